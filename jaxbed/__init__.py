@@ -1,0 +1,93 @@
+"""Bayesian optimal experimental design: where to measure, and how much you will learn."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import fem, models, plot
+    from ._design.search import optimize
+    from ._design.selection import select
+    from ._design.sensors import Sensors
+    from ._design.spaces import Box
+    from ._design.survey import gain_curve, gain_map
+    from ._entropy.cubature import Grid, Mobius
+    from ._entropy.density import gmm_logpdf
+    from ._entropy.product import Product
+    from ._entropy.rules import Paired, Sampled
+    from ._estimate.condition import condition
+    from ._estimate.driver import compare, eig
+    from ._estimate.ensemble import eig_from_outputs
+    from ._estimate.error_terms import error_terms
+    from ._estimate.objective import eig_objective, evidence_entropy
+    from ._estimate.results import (
+        AccuracyWarning,
+        Comparison,
+        ErrorTerms,
+        Estimate,
+        Optimum,
+        Selection,
+    )
+    from ._io.results import load, save
+    from ._io.tables import read_table
+    from ._nodes.construction import lattice_vector
+    from ._nodes.cube import MonteCarlo
+    from ._nodes.lattice import Lattice
+    from ._nodes.sobol import Sobol
+    from ._problem.noise import ExponentialCov, GaussianNoise
+    from ._problem.priors import Independent, LogNormal, Normal, Samples, Transformed, Uniform
+    from ._problem.problem import FieldModel, Problem
+    from ._runtime.simulator import Simulator
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `jaxbed --help` does not wait for JAX.
+_MODULES = {
+    "_problem.problem": "Problem FieldModel",
+    "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed",
+    "_problem.noise": "GaussianNoise ExponentialCov",
+    "_nodes.cube": "MonteCarlo",
+    "_nodes.lattice": "Lattice",
+    "_nodes.sobol": "Sobol",
+    "_nodes.construction": "lattice_vector",
+    "_entropy.density": "gmm_logpdf",
+    "_entropy.rules": "Sampled Paired",
+    "_entropy.product": "Product",
+    "_entropy.cubature": "Mobius Grid",
+    "_runtime.simulator": "Simulator",
+    "_estimate.results": "AccuracyWarning Comparison ErrorTerms Estimate Optimum Selection",
+    "_estimate.objective": "eig_objective evidence_entropy",
+    "_estimate.driver": "eig compare",
+    "_estimate.ensemble": "eig_from_outputs",
+    "_estimate.condition": "condition",
+    "_estimate.error_terms": "error_terms",
+    "_design.spaces": "Box",
+    "_design.sensors": "Sensors",
+    "_design.search": "optimize",
+    "_design.survey": "gain_curve gain_map",
+    "_design.selection": "select",
+    "_io.results": "load save",
+    "_io.tables": "read_table",
+}
+
+__all__ = [
+    "AccuracyWarning", "Box", "Comparison", "ErrorTerms", "Estimate", "ExponentialCov", "FieldModel",
+    "GaussianNoise", "Grid", "Independent", "Lattice", "LogNormal", "Mobius", "MonteCarlo", "Normal",
+    "Optimum", "Paired", "Problem", "Product", "Sampled", "Samples", "Selection", "Sensors", "Simulator",
+    "Sobol", "Transformed", "Uniform", "compare", "condition", "eig", "eig_from_outputs", "eig_objective",
+    "error_terms", "evidence_entropy", "fem", "gain_curve", "gain_map", "gmm_logpdf", "lattice_vector",
+    "load", "models", "optimize", "plot", "read_table", "save", "select",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("fem", "models", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    for module, names in _MODULES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f".{module}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

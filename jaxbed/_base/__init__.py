@@ -1,0 +1,1 @@
+"""Array, file and blocking helpers that every layer shares."""

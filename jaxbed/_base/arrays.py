@@ -1,0 +1,138 @@
+"""Array conversion and input checks."""
+
+import operator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+# Drivers keep their books in NumPy and float64, whatever the precision of the model.
+Host: TypeAlias = NDArray[Any]
+
+
+def as_float(value: Any, name: str) -> Array:
+    """A real floating-point array that keeps the caller's precision."""
+    try:
+        traced = not is_concrete(value)
+        array = jnp.asarray(value if traced or isinstance(value, Array) else np.asarray(value))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a number or a rectangular array of numbers; got {value!r:.60}."
+        ) from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} is complex. Give real and imaginary parts as separate entries.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def as_finite(value: Any, name: str) -> Array:
+    array = as_float(value, name)
+    if is_concrete(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite; got {brief(array)}.")
+    return array
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return operator.index(value)
+
+
+def as_design(design: Any) -> Any:
+    """Lists of numbers become arrays; any other pytree keeps its structure."""
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            isinstance(leaf, int | float | np.number) for leaf in jax.tree.leaves(node)
+        )
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, list | np.ndarray | np.number | float):
+            try:
+                return jnp.asarray(np.asarray(leaf))
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"The design {leaf!r:.60} is not a rectangular array of numbers. "
+                    "Put parts of different shapes in a tuple or a dict."
+                ) from error
+        return leaf
+
+    return jax.tree.map(convert, design, is_leaf=is_table)
+
+
+def as_weights(weights: Any, count: int) -> Array:
+    """Weights that sum to one; equal ones for `None`."""
+    if weights is None:
+        return jnp.full(count, 1.0 / count)
+    array = as_finite(weights, "weights")
+    if array.shape != (count,):
+        raise ValueError(f"weights has shape {array.shape}; give one for each of {count} rows.")
+    if is_concrete(array) and (np.min(array) < 0 or np.sum(array) <= 0):
+        raise ValueError("weights must not be negative, and at least one must be positive.")
+    array = array / array.max()
+    return array / array.sum()
+
+
+def as_covariance(value: Any, name: str) -> Array:
+    cov = as_finite(value, name)
+    if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
+        raise ValueError(
+            f"{name} must be a square matrix; got shape {cov.shape}. "
+            "For independent entries use std=."
+        )
+    if is_concrete(cov):
+        matrix = np.asarray(cov, float)
+        scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+        if np.any(np.abs(matrix - matrix.T) > 1e-5 * scale):
+            raise ValueError(f"{name} is not symmetric. Give the full covariance matrix.")
+        try:
+            np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"{name} is not positive definite: its smallest eigenvalue is "
+                f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Check that correlations lie in (-1, 1), "
+                "or add a little to its diagonal."
+            ) from None
+    return cov
+
+
+def is_concrete(tree: Any) -> bool:
+    """False under `jit`, `grad` or `vmap`, where values cannot be inspected."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is a JAX array, and `numpy` otherwise."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """A product in full precision: GPUs would otherwise round float32 to TF32."""
+    if namespace(a, b) is np:
+        return a @ b
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def generator(key: Array) -> np.random.Generator:
+    """A host generator that depends on the key alone."""
+    try:
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)).reshape(-1))
+    except TypeError as error:
+        raise ValueError(
+            f"key must be a JAX key such as jax.random.key(0), outside jit; got {key!r:.60}. "
+            "Under jit, grad or vmap use eig_objective."
+        ) from error
+
+
+def fresh_key(rng: np.random.Generator) -> Array:
+    return jax.random.key(int(rng.integers(2**31)))
+
+
+def brief(array: Any) -> str:
+    return np.array2string(
+        np.asarray(array), threshold=12, precision=6, separator=", ", max_line_width=10**6
+    ).replace("\n", "")

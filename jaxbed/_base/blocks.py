@@ -1,0 +1,75 @@
+"""Loops over blocks of rows, in bounded memory, on one device or many."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+
+def block_numbers() -> int:
+    """How many numbers a block should hold: cache-sized on a CPU, large elsewhere."""
+    megabytes = os.environ.get("JAXBED_BLOCK_MB")
+    if megabytes is None:
+        return 2**19 if jax.default_backend() == "cpu" else 2**25
+    if not megabytes.isdigit() or int(megabytes) < 1:
+        raise ValueError(f"JAXBED_BLOCK_MB must be a positive whole number; got {megabytes!r}.")
+    return int(megabytes) * 2**17
+
+
+def even_size(count: int, most: int) -> int:
+    """The block size of at most `most` that pads `count` rows least."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
+def length(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def split(array: Array, size: int, multiple: int = 1, fill: float | None = None) -> Array:
+    """(n, ...) -> (blocks, size, ...), padded with `fill` or with the last row."""
+    extra = -len(array) % (size * multiple)
+    if extra:
+        last = array[-1:] if fill is None else jnp.full_like(array[-1:], fill)
+        array = jnp.concatenate([array, jnp.broadcast_to(last, (extra, *array.shape[1:]))])
+    return array.reshape(-1, size, *array.shape[1:])
+
+
+def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int, devices: Mesh | None = None) -> Any:
+    """Apply `fn` to blocks of `size` rows, each device taking its share of the blocks."""
+    count = length(rows)
+    if devices is None and count <= size:
+        return fn(rows)
+    shares = 1 if devices is None else devices.size
+    size = even_size(math.ceil(count / shares), size)
+    blocks = jax.tree.map(lambda leaf: split(leaf, size, shares), rows)
+    out = jax.lax.map(fn, blocks) if devices is None else _map_shared(fn, blocks, devices)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], out)
+
+
+def _map_shared(fn: Callable[[Any], Any], blocks: Any, devices: Mesh) -> Any:
+    # A flat mesh with automatic axes keeps shardings out of the types that callers see.
+    flat = Mesh(devices.devices.reshape(-1), ("blocks",))
+
+    def share(blocks: Any) -> Any:
+        return jax.lax.all_gather(jax.lax.map(fn, blocks), "blocks", tiled=True)
+
+    return jax.shard_map(
+        share, mesh=flat, in_specs=PartitionSpec("blocks"), out_specs=PartitionSpec(),
+        check_vma=False,
+    )(blocks)  # fmt: skip
+
+
+@jax.custom_batching.custom_vmap
+def all_lanes(flag: Array) -> Array:
+    """`flag.all()`, taken over `vmap` too, so that a `cond` on it still runs one branch."""
+    return jnp.all(flag)
+
+
+@all_lanes.def_vmap
+def _all_lanes_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return all_lanes(flag), False

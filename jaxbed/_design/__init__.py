@@ -1,0 +1,1 @@
+"""Design spaces, gradient search and subset selection."""

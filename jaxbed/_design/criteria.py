@@ -1,0 +1,181 @@
+"""What a search climbs: the mixture's EIG, and two stand-ins for where that saturates."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from scipy.special import ndtri
+
+from .._base.arrays import Host, fresh_key
+from .._entropy.mixture import Mixture
+from .._entropy.rules import Rule
+from .._estimate.fixed import rounding_error
+from .._estimate.mixture_bounds import host_mixture
+from .._estimate.objective import Pushforward, finite_support
+from .._estimate.sampling import Stream
+from .._nodes.cube import Nodes
+from .._problem.noise import whiten
+from .._problem.priors import isolate
+from .._problem.problem import Problem
+from .._runtime.model import Model
+from .._runtime.simulator import Simulator
+
+_GROUPS, _GROUP_NODES = 16, 128
+_SECANT_STEP, _SECANT_RUNS, _MAX_SECANT_DIM = 0.1, 2048, 512
+
+
+def _half_log_det(rows: Array) -> Array:
+    """½ log det(I + rowsᵀ rows), accurate for faint and for strong directions."""
+    return 0.5 * jnp.log1p(jnp.linalg.svd(rows, compute_uv=False) ** 2).sum(-1)
+
+
+def gaussian_bound(mixture: Mixture) -> Array:
+    if mixture.roots is None:
+        return _half_log_det(jnp.sqrt(mixture.weights)[:, None] * mixture.means)
+    return 0.5 * jnp.linalg.slogdet(mixture.covariance)[1] - jnp.sum(mixture.weights * mixture.log_dets)
+
+
+class Criterion(eqx.Module):
+    """The gain about x, less the mean gain within `groups` of nodes that share the target."""
+
+    name: str = eqx.field(static=True)
+    digest: str = eqx.field(static=True)
+    rule: Rule
+    key: Array
+    whole: Pushforward
+    groups: Pushforward | None = None
+    # For "laplace", `whole` holds each node followed by a step along each latent.
+    nuisance: Array | None = None
+
+    def __call__(self, design: Any) -> Array:
+        if self.name == "laplace":
+            return self._laplace(design)
+        value = self._of(self.whole, design)
+        if (groups := self.groups) is None:
+            return value
+
+        def within(group: tuple[Any, Array]) -> Array:
+            share = group[1].sum()
+            return share * self._of(Pushforward(groups.forward, groups.noise, group[0], group[1] / share), design)
+
+        return value - jax.lax.map(within, (groups.states, groups.weights)).sum()
+
+    def _of(self, pushed: Pushforward, design: Any) -> Array:
+        mixture = pushed.mixture(design)
+        if self.name == "gaussian":
+            return gaussian_bound(mixture)
+        return self.rule._information(mixture, self.key, None)
+
+    def _laplace(self, design: Any) -> Array:
+        """The mean gain of the model linearised by secants: exact as the noise falls, for one mode."""
+        weights = self.whole.weights
+        outputs = self.whole.outputs(design)
+        outputs = outputs.reshape(len(weights), -1, outputs.shape[-1])
+        secants = (outputs[:, 1:] - outputs[:, :1]).mT / _SECANT_STEP
+        slopes = whiten(self.whole.noise.at(design), outputs[:, 0], secants)[0]
+        if self.nuisance is None:
+            return jnp.sum(weights * _half_log_det(slopes))
+        total, rest = _half_log_det(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
+        return jnp.sum(weights * (total - rest))
+
+
+class Criteria:
+    """Solves for each criterion when it is first asked for, and only once."""
+
+    def __init__(
+        self, problem: Problem, design: Any, nodes: Nodes, rule: Rule, target: Any,
+        rng: np.random.Generator, devices: Mesh | None,
+    ) -> None:  # fmt: skip
+        if isinstance(problem.forward, Simulator):
+            jax.eval_shape(problem.forward, np.zeros(1))
+        self.prior, self.target = isolate(problem.prior, target)
+        self.model = Model(problem.forward, self.prior, design, devices)
+        self.noise, self.rule, self.rng, self.key = problem.noise, rule, rng, fresh_key(rng)
+        support = finite_support(self.prior)
+        self.exact = bool(support and len(support[0]) <= nodes.n)
+        if support and self.exact:
+            self.x, weights = map(np.asarray, support)
+        else:
+            w = ndtri(np.asarray(_points(nodes, fresh_key(rng), self.prior.dim), float))
+            self.x, weights = self.model.parameters(w), self._weights(w)
+        self.check(design, min(self.model.size, 64))
+        self.whole = self._push(self.x, weights)
+        self.most = -float(np.sum(weights[weights > 0] * np.log(weights[weights > 0])))
+
+    def _weights(self, w: Host) -> Host:
+        logs = self.model.log_weights(w)
+        weights = np.exp(np.maximum(logs - logs.max(), -60))
+        return weights / weights.sum()
+
+    def _push(self, x: Host, weights: Host) -> Pushforward:
+        return Pushforward(self.model.forward, self.noise, self.model.states(x), jnp.asarray(weights, x.dtype))
+
+    @functools.cached_property
+    def _groups(self) -> Pushforward | None:
+        if self.target is None:
+            return None
+        w = Stream(self.prior.dim, self.rng, _GROUPS).take(_GROUPS * _GROUP_NODES)
+        w = w.reshape(_GROUP_NODES, _GROUPS, -1).swapaxes(0, 1).copy()
+        w[..., self.target] = Stream(len(self.target), self.rng, 1).take(_GROUPS)[:, None]
+        w = w.reshape(-1, self.prior.dim)
+        flat = self._push(self.model.parameters(w), self._weights(w))
+        grouped = jax.tree.map(
+            lambda leaf: leaf.reshape(_GROUPS, _GROUP_NODES, *leaf.shape[1:]), (flat.states, flat.weights)
+        )
+        return Pushforward(flat.forward, flat.noise, *grouped)
+
+    def get(self, name: str) -> Criterion:
+        digest = self.model.traced.digest
+        if name != "laplace":
+            return Criterion(name, digest, self.rule, self.key, self.whole, self._groups)
+        dim = self.prior.dim
+        count = 2 ** int(np.log2(np.clip(_SECANT_RUNS // (dim + 1), 8, 256)))
+        w = Stream(dim, self.rng, 1).take(count)
+        steps = w[:, None] + _SECANT_STEP * np.eye(dim + 1, dim, -1)
+        pushed = self._push(self.model.parameters(steps.reshape(-1, dim)), self._weights(w))
+        nuisance = None if self.target is None else jnp.asarray(~np.isin(np.arange(dim), self.target), self.x.dtype)
+        return Criterion(name, digest, self.rule, self.key, pushed, None, nuisance)
+
+    def headroom(self, value: float, design: Any) -> float:
+        """How far the mixture, which has this `value` at `design`, is from its ceiling."""
+        if self.exact:
+            return math.inf
+        if self.target is None:
+            return self.most - value
+        whole = Criterion("mixture", self.model.traced.digest, self.rule, self.key, self.whole)
+        total = float(value_at(whole, design))
+        return min(self.most - total, math.log(_GROUP_NODES) - (total - value))
+
+    @property
+    def stand_ins(self) -> list[str]:
+        return ["gaussian"] + ["laplace"] * (self.prior._smooth and self.prior.dim <= _MAX_SECANT_DIM)
+
+    def check(self, design: Any, nodes: int | None = None) -> None:
+        """Raise what `eig` would at `design`, before any search is spent on it."""
+        (outputs,) = self.model.outputs_at(self.x[:nodes], [design])
+        weights = np.full(len(outputs), 1 / len(outputs))
+        rounding_error(outputs, host_mixture(outputs, self.noise.at(design), weights), self.model.eps)
+
+    def explain(self, design: Any) -> ValueError:
+        """Why a criterion is not finite at `design`."""
+        self.check(design)
+        return ValueError(
+            f"The objective is not finite at the design {design!r:.200}. Check that the model is "
+            "finite wherever the prior has mass, and that the rule suits it; Paired suits all."
+        )
+
+
+@eqx.filter_jit
+def _points(nodes: Nodes, key: Array, dim: int) -> Array:
+    return nodes.points(key, dim)
+
+
+@eqx.filter_jit
+def value_at(criterion: Criterion, design: Any) -> Array:
+    return criterion(design)

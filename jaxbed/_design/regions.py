@@ -1,0 +1,64 @@
+"""Regions of the plane, through shapely."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Host, brief
+from .spaces import Box
+
+
+def as_shape(region: Any, name: str) -> Any:
+    """From two corners, a polygon's vertices, a `Box`, or anything with `__geo_interface__`."""
+    import shapely
+
+    if hasattr(region, "__geo_interface__"):
+        shape = shapely.geometry.shape(region)
+    else:
+        try:
+            points = np.asarray([region.low, region.high] if isinstance(region, Box) else region, float)
+        except (TypeError, ValueError):
+            points = np.zeros(0)
+        if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2 or not np.isfinite(points).all():
+            raise ValueError(
+                f"{name} must be two corners [[x0, y0], [x1, y1]] or a polygon's vertices; "
+                f"got {region!r:.60}."
+            )
+        if len(points) == 2 and not np.all(points[0] < points[1]):
+            raise ValueError(
+                f"{name} {brief(points)} is empty. Give the lower left corner, then the upper "
+                "right one: [[x0, y0], [x1, y1]]."
+            )
+        shape = shapely.box(*points.ravel()) if len(points) == 2 else shapely.Polygon(points)
+    if not shape.is_valid or shape.area == 0:
+        raise ValueError(
+            f"{name} is not a simple polygon with an area ({shapely.is_valid_reason(shape)}). "
+            "List its vertices in order around it."
+        )
+    return shape
+
+
+def as_zones(zones: Any) -> tuple[Any, ...]:
+    """A list of regions, or a single one."""
+    single = isinstance(zones, Box) or hasattr(zones, "__geo_interface__")
+    if not single and len(zones) and hasattr(zones[0], "__len__") and len(zones[0]):
+        single = isinstance(zones[0][0], int | float | np.number)
+    return tuple(as_shape(zone, "A forbidden zone") for zone in ([zones] if single else zones))
+
+
+def outline(shape: Any) -> Host:
+    """All boundary segments, (segments, 2, 2)."""
+    import shapely
+
+    rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shape)))
+    return np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
+
+
+def uniform_points(shape: Any, count: int, rng: np.random.Generator) -> Host:
+    import shapely
+
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    areas = shapely.area(triangles)
+    chosen = corners[rng.choice(len(areas), count, p=areas / areas.sum())]
+    return np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(3), count), chosen)

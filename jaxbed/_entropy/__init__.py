@@ -1,0 +1,1 @@
+"""The mixture density and the entropy rules. Knows nothing of forward maps."""

@@ -1,0 +1,1 @@
+"""The objective, bounds, importance sampling and the adaptive driver."""

@@ -1,0 +1,223 @@
+"""The EIG from a table of runs, whose members are draws from the prior."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from scipy.special import ndtri
+
+from .._base.arrays import Host, as_weights, generator
+from .._problem.noise import GaussianNoise
+from .._problem.posterior import effective_size
+from .._problem.problem import check_noise
+from .._problem.table import Table, as_table
+from .adaptive import MAX_NODES
+from .bounds import Tolerance, as_tolerance, by_replicate
+from .driver import ATOL, RTOL
+from .fixed import rounding_error, score_finite, score_sample
+from .mixture_bounds import host_mixture
+from .results import Estimate, warn
+
+_GROUPS = 16
+# The mixture is trusted while it stays this many nats under the log of the members.
+HEADROOM = 2.0
+MAX_COLUMNS = 4096
+
+
+class Ensemble(NamedTuple):
+    """Members of positive weight, dealt into independent groups."""
+
+    values: Host
+    weights: Host
+    groups: Host
+    noise: GaussianNoise
+
+    @property
+    def size(self) -> float:
+        return effective_size(self.weights)
+
+    def noise_of(self, columns: list[int]) -> GaussianNoise:
+        def part(value: Any) -> Any:
+            if value is None or not value.ndim:
+                return value
+            return np.asarray(value)[np.ix_(*[columns] * value.ndim)]
+
+        relative = 0.0 if self.noise.relative is None else part(self.noise.relative)
+        return GaussianNoise(std=part(self.noise.std), cov=part(self.noise.cov), relative=relative)
+
+    def thinned(self, most: int) -> "Ensemble":
+        """The first members of each group, which for Sobol replicates are again balanced."""
+        if len(self.values) <= most:
+            return self
+        order = np.argsort(self.groups, kind="stable")
+        place = np.arange(len(order)) - np.searchsorted(self.groups[order], self.groups[order])
+        kept = order[np.argsort(place, kind="stable")[:most]]
+        weights = self.weights[kept]
+        return Ensemble(self.values[kept], weights / weights.sum(), self.groups[kept], self.noise)
+
+    def mixture(self, columns: list[int]) -> Any:
+        return host_mixture(self.values[:, columns], self.noise_of(columns), self.weights)
+
+
+def as_ensemble(table: Table, noise: Any, weights: Any, replicates: Any, rng: np.random.Generator) -> Ensemble:
+    check_noise(noise)
+    noise, count = noise.at(None), len(table.values)
+    noise._check_size(len(table.names))
+    weights = np.asarray(as_weights(weights, count), float)
+    replicates = table.replicates if replicates is None else np.asarray(replicates)
+    if replicates is not None and replicates.shape != (count,):
+        raise ValueError(f"replicates must give a label for each of the {count} members.")
+    kept = slice(None) if weights.all() else weights > 0
+    values, weights = table.values[kept], weights[kept]
+    if replicates is None:
+        groups = rng.permutation(len(values)) % _GROUPS
+    else:
+        groups = np.unique(replicates[kept], return_inverse=True)[1] % _GROUPS
+        if groups.max() < 3:
+            raise ValueError("An interval needs at least four replicates. Give more, or none.")
+    return Ensemble(values, weights / weights.sum(), groups, noise)
+
+
+def eig_from_outputs(
+    outputs: Any,
+    noise: GaussianNoise,
+    *,
+    key: Array,
+    weights: Any = None,
+    replicates: Any = None,
+    target: Any = None,
+    rtol: float = RTOL,
+    atol: float = ATOL,
+    devices: Mesh | None = None,
+) -> Estimate:
+    """The EIG of measuring every column of `outputs`: an array, a data frame or a read table.
+
+    Rows are runs at independent draws from the prior, or at quasi-random nodes whose
+    `replicates` are labelled. `target` names forecast columns, which are not measured and are
+    what the gain is about. Too few members for the mixture give the Gaussian criterion, with
+    the wide interval that the members support.
+    """
+    table, rng = as_table(outputs), generator(key)
+    ensemble = as_ensemble(table, noise, weights, replicates, rng)
+    forecasts = [] if target is None else table.find(target, "target")
+    columns = [k for k in range(len(table.names)) if k not in forecasts]
+    estimate = score_columns(ensemble, columns, forecasts, as_tolerance(rtol, atol), rng, devices)
+    estimate = dataclasses.replace(estimate, warnings=table.notes + estimate.warnings)
+    warn(estimate.warnings)
+    return estimate
+
+
+def deviations(values: Host, weights: Host) -> Host:
+    """A with AᵀA the unbiased covariance, n - 1 for equal weights."""
+    centred = values - values[0]
+    centred -= weights @ centred
+    centred *= np.sqrt(weights / max(1 - weights @ weights, 1e-12))[:, None]
+    return centred
+
+
+def forecast_basis(values: Host, weights: Host) -> tuple[Host, float]:
+    """Orthonormal columns that span the forecasts, and what unbiases a residual's variance."""
+    spread = deviations(values, weights)
+    spread = spread[:, (norms := np.linalg.norm(spread, axis=0)) > 0] / norms[norms > 0]
+    if not spread.size:
+        raise ValueError("The target is the same in every member, so there is nothing to learn.")
+    basis, sizes, _ = np.linalg.svd(spread, full_matrices=False)
+    basis, freedom = basis[:, sizes > 1e-8 * sizes[0]], effective_size(weights) - 1
+    return basis, freedom / max(freedom - basis.shape[1], 1)
+
+
+def gaussian_criterion(ensemble: Ensemble, columns: list[int], forecasts: list[int]) -> float:
+    mixture = ensemble.mixture(columns)
+    spread = deviations(mixture.means, ensemble.weights)
+    noise = mixture._replace(means=0 * mixture.means).covariance
+
+    def half_log_det(spread: Host) -> float:
+        scaled = np.linalg.solve(np.linalg.cholesky(noise), spread.T)
+        return 0.5 * float(np.log1p(np.linalg.svd(scaled, compute_uv=False) ** 2).sum())
+
+    if not forecasts:
+        return half_log_det(spread) + 0.5 * np.linalg.slogdet(noise)[1] - ensemble.weights @ mixture.log_dets
+    basis, factor = forecast_basis(ensemble.values[:, forecasts], ensemble.weights)
+    if 2 * basis.shape[1] > ensemble.size:
+        raise ValueError(
+            f"{basis.shape[1]} independent forecasts are too many for {ensemble.size:.0f} members. "
+            "Name fewer in the target, or run more members."
+        )
+    return max(half_log_det(spread) - half_log_det(math.sqrt(factor) * (spread - basis @ (basis.T @ spread))), 0)
+
+
+def score_columns(
+    ensemble: Ensemble,
+    columns: list[int],
+    forecasts: list[int],
+    tolerance: Tolerance,
+    rng: np.random.Generator,
+    devices: Mesh | None,
+    *,
+    gaussian: bool = False,
+    optimism: float = 0.0,
+) -> Estimate:
+    """`optimism` is how much choosing the columns on these members may have flattered them."""
+    if not 0 < len(columns) <= MAX_COLUMNS:
+        raise ValueError(f"Between 1 and {MAX_COLUMNS:,} columns can be measured; got {len(columns):,}.")
+    runs, seed = len(ensemble.values), int(rng.integers(2**63))
+    criterion = gaussian_criterion(ensemble, columns, forecasts)
+    ensemble = ensemble.thinned(MAX_NODES // 2)
+    mixture, size = ensemble.mixture(columns), ensemble.size
+    rounding = rounding_error(ensemble.values[:, columns], mixture, float(np.finfo(float).eps))
+    if size < 8:
+        bounds = score_finite(mixture, Tolerance(1e-3, 1e-7), seed, devices)
+        value, method = (criterion, "gaussian") if gaussian or forecasts else (bounds.eig, "mixture")
+        message = f"{size:.3g} effective members support no interval. Run more; hundreds are better."
+        entropy = value + float(bounds.offset)
+        return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, (message,))
+    bounds = score_sample(mixture, ensemble.groups, tolerance, seed, devices).widened(rounding, rounding)
+    advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
+    if forecasts:
+        low = _forecast_floor(ensemble, mixture, forecasts, rng)
+        offset = bounds.eig + bounds.offset - criterion
+        bounds = dataclasses.replace(bounds, low=low, offset=offset)
+        advice = (
+            "The value is the Gaussian criterion, which assumes forecasts and measurements to be "
+            "jointly Gaussian. The interval does not, and so reaches up to the gain about the "
+            "whole model."
+        )
+    elif gaussian or bounds.low.mean() > math.log(size) - HEADROOM / 2:
+        gaussian = True
+        advice = (
+            f"With {size:.0f} members the mixture can show at most {math.log(size):.1f} nats, so "
+            "the value is the Gaussian criterion, which overstates the gain from outputs that are "
+            "not Gaussian. More members would narrow the interval."
+        )
+    bounds = bounds.widened(optimism, 0)
+    if gaussian or forecasts:
+        bounds = dataclasses.replace(bounds, method="gaussian", value=criterion)
+        bounds = bounds.widened(max(bounds.lower - criterion, 0), max(criterion - bounds.upper, 0))
+    return bounds.estimate(tolerance, runs, advice)
+
+
+def _forecast_floor(ensemble: Ensemble, mixture: Any, forecasts: list[int], rng: np.random.Generator) -> Host:
+    """Replicates of Barber and Agakov's lower bound, for the forecast that is best predicted.
+
+    A forecast's normal scores have a known entropy; a linear prediction of them, fitted on the
+    other groups, bounds the entropy that the data leave.
+    """
+    weights, groups, floors = ensemble.weights, ensemble.groups, []
+    spread = np.sqrt(weights)[:, None] * mixture.means
+    noise = mixture._replace(means=0 * mixture.means).covariance
+    for column in ensemble.values[:, forecasts].T:
+        order = np.lexsort((rng.random(len(column)), column))
+        scores, gains = np.empty(len(column)), np.empty(len(column))
+        scores[order] = ndtri(np.cumsum(weights[order]) - weights[order] / 2)
+        for own in (groups == group for group in range(groups.max() + 1)):
+            share = weights[~own].sum()
+            link = spread[~own].T @ (np.sqrt(weights) * scores)[~own] / share
+            slopes = np.linalg.solve(spread[~own].T @ spread[~own] / share + noise, link)
+            errors = (scores - mixture.means @ slopes) ** 2 + slopes @ noise @ slopes
+            left = max(weights[~own] @ errors[~own] / share, 1e-12)
+            gains[own] = 0.5 * (scores[own] ** 2 - errors[own] / left - math.log(left))
+        floors.append(by_replicate(gains, weights, groups))
+    return max(floors, key=lambda floor: floor.mean() - 3 * floor.std() / math.sqrt(len(floor)))

@@ -1,0 +1,1 @@
+"""Monte Carlo, lattice and Sobol nodes in the unit cube."""

@@ -1,0 +1,64 @@
+"""Scrambled Sobol points."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Host, as_count, namespace
+from .cube import Nodes, reverse_bits
+
+MAX_DIM = 21201
+MAX_POINTS = 2**24
+
+
+class Sobol(Nodes):
+    """`n` Sobol points with a nested scramble; `n` is a power of two."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n = as_count(n, "The number of nodes")
+        if n & (n - 1) or n > MAX_POINTS:
+            below = min(2 ** (n.bit_length() - 1), MAX_POINTS // 2)
+            raise ValueError(
+                f"Sobol points are balanced only at powers of two up to 2^24; got {n}. "
+                f"Use {below} or {2 * below}."
+            )
+
+    def _bits(self, key: Array, dim: int) -> Array:
+        seeds = jax.random.bits(key, (3, dim), jnp.uint32)
+        return sobol_bits(jnp.arange(self.n, dtype=jnp.uint32), self.n, seeds)
+
+
+def sobol_bits(index: Any, stop: int, seeds: Any) -> Any:
+    """The points `index` (n,), all below `stop`, scrambled by `seeds` (3, dim); NumPy or JAX."""
+    xp = namespace(index, seeds)
+    x = xp.zeros((len(index), seeds.shape[1]), xp.uint32)
+    for bit, column in enumerate(_directions(seeds.shape[1], (stop - 1).bit_length())):
+        x = x ^ (((index >> bit) & 1)[:, None] * column[None])
+    # With digits reversed, sums and products change a digit by its leading ones alone, which
+    # makes this a nested scramble. The last sum makes each point exactly uniform.
+    x = reverse_bits(x)
+    x = x ^ (x * np.uint32(0x3D20ADEA))
+    x = (x + seeds[:1]) * (seeds[1:2] | 1)
+    x = x ^ (x * np.uint32(0x05526C56))
+    x = x ^ (x * np.uint32(0x53A22864))
+    return reverse_bits(x + seeds[2:])
+
+
+@functools.cache
+def _directions(dim: int, bits: int) -> Host:
+    """Direction numbers, read off SciPy's plain sequence, which runs in Gray-code order."""
+    from scipy.stats import qmc
+
+    if dim > MAX_DIM:
+        raise ValueError(f"Sobol points have at most {MAX_DIM} dimensions. Use MonteCarlo nodes.")
+    engine, columns = qmc.Sobol(dim, scramble=False), []
+    engine.random(1)
+    for bit in range(bits):
+        if bit:
+            engine.fast_forward(2**bit - 1)
+        columns.append(engine.random(1)[0] * 2.0**32)
+    return np.array(columns).astype(np.uint32).reshape(bits, dim)

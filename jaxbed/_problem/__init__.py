@@ -1,0 +1,1 @@
+"""Problems, priors and noise."""

@@ -1,0 +1,1 @@
+"""Batching, sharding, executors and progress."""

@@ -1,0 +1,19 @@
+"""Differentiable P1 finite elements on triangles. Knows nothing of information gain."""
+
+from .conditions import Dirichlet, Neumann, Robin
+from .diffusion import Diffusion, Solution
+from .mesh import Mesh, rectangle
+from .probe import Probe
+from .reader import read_mesh
+
+__all__ = [
+    "Diffusion",
+    "Dirichlet",
+    "Mesh",
+    "Neumann",
+    "Probe",
+    "Robin",
+    "Solution",
+    "read_mesh",
+    "rectangle",
+]

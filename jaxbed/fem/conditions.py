@@ -1,0 +1,123 @@
+"""Boundary conditions, and what they add to the linear system."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.arrays import Host, brief
+from .mesh import Mesh
+
+# A number, or a function from (n, 2) points to n values.
+Datum: TypeAlias = float | Callable[[Host], Host]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dirichlet:
+    """`u = value`: a number, or a function of (n, 2) points."""
+
+    value: Datum = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Neumann:
+    """`a ∂u/∂n = flux`, the inflow for each unit of length."""
+
+    flux: Datum = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Robin:
+    """`a ∂u/∂n = transfer * (value - u)`: exchange with a reservoir at `value`."""
+
+    transfer: Datum
+    value: Datum = 0.0
+
+
+Condition: TypeAlias = Dirichlet | Neumann | Robin
+
+
+class Boundary(NamedTuple):
+    """The system is solved for `u - level`, which keeps a large offset from costing digits."""
+
+    level: float
+    fixed: Host  # (nodes,) bool
+    values: Host  # (nodes,), less the level; zero at free nodes
+    load: Host  # (nodes,)
+    # Robin terms: each row's sum, and the off-diagonal entry on each edge of the mesh.
+    row_sums: Host
+    on_edges: Host
+
+
+def assemble_boundary(mesh: Mesh, conditions: Condition | Mapping[str, Condition]) -> Boundary:
+    nodes = len(mesh.points)
+    fixed, values = np.zeros(nodes, bool), np.zeros(nodes)
+    load, row_sums, on_edges = np.zeros(nodes), np.zeros(nodes), np.zeros(len(mesh._edges))
+    reservoirs = np.zeros(nodes)
+    for edges, condition in _parts(mesh, conditions):
+        ends, middles = mesh.points[edges], mesh.points[edges].mean(axis=1)
+        lengths = np.linalg.norm(np.diff(mesh._local[edges], axis=1)[:, 0], axis=1)
+        if isinstance(condition, Dirichlet):
+            fixed[edges], values[edges] = True, _at(condition.value, ends)
+        elif isinstance(condition, Neumann):
+            np.add.at(load, edges, _edge_mass(lengths, _at(condition.flux, ends)))
+        else:
+            transfer = _at(condition.transfer, middles)
+            if np.any(transfer < 0):
+                raise ValueError("A Robin condition's transfer must not be negative.")
+            np.add.at(reservoirs, edges, _edge_mass(transfer * lengths, _at(condition.value, ends)))
+            np.add.at(row_sums, edges, (transfer * lengths / 2)[:, None])
+            index = np.searchsorted(mesh._keys(mesh._edges), mesh._keys(edges))
+            np.add.at(on_edges, index, transfer * lengths / 6)
+    _check_level(mesh, fixed | (row_sums > 0))
+    level = values[fixed].mean() if fixed.any() else reservoirs.sum() / row_sums.sum()
+    load += reservoirs - level * row_sums
+    return Boundary(level, fixed, np.where(fixed, values - level, 0), load, row_sums, on_edges)
+
+
+def _parts(
+    mesh: Mesh, conditions: Condition | Mapping[str, Condition]
+) -> list[tuple[Host, Condition]]:
+    if isinstance(conditions, Condition):
+        return [(mesh._outline, conditions)]
+    if not isinstance(conditions, Mapping) or not all(
+        isinstance(condition, Condition) for condition in conditions.values()
+    ):
+        raise ValueError(
+            "conditions must be a Dirichlet, Neumann or Robin for the whole boundary, "
+            "or a dict of them by boundary name."
+        )
+    for name in conditions:
+        if name not in mesh.boundaries:
+            known = ", ".join(map(repr, mesh.boundaries)) or "none; tag its curves in the mesher"
+            raise ValueError(f"The mesh has no boundary named {name!r}. Known names: {known}.")
+    return [(mesh.boundaries[name], condition) for name, condition in conditions.items()]
+
+
+def _at(datum: Datum, points: Host) -> Host:
+    flat = points.reshape(-1, 2)
+    values = np.asarray(datum(flat) if callable(datum) else datum, float)
+    if values.ndim > callable(datum) or values.size not in (1, len(flat)) or not np.isfinite(values).all():
+        raise ValueError(
+            "A boundary value must be a finite number, or a function from (n, 2) points to n."
+        )
+    return np.broadcast_to(values, len(flat)).reshape(points.shape[:-1])
+
+
+def _edge_mass(lengths: Host, ends: Host) -> Host:
+    return lengths[:, None] / 6 * (2 * ends + ends[:, ::-1])
+
+
+def _check_level(mesh: Mesh, anchored: Host) -> None:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(len(mesh._edges)), mesh._edges.T), shape=(len(anchored),) * 2)
+    labels = connected_components(links, directed=False)[1]
+    if (loose := np.flatnonzero(~np.isin(labels, labels[anchored]))).size:
+        where = f" in the part around {brief(mesh.points[loose[0]])}" if anchored.any() else ""
+        raise ValueError(
+            f"Nothing fixes the level of the solution{where}. Give some boundary a Dirichlet "
+            "condition, or a Robin condition with a positive transfer."
+        )

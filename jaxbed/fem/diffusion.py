@@ -1,0 +1,160 @@
+"""The steady diffusion equation, -div(a grad u) = f."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._base.arrays import as_count, as_float, brief, is_concrete
+from .conditions import Condition, Dirichlet, assemble_boundary
+from .graph import Graph
+from .mesh import Mesh
+from .pcg import solve_system
+from .stencil import Stencil
+
+PRECONDITIONERS = ("auto", "poisson", "multigrid", "jacobi")
+_GROUNDED = Dirichlet(0.0)
+
+
+class Solution(NamedTuple):
+    """Nodal `values`, NaN unless `converged`; `residual` is the true relative residual."""
+
+    values: Float[Array, " nodes"]
+    iterations: Array
+    residual: Array
+    converged: Array
+
+
+class Diffusion(eqx.Module):
+    """P1 elements for `-div(a grad u) = f`, solved by preconditioned conjugate gradients.
+
+    `conditions` holds on the whole boundary, or maps boundary names to conditions; edges without
+    one let nothing through. The preconditioner `"auto"` is `"poisson"`, Jacobi scaling around a
+    fast Poisson solve, on a `rectangle` that is fixed all round, and `"multigrid"` elsewhere.
+    `"jacobi"` is plain Jacobi. A solve ends at the relative residual `rtol`, or at the floor that
+    rounding sets if that is higher.
+    """
+
+    mesh: Mesh = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+    _operator: Stencil | Graph = eqx.field(repr=False)
+    _boundary: tuple[Array, Array, Array] = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        conditions: Condition | Mapping[str, Condition] = _GROUNDED,
+        *,
+        preconditioner: str = "auto",
+        rtol: float = 1e-10,
+        max_iterations: int | None = None,
+    ) -> None:
+        if preconditioner not in PRECONDITIONERS:
+            raise ValueError(f"preconditioner is one of {PRECONDITIONERS}; got {preconditioner!r}.")
+        if not 0 < rtol < 1:
+            raise ValueError(f"rtol must lie between 0 and 1; got {rtol}.")
+        self.mesh, self.rtol = mesh, float(rtol)
+        if max_iterations is None:
+            max_iterations = 200 + 50 * math.isqrt(len(mesh.points))
+        self.max_iterations = as_count(max_iterations, "max_iterations")
+        boundary = assemble_boundary(mesh, conditions)
+        regular = mesh._grid is not None and bool(boundary.fixed[mesh._outline].all())
+        if preconditioner == "poisson" and not regular:
+            raise ValueError(
+                'The "poisson" preconditioner needs a rectangle with Dirichlet conditions all '
+                'round. Use "auto".'
+            )
+        with jax.ensure_compile_time_eval():
+            if regular and preconditioner != "multigrid":
+                self._operator = Stencil(mesh, fast=preconditioner != "jacobi")
+            else:
+                self._operator = Graph(mesh, boundary, multigrid=preconditioner != "jacobi")
+            self._boundary = jax.tree.map(jnp.asarray, (boundary.level, boundary.values, boundary.load))
+
+    def solve(self, coefficient: Any, source: Any = None, *, load: Any = None) -> Solution:
+        """Solve for a `coefficient` that is a number or one for each cell.
+
+        `source` is f: a number, nodal values or cell values. `load` adds to the assembled
+        right-hand side, as from `Probe.load`. Derivatives in all three are implicit, in forward
+        and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap` gives NaN.
+        """
+        cells, nodes = len(self.mesh.cells), len(self.mesh.points)
+        coefficient = _sized(coefficient, "coefficient", f"one for each of {cells} cells", cells)
+        total = jnp.zeros(nodes, coefficient.dtype)
+        if source is not None:
+            total += self.load(source).astype(total.dtype)
+        if load is not None:
+            total += _sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(total.dtype)
+        solution = _solve(self, jnp.broadcast_to(coefficient, (cells,)), total)
+        if is_concrete(solution) and not solution.converged:
+            raise self._failure(np.broadcast_to(coefficient, cells), total, solution)
+        return solution
+
+    def load(self, source: Any) -> Float[Array, " nodes"]:
+        """The right-hand side for `source`, to assemble once what many solves share."""
+        cells, nodes = self.mesh.cells, len(self.mesh.points)
+        sizes = f"one for each of {nodes} nodes or of {len(cells)} cells"
+        source = _sized(source, "source", sizes, nodes, len(cells))
+        areas = self.mesh.areas
+        # A function of constants alone folds away under jit only if it is done in NumPy.
+        xp = np if is_concrete(source) else jnp
+        values = xp.asarray(source)
+        if values.shape == (nodes,):
+            corners = values[cells]
+            shares = (corners + corners.sum(axis=1, keepdims=True)) / 12
+        else:
+            shares = xp.broadcast_to(values.reshape(-1, 1), cells.shape) / 3
+        shares = shares * areas[:, None].astype(values.dtype)
+        if xp is np:
+            return jnp.asarray(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
+        return jnp.zeros(nodes, source.dtype).at[cells].add(shares)
+
+    def _failure(self, coefficient: np.ndarray, load: Array, solution: Solution) -> ValueError:
+        if (bad := np.flatnonzero(~((coefficient > 0) & np.isfinite(coefficient)))).size:
+            return ValueError(
+                f"The coefficient must be positive and finite; it is {coefficient[bad[0]]:g} in "
+                f"the cell at {brief(self.mesh.centroids[bad[0]])}. Model its logarithm, or "
+                "narrow the prior."
+            )
+        if not np.isfinite(load).all():
+            return ValueError("The source is not finite. Check it, and that wells are in the mesh.")
+        return ValueError(
+            f"The solve did not converge: the relative residual is {solution.residual:.2g} after "
+            f"{solution.iterations} iterations, for rtol={self.rtol:g}. Raise max_iterations, use "
+            'preconditioner="multigrid" and float64, or lower the contrast of the coefficient.'
+        )
+
+
+def _sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
+    with jax.ensure_compile_time_eval():
+        array = as_float(value, name)
+    if array.ndim > 1 or (array.ndim == 1 and len(array) not in sizes):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give a number or {wanted}. For a batch use jax.vmap."
+        )
+    return array
+
+
+@eqx.filter_jit
+def _solve(equation: Diffusion, coefficient: Array, load: Array) -> Solution:
+    operator = equation._operator
+    level, fixed, boundary_load = (part.astype(load.dtype) for part in equation._boundary)
+    # Scaling the coefficient to one keeps any units within float32. A coefficient that is not
+    # positive turns the scale, and with it every value and derivative, into NaN.
+    held = jax.lax.stop_gradient(coefficient)
+    scale = jnp.where(jnp.min(held) > 0, jnp.max(held), jnp.nan)
+    system, lifted = operator.assemble(coefficient / scale, fixed, scale)
+    rhs = operator.unknowns(load + boundary_load) / scale + lifted
+    unknowns, iterations, residual = solve_system(
+        system, rhs, equation.rtol, equation.max_iterations
+    )
+    converged = jnp.isfinite(jnp.sum(jax.lax.stop_gradient(unknowns)))
+    values = (operator.nodal(unknowns) + fixed + level) * jnp.where(converged, 1, jnp.nan)
+    return Solution(values, iterations, residual, converged)

@@ -1,0 +1,134 @@
+"""Triangle meshes."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Host, as_count, brief
+
+MAX_NODES = 2_000_000
+
+
+class Mesh:
+    """Triangles in the plane, with named parts of the boundary.
+
+    `points` is (nodes, 2), `cells` is (cells, 3), and `boundaries` maps a name to (edges, 2) node
+    indices. Unused nodes are dropped and cells are turned anticlockwise, so index fields by the
+    mesh's own `points` and `cells`.
+    """
+
+    def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
+        points, cells = _checked(points, cells)
+        used, inverse = np.unique(cells, return_inverse=True)
+        renumber = np.full(len(points), -1)
+        renumber[used] = np.arange(len(used))
+        self.points: Host = points[used]
+        self.cells: Host = inverse.reshape(cells.shape)
+        if not np.isfinite(self.points).all():
+            raise ValueError("The mesh has a node whose coordinates are not finite.")
+        # Geometry is computed from here, so that far-off coordinates cost no digits.
+        self._origin = self.points.min(axis=0)
+        self._local = self.points - self._origin
+        # (nx, ny) if this is `rectangle`'s regular mesh.
+        self._grid: tuple[int, int] | None = None
+        self.areas: Host = self._orient()
+        sides = self.cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
+        keys, first, side_edges, counts = np.unique(
+            self._keys(sides), return_index=True, return_inverse=True, return_counts=True
+        )
+        if len(np.unique(sides[:, 0] * len(used) + sides[:, 1])) < len(sides):
+            raise ValueError("Cells of the mesh overlap or are listed twice. Generate it again.")
+        self._edges, self._cell_edges = sides[first], side_edges.reshape(-1, 3)
+        self._outline = self._edges[counts == 1]
+        self.boundaries: dict[str, Host] = {}
+        for name, edges in (boundaries or {}).items():
+            edges = np.asarray(edges, int).reshape(-1, 2)
+            known = edges.size and edges.min() >= 0 and edges.max() < len(points)
+            if not known or not np.isin(self._keys(renumber[edges]), keys).all():
+                raise ValueError(f"The boundary {name!r} must consist of edges of the triangles.")
+            self.boundaries[name] = np.unique(np.sort(renumber[edges], axis=1), axis=0)
+
+    def _keys(self, edges: Host) -> Host:
+        return edges.min(axis=1) * len(self.points) + edges.max(axis=1)
+
+    def _orient(self) -> Host:
+        corners = self._local[self.cells]
+        a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+        doubled = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        longest = np.max([np.hypot(*side.T) for side in (a, b, a - b)], axis=0)
+        blur = 1e-12 * longest + 4 * np.spacing(np.abs(self.points).max())
+        if (flat := np.flatnonzero(np.abs(doubled) <= longest * blur)).size:
+            raise ValueError(
+                f"The mesh has {len(flat)} degenerate cell(s) of no area; cell {flat[0]} has the "
+                f"corners {brief(self.points[self.cells[flat[0]]])}. Remove them or mesh again."
+            )
+        self.cells[doubled < 0] = self.cells[doubled < 0][:, [0, 2, 1]]
+        return np.abs(doubled) / 2
+
+    @property
+    def centroids(self) -> Host:
+        return self._local[self.cells].mean(axis=1) + self._origin
+
+    @functools.cached_property
+    def _gradients(self) -> Host:
+        """Of each cell's three basis functions, (cells, 3, 2)."""
+        corners = self._local[self.cells]
+        opposite = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
+        return opposite[..., ::-1] * [-1, 1] / (2 * self.areas[:, None, None])
+
+    @functools.cached_property
+    def __geo_interface__(self) -> dict[str, Any]:
+        """The domain as a GeoJSON geometry, holes included."""
+        import shapely
+
+        faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(self.points[self._outline])))
+        centres = shapely.STRtree(shapely.points(self.centroids))
+        solid = np.unique(centres.query(faces, predicate="contains")[0])
+        return shapely.union_all(faces[solid]).__geo_interface__
+
+    def __repr__(self) -> str:
+        names = list(self.boundaries)
+        return f"Mesh({len(self.points)} nodes, {len(self.cells)} cells, boundaries={names})"
+
+
+def _checked(points: Any, cells: Any) -> tuple[Host, Host]:
+    points, cells = np.asarray(points, float), np.asarray(cells)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"points has shape {points.shape}; a mesh is planar, (nodes, 2).")
+    _check_size(len(points))
+    if cells.ndim != 2 or cells.shape[1] != 3 or cells.size == 0 or cells.dtype.kind not in "iu":
+        raise ValueError(f"cells has shape {cells.shape}; give triangles as (cells, 3) integers.")
+    if cells.min() < 0 or cells.max() >= len(points):
+        raise ValueError(f"cells must index the {len(points)} points, counting from 0.")
+    return points, cells.astype(np.int64)
+
+
+def _check_size(nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise ValueError(f"The mesh has {nodes:,} nodes; the limit is {MAX_NODES:,}. Coarsen it.")
+
+
+def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1)) -> Mesh:
+    """A grid of `cells` or `(nx, ny)` rectangles, each cut from lower left to upper right.
+
+    Its boundaries are `left`, `right`, `bottom` and `top`.
+    """
+    nx, ny = (as_count(n, "cells", 2) for n in np.broadcast_to(cells, 2).tolist())
+    _check_size((nx + 1) * (ny + 1))
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    if low.shape != (2,) or high.shape != (2,) or not np.all(low < high):
+        raise ValueError("low and high must be the lower left and upper right corners, (x, y).")
+    x, y = np.linspace(low[0], high[0], nx + 1), np.linspace(low[1], high[1], ny + 1)
+    index = np.arange((nx + 1) * (ny + 1)).reshape(nx + 1, ny + 1)
+    lower = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:]], -1)
+    upper = np.stack([index[:-1, :-1], index[1:, 1:], index[:-1, 1:]], -1)
+    sides = {"left": index[0], "right": index[-1], "bottom": index[:, 0], "top": index[:, -1]}
+    mesh = Mesh(
+        np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2),
+        np.stack([lower, upper]).reshape(-1, 3),
+        {name: np.stack([side[:-1], side[1:]], 1) for name, side in sides.items()},
+    )
+    mesh._grid = (nx, ny)
+    return mesh

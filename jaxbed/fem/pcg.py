@@ -1,0 +1,70 @@
+"""Preconditioned conjugate gradients, differentiated implicitly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class System(NamedTuple):
+    """A symmetric positive definite matrix. Only `apply` carries derivatives."""
+
+    apply: Callable[[Array], Array]
+    diagonal: Array
+    precondition: Callable[[Array], Array]
+
+
+def solve_system(
+    system: System, rhs: Array, rtol: float, max_iterations: int
+) -> tuple[Array, Array, Array]:
+    """The solution, the iterations and the true relative residual.
+
+    A solve that fails gives NaN. Tangent and adjoint solves run the same code, so they do too.
+    """
+
+    def solve(apply: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
+        return _iterate(system._replace(apply=apply), rhs, rtol, max_iterations)
+
+    values, report = jax.lax.custom_linear_solve(
+        system.apply, rhs, solve, symmetric=True, has_aux=True
+    )
+    report = jax.lax.stop_gradient(report)
+    return values, report[0].astype(jnp.int32), report[1]
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def _iterate(system: System, rhs: Array, rtol: float, max_iterations: int) -> tuple[Array, Array]:
+    eps = jnp.finfo(rhs.dtype).eps
+    # The squares of a tiny cotangent would underflow.
+    scale = jnp.max(jnp.abs(rhs))
+    rhs = rhs / jnp.where(scale == 0, 1, scale)
+    size = jnp.where(scale == 0, 1, _dot(rhs, rhs))
+    goal = max(0.9 * rtol, 2 * float(eps)) ** 2 * size
+
+    def unfinished(state: Any) -> Array:
+        return (state[4] > goal) & (state[5] < max_iterations)
+
+    def step(state: Any) -> Any:
+        x, residual, direction, previous, _, count = state
+        smoothed = system.precondition(residual)
+        fit = _dot(residual, smoothed)
+        direction = smoothed + fit / previous * direction
+        image = system.apply(direction)
+        length = fit / _dot(direction, image)
+        residual = residual - length * image
+        return x + length * direction, residual, direction, fit, _dot(residual, residual), count + 1
+
+    zero = jnp.zeros_like(rhs)
+    start = (zero, rhs, zero, jnp.ones_like(size), _dot(rhs, rhs), jnp.zeros((), jnp.int32))
+    x, *_, count = jax.lax.while_loop(unfinished, step, start)
+    residual = jnp.sqrt(jnp.sum((rhs - system.apply(x)) ** 2) / size)
+    # Rounding x alone leaves a residual of about eps |A||x|, which no solver can get under.
+    floor = 16 * eps * jnp.sqrt(jnp.sum((system.diagonal * x) ** 2) / size)
+    stopped_early = count < max_iterations
+    solved = (residual <= rtol) | (stopped_early & (residual <= jnp.minimum(floor, 0.05)))
+    return x * jnp.where(solved, scale, jnp.nan), jnp.stack([count.astype(rhs.dtype), residual])
