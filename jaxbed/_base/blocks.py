@@ -59,9 +59,12 @@ def _map_shared(fn: Callable[[Any], Any], blocks: Any, devices: Mesh) -> Any:
         return jax.lax.all_gather(jax.lax.map(fn, blocks), "blocks", tiled=True)
 
     return jax.shard_map(
-        share, mesh=flat, in_specs=PartitionSpec("blocks"), out_specs=PartitionSpec(),
+        share,
+        mesh=flat,
+        in_specs=PartitionSpec("blocks"),
+        out_specs=PartitionSpec(),
         check_vma=False,
-    )(blocks)  # fmt: skip
+    )(blocks)
 
 
 @jax.custom_batching.custom_vmap

@@ -14,6 +14,12 @@ _MARKS = (
 )
 
 
+# Marks a user's own Python file, so that an error raised in it is reported as bad input.
+USER_MODULE = "__jaxbed_model__"
+# Files being written, for whoever must end the process without unwinding it.
+PARTIAL: set[Path] = set()
+
+
 def check_file(path: Path, limit: int) -> None:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
@@ -46,6 +52,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     """A reader, or a later run, finds the old file or the new one and never a part."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    PARTIAL.add(partial)
     try:
         with partial.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
@@ -54,3 +61,4 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+        PARTIAL.discard(partial)

@@ -37,7 +37,9 @@ class Step(NamedTuple):
     smooth: Any
 
 
-def step(criterion: Criterion, chart: Chart, optimizer: Any, scale: Array, point: Array, state: Any) -> Step:
+def step(
+    criterion: Criterion, chart: Chart, optimizer: Any, scale: Array, point: Array, state: Any
+) -> Step:
     """One pure step. The gradient passes through the projection, so it slides along constraints."""
 
     def loss(point: Array) -> tuple[Array, Any]:
@@ -73,13 +75,22 @@ class Ascent(NamedTuple):
 
 
 class Climber:
-    def __init__(self, criterion: Criterion, chart: Chart, optimizer: Any, devices: Mesh | None) -> None:
-        self.criterion, self.chart, self.optimizer, self.devices = criterion, chart, optimizer, devices
+    def __init__(
+        self, criterion: Criterion, chart: Chart, optimizer: Any, devices: Mesh | None
+    ) -> None:
+        self.criterion, self.chart, self.optimizer, self.devices = (
+            criterion,
+            chart,
+            optimizer,
+            devices,
+        )
 
     def _take(self, points: Host, states: Any, scale: float) -> Step:
         shared = (self.criterion, self.chart, self.optimizer, np.asarray(scale, points.dtype))
         kernel = Kernel(_steps, shared, self.devices)
-        return run_batches(kernel, (points, states), [1] * len(points), label="Screening", devices=self.devices)
+        return run_batches(
+            kernel, (points, states), [1] * len(points), label="Screening", devices=self.devices
+        )
 
     def _begin(self, points: Host) -> tuple[Host, Any]:
         points = points.astype(jnp.result_type(float))
@@ -101,11 +112,18 @@ class Climber:
                 points, states = taken.point, taken.state
                 for row, start in enumerate(alive):
                     if taken.feasible[row]:
-                        records[start].append((taken.projected[row], taken.value[row], taken.smooth[row]))
+                        records[start].append(
+                            (taken.projected[row], taken.value[row], taken.smooth[row])
+                        )
                         best[start] = np.fmax(best[start], taken.value[row])
                 if number == steps // 3 and len(alive) > 2:
                     kept = np.argsort(-best[alive], kind="stable")[: (len(alive) + 1) // 2]
-                    alive, (points, states) = alive[kept], jax.tree.map(lambda leaf, k=kept: leaf[k], (points, states))
+                    alive, (points, states) = (
+                        alive[kept],
+                        jax.tree.map(lambda leaf, k=kept: leaf[k], (points, states)),
+                    )
                 advance(1)
         columns = (list(map(np.array, zip(*record, strict=True))) for record in records if record)
-        return [Ascent(points, values, bool(smooth.mean() > 0.5)) for points, values, smooth in columns]
+        return [
+            Ascent(points, values, bool(smooth.mean() > 0.5)) for points, values, smooth in columns
+        ]

@@ -1,6 +1,6 @@
 """What a search climbs: the mixture's EIG, and two stand-ins for where that saturates."""
 
-import functools
+import copy
 import math
 from typing import Any
 
@@ -14,18 +14,22 @@ from scipy.special import ndtri
 
 from .._base.arrays import Host, fresh_key
 from .._entropy.mixture import Mixture
-from .._entropy.rules import Rule
+from .._entropy.rules import Paired, Rule
 from .._estimate.fixed import rounding_error
 from .._estimate.mixture_bounds import host_mixture
-from .._estimate.objective import Pushforward, finite_support
+from .._estimate.objective import Pushforward, check_parts, finite_support
 from .._estimate.sampling import Stream
 from .._nodes.cube import Nodes
-from .._problem.noise import whiten
+from .._nodes.sobol import Sobol
+from .._problem.noise import GaussianNoise, whiten
 from .._problem.priors import isolate
 from .._problem.problem import Problem
 from .._runtime.model import Model
 from .._runtime.simulator import Simulator
 
+SEARCH_NODES = Sobol(512)
+# The mixture ranks designs alone while it stays this many nats under its ceiling.
+HEADROOM = 2.5
 _GROUPS, _GROUP_NODES = 16, 128
 _SECANT_STEP, _SECANT_RUNS, _MAX_SECANT_DIM = 0.1, 2048, 512
 
@@ -38,7 +42,9 @@ def _half_log_det(rows: Array) -> Array:
 def gaussian_bound(mixture: Mixture) -> Array:
     if mixture.roots is None:
         return _half_log_det(jnp.sqrt(mixture.weights)[:, None] * mixture.means)
-    return 0.5 * jnp.linalg.slogdet(mixture.covariance)[1] - jnp.sum(mixture.weights * mixture.log_dets)
+    return 0.5 * jnp.linalg.slogdet(mixture.covariance)[1] - jnp.sum(
+        mixture.weights * mixture.log_dets
+    )
 
 
 class Criterion(eqx.Module):
@@ -62,7 +68,9 @@ class Criterion(eqx.Module):
 
         def within(group: tuple[Any, Array]) -> Array:
             share = group[1].sum()
-            return share * self._of(Pushforward(groups.forward, groups.noise, group[0], group[1] / share), design)
+            return share * self._of(
+                Pushforward(groups.forward, groups.noise, group[0], group[1] / share), design
+            )
 
         return value - jax.lax.map(within, (groups.states, groups.weights)).sum()
 
@@ -89,14 +97,24 @@ class Criteria:
     """Solves for each criterion when it is first asked for, and only once."""
 
     def __init__(
-        self, problem: Problem, design: Any, nodes: Nodes, rule: Rule, target: Any,
-        rng: np.random.Generator, devices: Mesh | None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        design: Any,
+        seed: int,
+        *,
+        nodes: Nodes = SEARCH_NODES,
+        rule: Rule | None = None,
+        target: Any = None,
+        devices: Mesh | None = None,
+    ) -> None:
+        self.rule = Paired(2 * getattr(nodes, "n", 1)) if rule is None else rule
+        check_parts(problem, nodes, self.rule)
         if isinstance(problem.forward, Simulator):
             jax.eval_shape(problem.forward, np.zeros(1))
         self.prior, self.target = isolate(problem.prior, target)
         self.model = Model(problem.forward, self.prior, design, devices)
-        self.noise, self.rule, self.rng, self.key = problem.noise, rule, rng, fresh_key(rng)
+        rng = np.random.default_rng(seed)
+        self.noise, self.seed, self.key = problem.noise, seed, fresh_key(rng)
         support = finite_support(self.prior)
         self.exact = bool(support and len(support[0]) <= nodes.n)
         if support and self.exact:
@@ -105,42 +123,54 @@ class Criteria:
             w = ndtri(np.asarray(_points(nodes, fresh_key(rng), self.prior.dim), float))
             self.x, weights = self.model.parameters(w), self._weights(w)
         self.check(design, min(self.model.size, 64))
-        self.whole = self._push(self.x, weights)
+        self._solved = {"whole": self._solve(self.x, weights)}
         self.most = -float(np.sum(weights[weights > 0] * np.log(weights[weights > 0])))
+
+    def with_noise(self, noise: GaussianNoise, design: Any) -> "Criteria":
+        """Shares all solves, past and future."""
+        other = copy.copy(self)
+        other.noise = noise
+        other.check(design, min(self.model.size, 64))
+        return other
 
     def _weights(self, w: Host) -> Host:
         logs = self.model.log_weights(w)
         weights = np.exp(np.maximum(logs - logs.max(), -60))
         return weights / weights.sum()
 
-    def _push(self, x: Host, weights: Host) -> Pushforward:
-        return Pushforward(self.model.forward, self.noise, self.model.states(x), jnp.asarray(weights, x.dtype))
+    def _solve(self, x: Host, weights: Host) -> tuple[Any, Array]:
+        return self.model.states(x), jnp.asarray(weights, x.dtype)
 
-    @functools.cached_property
-    def _groups(self) -> Pushforward | None:
-        if self.target is None:
-            return None
-        w = Stream(self.prior.dim, self.rng, _GROUPS).take(_GROUPS * _GROUP_NODES)
+    def _groups(self) -> tuple[Any, Array]:
+        assert self.target is not None
+        rng = np.random.default_rng([self.seed, 1])
+        w = Stream(self.prior.dim, rng, _GROUPS).take(_GROUPS * _GROUP_NODES)
         w = w.reshape(_GROUP_NODES, _GROUPS, -1).swapaxes(0, 1).copy()
-        w[..., self.target] = Stream(len(self.target), self.rng, 1).take(_GROUPS)[:, None]
+        w[..., self.target] = Stream(len(self.target), rng, 1).take(_GROUPS)[:, None]
         w = w.reshape(-1, self.prior.dim)
-        flat = self._push(self.model.parameters(w), self._weights(w))
-        grouped = jax.tree.map(
-            lambda leaf: leaf.reshape(_GROUPS, _GROUP_NODES, *leaf.shape[1:]), (flat.states, flat.weights)
-        )
-        return Pushforward(flat.forward, flat.noise, *grouped)
+        flat = self._solve(self.model.parameters(w), self._weights(w))
+        return jax.tree.map(lambda leaf: leaf.reshape(_GROUPS, _GROUP_NODES, *leaf.shape[1:]), flat)
 
-    def get(self, name: str) -> Criterion:
-        digest = self.model.traced.digest
-        if name != "laplace":
-            return Criterion(name, digest, self.rule, self.key, self.whole, self._groups)
+    def _secants(self) -> tuple[Any, Array]:
         dim = self.prior.dim
         count = 2 ** int(np.log2(np.clip(_SECANT_RUNS // (dim + 1), 8, 256)))
-        w = Stream(dim, self.rng, 1).take(count)
+        w = Stream(dim, np.random.default_rng([self.seed, 2]), 1).take(count)
         steps = w[:, None] + _SECANT_STEP * np.eye(dim + 1, dim, -1)
-        pushed = self._push(self.model.parameters(steps.reshape(-1, dim)), self._weights(w))
-        nuisance = None if self.target is None else jnp.asarray(~np.isin(np.arange(dim), self.target), self.x.dtype)
-        return Criterion(name, digest, self.rule, self.key, pushed, None, nuisance)
+        return self._solve(self.model.parameters(steps.reshape(-1, dim)), self._weights(w))
+
+    def _pushed(self, part: str) -> Pushforward:
+        if part not in self._solved:
+            self._solved[part] = self._groups() if part == "groups" else self._secants()
+        return Pushforward(self.model.forward, self.noise, *self._solved[part])
+
+    def get(self, name: str) -> Criterion:
+        shared = (name, self.model.traced.digest, self.rule, self.key)
+        if self.target is None:
+            return Criterion(*shared, self._pushed("secants" if name == "laplace" else "whole"))
+        if name != "laplace":
+            return Criterion(*shared, self._pushed("whole"), self._pushed("groups"))
+        nuisance = jnp.asarray(~np.isin(np.arange(self.prior.dim), self.target), self.x.dtype)
+        return Criterion(*shared, self._pushed("secants"), None, nuisance)
 
     def headroom(self, value: float, design: Any) -> float:
         """How far the mixture, which has this `value` at `design`, is from its ceiling."""
@@ -148,19 +178,25 @@ class Criteria:
             return math.inf
         if self.target is None:
             return self.most - value
-        whole = Criterion("mixture", self.model.traced.digest, self.rule, self.key, self.whole)
+        whole = Criterion(
+            "mixture", self.model.traced.digest, self.rule, self.key, self._pushed("whole")
+        )
         total = float(value_at(whole, design))
         return min(self.most - total, math.log(_GROUP_NODES) - (total - value))
 
     @property
     def stand_ins(self) -> list[str]:
-        return ["gaussian"] + ["laplace"] * (self.prior._smooth and self.prior.dim <= _MAX_SECANT_DIM)
+        return ["gaussian"] + ["laplace"] * (
+            self.prior._smooth and self.prior.dim <= _MAX_SECANT_DIM
+        )
 
     def check(self, design: Any, nodes: int | None = None) -> None:
         """Raise what `eig` would at `design`, before any search is spent on it."""
         (outputs,) = self.model.outputs_at(self.x[:nodes], [design])
         weights = np.full(len(outputs), 1 / len(outputs))
-        rounding_error(outputs, host_mixture(outputs, self.noise.at(design), weights), self.model.eps)
+        rounding_error(
+            outputs, host_mixture(outputs, self.noise.at(design), weights), self.model.eps
+        )
 
     def explain(self, design: Any) -> ValueError:
         """Why a criterion is not finite at `design`."""

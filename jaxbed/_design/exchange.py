@@ -27,7 +27,11 @@ def values_at(criterion: Criterion, designs: Any, devices: Mesh | None) -> Host:
 
 
 def exchange(
-    criterion: Criterion, chart: Placement, starts: Host, rng: np.random.Generator, devices: Mesh | None
+    criterion: Criterion,
+    chart: Placement,
+    starts: Host,
+    rng: np.random.Generator,
+    devices: Mesh | None,
 ) -> Host:
     layouts, fixed = starts.reshape(len(starts), -1, 2).astype(float), np.asarray(chart.fixed)
     origin, scale = np.asarray(chart.origin), np.asarray(chart.scale)
@@ -35,7 +39,9 @@ def exchange(
         for layout in (layout for layout in layouts for _ in range(_SWEEPS)):
             for k in range(chart.count):
                 sites = chart.sites(_SITES, rng)
-                sites = np.vstack([layout[k], sites[chart.clear_of(sites, np.delete(layout, k, 0))]])
+                sites = np.vstack(
+                    [layout[k], sites[chart.clear_of(sites, np.delete(layout, k, 0))]]
+                )
                 designs = np.tile(np.vstack([fixed, origin + scale * layout]), (len(sites), 1, 1))
                 designs[:, len(fixed) + k] = origin + scale * sites
                 values = values_at(criterion, designs.astype(origin.dtype), devices)

@@ -16,10 +16,17 @@ def as_shape(region: Any, name: str) -> Any:
         shape = shapely.geometry.shape(region)
     else:
         try:
-            points = np.asarray([region.low, region.high] if isinstance(region, Box) else region, float)
+            points = np.asarray(
+                [region.low, region.high] if isinstance(region, Box) else region, float
+            )
         except (TypeError, ValueError):
             points = np.zeros(0)
-        if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2 or not np.isfinite(points).all():
+        if (
+            points.ndim != 2
+            or points.shape[1] != 2
+            or len(points) < 2
+            or not np.isfinite(points).all()
+        ):
             raise ValueError(
                 f"{name} must be two corners [[x0, y0], [x1, y1]] or a polygon's vertices; "
                 f"got {region!r:.60}."

@@ -12,23 +12,20 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, fresh_key, generator
-from .._entropy.rules import Paired, Rule
+from .._entropy.rules import Rule
 from .._estimate.bounds import as_tolerance
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
-from .._estimate.objective import check_parts
+from .._estimate.objective import check_problem
 from .._estimate.results import Optimum, warn
 from .._nodes.cube import Nodes
-from .._nodes.sobol import Sobol
 from .._problem.problem import FieldModel, Problem
 from .climb import Ascent, Climber, default_optimizer
-from .criteria import Criteria
+from .criteria import HEADROOM, SEARCH_NODES, Criteria
 from .exchange import exchange
 from .sensors import Placement
 from .spaces import Chart, as_chart
 
-SEARCH_NODES, STARTS, STEPS = Sobol(512), 6, 90
-# The mixture ranks designs alone while it stays this many nats under its ceiling.
-HEADROOM = 2.5
+STARTS, STEPS = 6, 90
 
 
 def optimize(
@@ -55,16 +52,32 @@ def optimize(
     coordinates and an objective of order one. A `FieldModel` is solved once for the whole
     search. `rtol`, `atol` and `max_evaluations` are for the final `eig`, on fresh nodes.
     """
-    rule = Paired(2 * getattr(nodes, "n", 1)) if rule is None else rule
-    check_parts(problem, nodes, rule)
+    check_problem(problem)
     as_tolerance(rtol, atol)
     budget, rng = as_count(max_evaluations, "max_evaluations", 16), generator(key)
-    search = Search(problem, space, rng, optimizer, start, starts, steps, nodes, rule, target, devices)
-    options = {"atol": atol, "target": target, "devices": devices}
-    name, ascent = search.best(rtol=2 * rtol, max_evaluations=max(budget // 4, 1024), **options)
-    design = search.design(ascent.best)
+    search = Search(
+        problem,
+        space,
+        rng,
+        optimizer=optimizer,
+        start=start,
+        starts=starts,
+        steps=steps,
+        nodes=nodes,
+        rule=rule,
+        target=target,
+        devices=devices,
+    )
+    name, ascent = search.best(rtol, atol, budget)
     (estimate,) = score(
-        problem, [design], key=fresh_key(rng), rtol=rtol, max_evaluations=budget, **options
+        problem,
+        [search.design(ascent.best)],
+        key=fresh_key(rng),
+        rtol=rtol,
+        atol=atol,
+        max_evaluations=budget,
+        target=target,
+        devices=devices,
     ).estimates
     optimum = search.optimum(name, ascent, estimate)
     warn(optimum.estimate.warnings)
@@ -77,24 +90,45 @@ def _decode(chart: Chart, point: Any) -> Any:
 
 
 class Search:
+    """`solved` are the criteria of an earlier search from the same seed, whose solves serve."""
+
     def __init__(
-        self, problem: Problem, space: Any, rng: np.random.Generator, optimizer: Any, start: Any,
-        starts: int, steps: int, nodes: Nodes, rule: Rule, target: Any, devices: Mesh | None,
-        criteria: Criteria | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        space: Any,
+        rng: np.random.Generator,
+        *,
+        optimizer: Any = None,
+        start: Any = None,
+        starts: int = STARTS,
+        steps: int = STEPS,
+        nodes: Nodes = SEARCH_NODES,
+        rule: Rule | None = None,
+        target: Any = None,
+        devices: Mesh | None = None,
+        solved: Criteria | None = None,
+    ) -> None:
         self.starts, self.steps = as_count(starts, "starts"), as_count(steps, "steps")
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
             raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.01).")
         self.optimizer = default_optimizer(self.steps) if optimizer is None else optimizer
-        self.problem, self.rng, self.devices = problem, rng, devices
+        self.problem, self.rng, self.target, self.devices = problem, rng, target, devices
+        seed = int(rng.integers(2**63))
         self.chart = as_chart(space, getattr(problem.forward, "domain", None))
         self.random = self.chart.draw(max(8 * self.starts, 32), rng)
         self.given = np.zeros((0, self.chart.size))
         if start is not None:
             # A nudge lets sensors that start on one point, and so share a gradient, come apart.
-            self.given = self.chart.encode(start)[None] + 1e-4 * rng.standard_normal(self.chart.size)
+            self.given = self.chart.encode(start)[None] + 1e-4 * rng.standard_normal(
+                self.chart.size
+            )
         first = self.design(self.random[0])
-        self.criteria = criteria or Criteria(problem, first, nodes, rule, target, rng, devices)
+        if solved is None:
+            self.criteria = Criteria(
+                problem, first, seed, nodes=nodes, rule=rule, target=target, devices=devices
+            )
+        else:
+            self.criteria = solved.with_noise(problem.noise, first)
         self.seeds = np.zeros((0, self.chart.size))
         if isinstance(self.chart, Placement) and isinstance(problem.forward, FieldModel):
             count = (self.starts - len(self.given) + 1) // 2
@@ -105,7 +139,9 @@ class Search:
     def design(self, point: Host) -> Any:
         return _decode(self.chart, point)
 
-    def best(self, **options: Any) -> tuple[str, Ascent]:
+    def best(
+        self, rtol: float = RTOL, atol: float = ATOL, max_evaluations: int = MAX_EVALUATIONS
+    ) -> tuple[str, Ascent]:
         """Past the mixture's ceiling the stand-ins propose too, and `compare` decides."""
         found = {"mixture": self._climb("mixture")}
         top = found["mixture"]
@@ -116,7 +152,16 @@ class Search:
             found[name] = self._climb(name)
             self.seeds = np.vstack([found[name].best, self.seeds])[: max(self.starts // 2, 1)]
         designs = [self.design(ascent.best) for ascent in found.values()]
-        scores = score(self.problem, designs, key=fresh_key(self.rng), **options)
+        scores = score(
+            self.problem,
+            designs,
+            key=fresh_key(self.rng),
+            rtol=2 * rtol,
+            atol=atol,
+            max_evaluations=max(max_evaluations // 4, 1024),
+            target=self.target,
+            devices=self.devices,
+        )
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
         names = list(found)
         chosen = max(k for k in range(len(names)) if scores.lower[scores.best, k] <= 0)
@@ -159,7 +204,9 @@ class Search:
             )
             estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, message))
         designs = [self.design(point) for point in ascent.points]
-        path = jax.tree.map(lambda *leaves: np.stack([np.asarray(leaf) for leaf in leaves]), *designs)
+        path = jax.tree.map(
+            lambda *leaves: np.stack([np.asarray(leaf) for leaf in leaves]), *designs
+        )
         return Optimum(self.design(ascent.best), estimate, ascent.values.astype(float), path, name)
 
 

@@ -70,7 +70,9 @@ class Sensors(Space):
         bounds = np.reshape(shape.bounds, (2, 2))
         scale, eps = np.ptp(bounds, axis=0).max(), np.finfo(jnp.result_type(float)).eps
         # Stay clear of the edge by more than rounding, here and in the model's own coordinates.
-        clearance = max(1e-7, 16 * eps) + 4 * eps * np.abs(bounds).max() / scale if shape.area else 0
+        clearance = (
+            max(1e-7, 16 * eps) + 4 * eps * np.abs(bounds).max() / scale if shape.area else 0
+        )
         if shape.area:
             shape = shapely.transform(shape, lambda points: (points - bounds[0]) / scale)
             shape = shape.buffer(-clearance, join_style="mitre").simplify(clearance / 8)
@@ -81,9 +83,16 @@ class Sensors(Space):
             )
         spacing = self.min_spacing / scale + clearance if self.min_spacing else 0.0
         return Placement(
-            self.count, shape, float(spacing), float(clearance), self.min_spacing,
-            jnp.asarray(bounds[0]), jnp.asarray(scale), self.fixed, jnp.asarray(outline(shape)),
-        )  # fmt: skip
+            self.count,
+            shape,
+            float(spacing),
+            float(clearance),
+            self.min_spacing,
+            jnp.asarray(bounds[0]),
+            jnp.asarray(scale),
+            self.fixed,
+            jnp.asarray(outline(shape)),
+        )
 
 
 class Placement(Chart):
@@ -136,7 +145,9 @@ class Placement(Chart):
         best = jnp.argmin(jnp.sum((closest - held[None]) ** 2, axis=1))
         # Inside if a ray to the right crosses the outline an odd number of times.
         spans = (start[:, 1] > held[1]) != (self.segments[:, 1, 1] > held[1])
-        crossing = start[:, 0] + side[:, 0] * (held[1] - start[:, 1]) / jnp.where(spans, side[:, 1], 1)
+        crossing = start[:, 0] + side[:, 0] * (held[1] - start[:, 1]) / jnp.where(
+            spans, side[:, 1], 1
+        )
         inside = jnp.sum(spans & (crossing > held[0])) % 2 == 1
         return jnp.where(inside, point, nearest(start[best], side[best], point))
 
@@ -147,7 +158,9 @@ class Placement(Chart):
         # Sensors on one point part along a direction that their indices set.
         i, j = np.indices(gaps.shape[:2])
         angles = 2.4 * (i + j) + np.pi * (i < j)
-        nudge = (self.clearance * np.stack([np.cos(angles), np.sin(angles)], -1)).astype(points.dtype)
+        nudge = (self.clearance * np.stack([np.cos(angles), np.sin(angles)], -1)).astype(
+            points.dtype
+        )
         gaps = jnp.where(jnp.sum(gaps**2, -1, keepdims=True) < self.clearance**2, nudge, gaps)
         return gaps, jnp.where(i == j, 1e6, jnp.linalg.norm(gaps, axis=-1))
 
@@ -182,7 +195,10 @@ class Placement(Chart):
         return distances.min(axis=1, initial=np.inf) >= self.spacing * (1 + _OVERSHOOT)
 
     def draw(self, count: int, rng: np.random.Generator) -> Host:
-        if self.count * math.pi * self.spacing**2 / 4 > self.shape.buffer(self.spacing / 2).area * 1.01:
+        if (
+            self.count * math.pi * self.spacing**2 / 4
+            > self.shape.buffer(self.spacing / 2).area * 1.01
+        ):
             raise self._crowded()
         pool = uniform_points(self.shape, max(4096, 8 * self.count), rng)
         pool = pool[self.clear_of(pool, self.local(self.fixed))]
@@ -202,7 +218,9 @@ class Placement(Chart):
         points = uniform_points(self.shape, 32 * self.count, rng).reshape(32, -1)
         for attempt in range(120):
             shake = 0.3 * self.spacing * max(1 - attempt % 40 / 10, 0)
-            points, feasible = map(np.asarray, project(self, points + shake * rng.standard_normal(points.shape)))
+            points, feasible = map(
+                np.asarray, project(self, points + shake * rng.standard_normal(points.shape))
+            )
             if feasible.any():
                 return list(points[feasible])
         raise self._crowded()
@@ -219,9 +237,13 @@ class Placement(Chart):
         pool, fixed = uniform_points(self.shape, 4096, rng), self.local(self.fixed)
         points = self.draw(1, rng).reshape(-1, 2)
         for _ in range(25):
-            owner = np.linalg.norm(pool[:, None] - np.vstack([points, fixed]), axis=-1).argmin(axis=1)
+            owner = np.linalg.norm(pool[:, None] - np.vstack([points, fixed]), axis=-1).argmin(
+                axis=1
+            )
             for k in np.unique(owner[owner < self.count]):
                 allowed = pool[self.clear_of(pool, np.vstack([np.delete(points, k, 0), fixed]))]
                 if len(allowed):
-                    points[k] = allowed[np.linalg.norm(allowed - pool[owner == k].mean(0), axis=1).argmin()]
+                    points[k] = allowed[
+                        np.linalg.norm(allowed - pool[owner == k].mean(0), axis=1).argmin()
+                    ]
         return points.ravel()

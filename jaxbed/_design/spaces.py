@@ -110,7 +110,9 @@ class _TreeChart(Chart):
         return np.concatenate([part.encode(piece) for part, piece in pieces])
 
     def project(self, point: Array) -> tuple[Array, Array]:
-        points, flags = zip(*(part.project(piece) for part, piece in self._pieces(point)), strict=True)
+        points, flags = zip(
+            *(part.project(piece) for part, piece in self._pieces(point)), strict=True
+        )
         return jnp.concatenate(points), jnp.stack(flags).all()
 
     def draw(self, count: int, rng: np.random.Generator) -> Host:

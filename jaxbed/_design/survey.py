@@ -8,14 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, as_finite, fresh_key, generator
-from .._entropy.rules import Paired
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
-from .._estimate.objective import check_problem
 from .._estimate.results import Estimate, warn
 from .._problem.problem import Problem
-from .criteria import Criteria, value_at
+from .criteria import HEADROOM, Criteria, value_at
 from .exchange import values_at
-from .search import HEADROOM, SEARCH_NODES
 
 
 def _as_sensors(points: Any, name: str) -> Host:
@@ -25,9 +22,10 @@ def _as_sensors(points: Any, name: str) -> Host:
     return array.reshape(-1, 2)
 
 
-def _criteria(problem: Problem, design: Host, target: Any, rng: np.random.Generator, devices: Any) -> Criteria:
-    check_problem(problem)
-    return Criteria(problem, design, SEARCH_NODES, Paired(2 * SEARCH_NODES.n), target, rng, devices)
+def _criteria(
+    problem: Problem, design: Host, target: Any, rng: np.random.Generator, devices: Any
+) -> Criteria:
+    return Criteria(problem, design, int(rng.integers(2**63)), target=target, devices=devices)
 
 
 def gain_map(
@@ -60,7 +58,9 @@ def gain_map(
     return np.maximum(values - (float(value_at(criterion, design)) if len(design) else 0), 0)
 
 
-def in_order(problem: Problem, design: Host, fixed: int, target: Any, rng: np.random.Generator, devices: Any) -> Host:
+def in_order(
+    problem: Problem, design: Host, fixed: int, target: Any, rng: np.random.Generator, devices: Any
+) -> Host:
     """The fixed sensors, then the others, each the one that adds most to those before."""
     criterion = _criteria(problem, design, target, rng, devices).get("gaussian")
     chosen, left = list(range(fixed)), list(range(fixed, len(design)))
@@ -94,9 +94,15 @@ def gain_curve(
     design = in_order(problem, design, fixed, target, rng, devices)
     designs = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
     estimates = score(
-        problem, designs, key=fresh_key(rng), rtol=rtol, atol=atol,
-        max_evaluations=max_evaluations, target=target, devices=devices,
-    ).estimates  # fmt: skip
+        problem,
+        designs,
+        key=fresh_key(rng),
+        rtol=rtol,
+        atol=atol,
+        max_evaluations=max_evaluations,
+        target=target,
+        devices=devices,
+    ).estimates
     curve = list(zip(designs, estimates, strict=True))
     warn(f"With {len(part)} sensors: {text}" for part, one in curve for text in one.warnings)
     return curve

@@ -155,6 +155,8 @@ def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         if blocks.inverse_roots is not None:
             return direct()
-        return jax.lax.cond(_can_expand(y, blocks), lambda: _sum(_expanded, y, blocks, value), direct)
+        return jax.lax.cond(
+            _can_expand(y, blocks), lambda: _sum(_expanded, y, blocks, value), direct
+        )
 
     return value, jax.jvp(ratio, primals, tangents)[1]

@@ -34,7 +34,9 @@ class Mixture(NamedTuple):
     def inverse_roots(self) -> Any:
         if self.roots is None:
             return None
-        return 1 / self.roots if self.roots.ndim == 2 else namespace(self.roots).linalg.inv(self.roots)
+        return (
+            1 / self.roots if self.roots.ndim == 2 else namespace(self.roots).linalg.inv(self.roots)
+        )
 
     @property
     def noise_entropy(self) -> Any:

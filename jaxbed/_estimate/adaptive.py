@@ -88,7 +88,9 @@ class Estimator:
         self._grow_mixtures()
         waiting = [case for case in self.cases if case.stage == "importance"]
         for done, case in enumerate(waiting):
-            self._sample_importance(case, (self.budget - self.model.evaluations) // (len(waiting) - done))
+            self._sample_importance(
+                case, (self.budget - self.model.evaluations) // (len(waiting) - done)
+            )
 
     def _too_few(self, nodes: int) -> ValueError:
         needed = nodes * self.model.cost(len(self.cases))
@@ -208,7 +210,10 @@ class Estimator:
             return None
         if self.probes is None or case.probed is None or not np.all(np.abs(case.probed) < 1e100):
             return None
-        distance = max(fit.misfit(self.w, case.outputs, mixture), fit.misfit(self.probes.w, case.probed, mixture))
+        distance = max(
+            fit.misfit(self.w, case.outputs, mixture),
+            fit.misfit(self.probes.w, case.probed, mixture),
+        )
         gaussian = fit._replace(whitened=np.where(fit.flat[:, None], 0, fit.whitened))
         value = total = gaussian.eig()
         error = 1.5 * distance * math.sqrt(case.outputs.shape[1]) + 1e-12 * total
@@ -217,16 +222,28 @@ class Estimator:
         # Claim no more than six digits unless asked to.
         error = max(error, min(1e-6 * value, self.tolerance.at(value) / 2))
         values = np.full(REPLICATES, value)
-        return Bounds("linear", values, values, value, mixture.noise_entropy + total - value, error, error)
+        return Bounds(
+            "linear", values, values, value, mixture.noise_entropy + total - value, error, error
+        )
 
     def _sample_importance(self, case: Case, runs: int) -> None:
         assert case.outputs is not None
         mixture = self._mixture(case)
         sampler = Sampler(
-            self.model, case.design, case.noise, self.target, self.w[: len(case.outputs)],
-            case.outputs, mixture, case.fit, self.turn, self.model.evaluations + runs,
-        )  # fmt: skip
-        bounds = sampler.bounds(self.tolerance, case.bounds.half_width, np.random.default_rng(self.seed))
+            self.model,
+            case.design,
+            case.noise,
+            self.target,
+            self.w[: len(case.outputs)],
+            case.outputs,
+            mixture,
+            case.fit,
+            self.turn,
+            self.model.evaluations + runs,
+        )
+        bounds = sampler.bounds(
+            self.tolerance, case.bounds.half_width, np.random.default_rng(self.seed)
+        )
         if bounds is None:
             return
         rounding = rounding_error(case.outputs, mixture, self.model.eps)

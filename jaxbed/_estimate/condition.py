@@ -48,17 +48,21 @@ def condition(
     count = -(-as_count(particles, "particles", 256) // 64) * 64
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
-    new = Observation(problem.forward, design, problem.noise.at(design), np.ravel(np.asarray(y, float)))
+    new = Observation(
+        problem.forward, design, problem.noise.at(design), np.ravel(np.asarray(y, float))
+    )
     base, seen = (prior._base, prior._observations) if isinstance(prior, Posterior) else (prior, ())
     fits = _Fits(base, (*seen, new), devices)
     if isinstance(base, Samples):
         posterior = _reweight(base, fits)
         if posterior.effective_size < min(10, len(base.points) / 4):
-            warn([
-                f"The data leave an effective sample of {posterior.effective_size:.1f} of the "
-                f"{len(base.points):,} points. A Samples prior cannot be renewed: give more "
-                "points, or a continuous prior."
-            ])  # fmt: skip
+            warn(
+                [
+                    f"The data leave an effective sample of {posterior.effective_size:.1f} of the "
+                    f"{len(base.points):,} points. A Samples prior cannot be renewed: give more "
+                    "points, or a continuous prior."
+                ]
+            )
     else:
         posterior = _temper(base, fits, count, rng)
     return Problem(problem.forward, posterior, problem.noise)
@@ -136,8 +140,12 @@ def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> P
             for group in range(REPLICATES):
                 own = np.flatnonzero(groups == group)
                 edges = np.cumsum(_normalised(step * logs[own]))[:-1]
-                chosen[own] = own[np.searchsorted(edges, (np.arange(len(own)) + rng.random()) / len(own))]
-            w, logs = _move(w[chosen], logs[chosen], heat, lambda w: fits.at(fits.parameters(w)), rng)
+                chosen[own] = own[
+                    np.searchsorted(edges, (np.arange(len(own)) + rng.random()) / len(own))
+                ]
+            w, logs = _move(
+                w[chosen], logs[chosen], heat, lambda w: fits.at(fits.parameters(w)), rng
+            )
             advance(int(100 * step))
     weights = _normalised((1 - heat) * logs)
     centre, root, informed = _fit_gaussian(w, weights)
@@ -152,7 +160,9 @@ def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> P
     backward = logs + 0.5 * np.sum(standard**2 - w**2, axis=1)
     covered = weights @ (backward > forward.max() + 1) < 0.003
     if covered and effective_size(ratios) > count / 10:
-        return _posterior(base, fits, fits.parameters(latents), ratios, collapsed, stages, (centre, root))
+        return _posterior(
+            base, fits, fits.parameters(latents), ratios, collapsed, stages, (centre, root)
+        )
     return _posterior(base, fits, fits.parameters(w), weights, collapsed, stages, None)
 
 
@@ -197,7 +207,9 @@ def _move(
         moved = np.sqrt(1 - sizes**2) * standard + sizes * rng.standard_normal(w.shape)
         trial = centre + moved @ root.T
         trial_logs = fit(trial)
-        change = heat * (trial_logs - logs) + 0.5 * np.sum(w**2 - trial**2 + moved**2 - standard**2, 1)
+        change = heat * (trial_logs - logs) + 0.5 * np.sum(
+            w**2 - trial**2 + moved**2 - standard**2, 1
+        )
         take = np.log(rng.random(len(w))) < change
         w[take], standard[take], logs[take] = trial[take], moved[take], trial_logs[take]
         accepted += np.mean(take * np.maximum(sizes[:, 0], 0.5) ** 2)
@@ -208,9 +220,14 @@ def _move(
 
 
 def _posterior(
-    base: Prior, fits: _Fits, points: Host, weights: Host, collapsed: float, stages: int,
+    base: Prior,
+    fits: _Fits,
+    points: Host,
+    weights: Host,
+    collapsed: float,
+    stages: int,
     gaussian: tuple[Host, Host] | None,
-) -> Posterior:  # fmt: skip
+) -> Posterior:
     mean = weights @ points
     centre, root = (None, None) if gaussian is None else map(jnp.asarray, gaussian)
     return Posterior(

@@ -38,9 +38,15 @@ def eig(
     of x alone.
     """
     (estimate,) = score(
-        problem, [design], key=key, rtol=rtol, atol=atol, max_evaluations=max_evaluations,
-        target=target, devices=devices,
-    ).estimates  # fmt: skip
+        problem,
+        [design],
+        key=key,
+        rtol=rtol,
+        atol=atol,
+        max_evaluations=max_evaluations,
+        target=target,
+        devices=devices,
+    ).estimates
     warn(estimate.warnings)
     return estimate
 
@@ -62,10 +68,18 @@ def compare(
     are for the whole comparison.
     """
     comparison = score(
-        problem, designs, key=key, rtol=rtol, atol=atol, max_evaluations=max_evaluations,
-        target=target, devices=devices,
-    )  # fmt: skip
-    warn(f"Design {k}: {text}" for k, one in enumerate(comparison.estimates) for text in one.warnings)
+        problem,
+        designs,
+        key=key,
+        rtol=rtol,
+        atol=atol,
+        max_evaluations=max_evaluations,
+        target=target,
+        devices=devices,
+    )
+    warn(
+        f"Design {k}: {text}" for k, one in enumerate(comparison.estimates) for text in one.warnings
+    )
     return comparison
 
 
@@ -90,16 +104,24 @@ def score(
     cases = [Case(design, noise.at(design)) for design, noise in zip(designs, noises, strict=True)]
     tolerance = as_tolerance(rtol, atol)
     estimator = Estimator(
-        problem, cases, rng=generator(key), tolerance=tolerance,
-        budget=as_count(max_evaluations, "max_evaluations"), target=target, devices=devices,
-    )  # fmt: skip
+        problem,
+        cases,
+        rng=generator(key),
+        tolerance=tolerance,
+        budget=as_count(max_evaluations, "max_evaluations"),
+        target=target,
+        devices=devices,
+    )
     estimator.run()
     estimates = []
     for case in cases:
         estimate = case.bounds.estimate(tolerance, estimator.model.evaluations, case.advice)
         estimates.append(dataclasses.replace(estimate, warnings=estimate.warnings + case.notes))
     values = np.array([estimate.eig for estimate in estimates])
-    ends = np.array([[(0, 0) if a is b else difference(a.bounds, b.bounds) for b in cases] for a in cases], float)
+    ends = np.array(
+        [[(0, 0) if a is b else difference(a.bounds, b.bounds) for b in cases] for a in cases],
+        float,
+    )
     return Comparison(tuple(estimates), values[:, None] - values, ends[..., 0], ends[..., 1])
 
 

@@ -62,7 +62,9 @@ class Ensemble(NamedTuple):
         return host_mixture(self.values[:, columns], self.noise_of(columns), self.weights)
 
 
-def as_ensemble(table: Table, noise: Any, weights: Any, replicates: Any, rng: np.random.Generator) -> Ensemble:
+def as_ensemble(
+    table: Table, noise: Any, weights: Any, replicates: Any, rng: np.random.Generator
+) -> Ensemble:
     check_noise(noise)
     noise, count = noise.at(None), len(table.values)
     noise._check_size(len(table.names))
@@ -139,14 +141,22 @@ def gaussian_criterion(ensemble: Ensemble, columns: list[int], forecasts: list[i
         return 0.5 * float(np.log1p(np.linalg.svd(scaled, compute_uv=False) ** 2).sum())
 
     if not forecasts:
-        return half_log_det(spread) + 0.5 * np.linalg.slogdet(noise)[1] - ensemble.weights @ mixture.log_dets
+        return (
+            half_log_det(spread)
+            + 0.5 * np.linalg.slogdet(noise)[1]
+            - ensemble.weights @ mixture.log_dets
+        )
     basis, factor = forecast_basis(ensemble.values[:, forecasts], ensemble.weights)
     if 2 * basis.shape[1] > ensemble.size:
         raise ValueError(
             f"{basis.shape[1]} independent forecasts are too many for {ensemble.size:.0f} members. "
             "Name fewer in the target, or run more members."
         )
-    return max(half_log_det(spread) - half_log_det(math.sqrt(factor) * (spread - basis @ (basis.T @ spread))), 0)
+    return max(
+        half_log_det(spread)
+        - half_log_det(math.sqrt(factor) * (spread - basis @ (basis.T @ spread))),
+        0,
+    )
 
 
 def score_columns(
@@ -162,7 +172,9 @@ def score_columns(
 ) -> Estimate:
     """`optimism` is how much choosing the columns on these members may have flattered them."""
     if not 0 < len(columns) <= MAX_COLUMNS:
-        raise ValueError(f"Between 1 and {MAX_COLUMNS:,} columns can be measured; got {len(columns):,}.")
+        raise ValueError(
+            f"Between 1 and {MAX_COLUMNS:,} columns can be measured; got {len(columns):,}."
+        )
     runs, seed = len(ensemble.values), int(rng.integers(2**63))
     criterion = gaussian_criterion(ensemble, columns, forecasts)
     ensemble = ensemble.thinned(MAX_NODES // 2)
@@ -170,11 +182,17 @@ def score_columns(
     rounding = rounding_error(ensemble.values[:, columns], mixture, float(np.finfo(float).eps))
     if size < 8:
         bounds = score_finite(mixture, Tolerance(1e-3, 1e-7), seed, devices)
-        value, method = (criterion, "gaussian") if gaussian or forecasts else (bounds.eig, "mixture")
-        message = f"{size:.3g} effective members support no interval. Run more; hundreds are better."
+        value, method = (
+            (criterion, "gaussian") if gaussian or forecasts else (bounds.eig, "mixture")
+        )
+        message = (
+            f"{size:.3g} effective members support no interval. Run more; hundreds are better."
+        )
         entropy = value + float(bounds.offset)
         return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, (message,))
-    bounds = score_sample(mixture, ensemble.groups, tolerance, seed, devices).widened(rounding, rounding)
+    bounds = score_sample(mixture, ensemble.groups, tolerance, seed, devices).widened(
+        rounding, rounding
+    )
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
         low = _forecast_floor(ensemble, mixture, forecasts, rng)
@@ -199,7 +217,9 @@ def score_columns(
     return bounds.estimate(tolerance, runs, advice)
 
 
-def _forecast_floor(ensemble: Ensemble, mixture: Any, forecasts: list[int], rng: np.random.Generator) -> Host:
+def _forecast_floor(
+    ensemble: Ensemble, mixture: Any, forecasts: list[int], rng: np.random.Generator
+) -> Host:
     """Replicates of Barber and Agakov's lower bound, for the forecast that is best predicted.
 
     A forecast's normal scores have a known entropy; a linear prediction of them, fitted on the

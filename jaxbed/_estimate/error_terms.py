@@ -3,13 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Host, as_count, generator
-from .._entropy.mixture import build_mixture
+from .._base.arrays import as_count, generator
 from .._entropy.rules import Paired, Rule
 from .._nodes.cube import Nodes
 from .._problem.noise import whiten
@@ -17,13 +15,8 @@ from .._problem.problem import Problem
 from .._runtime.model import Model
 from .._runtime.progress import progress
 from .driver import checked_design
-from .objective import check_parts, check_problem, information, weighted_nodes
+from .objective import check_parts, check_problem, information_of, weighted_nodes
 from .results import ErrorTerms
-
-
-@eqx.filter_jit
-def _information(outputs: Host, noise: Any, weights: Host, key: Array, rule: Rule) -> Array:
-    return information(build_mixture(outputs, noise, weights), key, rule, None)
 
 
 def error_terms(
@@ -53,25 +46,41 @@ def error_terms(
     with progress("Measuring errors", replicates) as advance:
         for node_key, *rule_keys in jax.random.split(key, (replicates, 5)):
             x, weights = map(np.asarray, weighted_nodes(fine.prior, node_key, nodes))
-            rough, exact = models[0].outputs_at(x[:, :size], [design])[0], models[1].outputs_at(x, [design])[0]
+            rough, exact = (
+                models[0].outputs_at(x[:, :size], [design])[0],
+                models[1].outputs_at(x, [design])[0],
+            )
             if rough.shape != exact.shape:
                 raise ValueError("The two models must give the same measurements.")
             gaps = whiten(noise, exact, (rough - exact)[..., None])[0]
             squares.append(weights @ np.sum(gaps**2, axis=(1, 2)))
-            values.append([float(_information(rough, noise, weights, k, rule)) for k in rule_keys])
-            shifts.append(values[-1][0] - float(_information(exact, noise, weights, rule_keys[0], rule)))
+            values.append(
+                [float(information_of(rough, noise, weights, k, rule)) for k in rule_keys]
+            )
+            shifts.append(
+                values[-1][0] - float(information_of(exact, noise, weights, rule_keys[0], rule))
+            )
             samples.append((rough, weights))
             advance(1)
     table = np.array(values)
     if not np.isfinite(table).all():
-        raise ValueError(f"{rule!r} cannot integrate this mixture. Give it more points, or use Paired.")
+        raise ValueError(
+            f"{rule!r} cannot integrate this mixture. Give it more points, or use Paired."
+        )
     rule_variance = table.var(axis=1, ddof=1).mean()
     # A rule's bias shows against an unbiased one, and the nodes' bias when they are pooled.
     steady = Paired(16 * nodes.n)
     keys = jax.random.split(jax.random.fold_in(key, 1), replicates + 1)
-    plain = np.array([float(_information(o, noise, w, k, steady)) for (o, w), k in zip(samples, keys, strict=False)])
+    plain = np.array(
+        [
+            float(information_of(o, noise, w, k, steady))
+            for (o, w), k in zip(samples, keys, strict=False)
+        ]
+    )
     outputs, weights = map(np.concatenate, zip(*samples, strict=True))
-    pooled = float(_information(outputs, noise, weights / replicates, keys[-1], Paired(4 * len(outputs))))
+    pooled = float(
+        information_of(outputs, noise, weights / replicates, keys[-1], Paired(4 * len(outputs)))
+    )
     offsets = table.mean(axis=1) - plain
     noise_floor = offsets.var(ddof=1) / replicates
     rule_bias = max(offsets.mean() ** 2 - 4 * noise_floor, 0)

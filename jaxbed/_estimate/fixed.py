@@ -23,7 +23,9 @@ def rounding_error(outputs: Host, mixture: Mixture, eps: float) -> float:
     whitener = mixture.whitener
     grain = steps * (whitener if whitener.ndim == 1 else np.linalg.norm(whitener, axis=1))
     if mixture.roots is not None:
-        spreads = mixture.roots if mixture.roots.ndim == 2 else np.linalg.norm(mixture.roots, axis=2)
+        spreads = (
+            mixture.roots if mixture.roots.ndim == 2 else np.linalg.norm(mixture.roots, axis=2)
+        )
         grain = (eps * np.abs(outputs) * whitener / spreads).max(axis=0)
     if grain.max() > 1:
         worst, single = int(grain.argmax()), eps > 1e-10
@@ -45,7 +47,9 @@ def refine_rule(
     while not bounds.meets(tolerance) and rounds < most:
         share = 3 * bounds.rule_error / bounds.half_width
         cheap = 8 * rounds * nodes**2 <= _CHEAP_PAIRS * (8 if last else 1)
-        if share < (0.4 if cheap else 0.7) or (bounds.gap > 2 * tolerance.at(bounds.eig) and not last):
+        if share < (0.4 if cheap else 0.7) or (
+            bounds.gap > 2 * tolerance.at(bounds.eig) and not last
+        ):
             break
         rounds = min(4 * rounds, most)
         bounds = score(rounds)
@@ -62,7 +66,9 @@ def score_finite(mixture: Mixture, tolerance: Tolerance, seed: int, devices: Any
         rounds = min(4 * rounds, most)
 
 
-def score_sample(mixture: Mixture, groups: Host, tolerance: Tolerance, seed: int, devices: Any) -> Bounds:
+def score_sample(
+    mixture: Mixture, groups: Host, tolerance: Tolerance, seed: int, devices: Any
+) -> Bounds:
     def score(rounds: int) -> Bounds:
         return mixture_bounds(mixture, groups, rounds, np.random.default_rng(seed), [], devices)
 

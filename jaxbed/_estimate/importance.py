@@ -73,7 +73,9 @@ class Sampler:
 
         Stops when the half-width `rival` is out of reach. None if nothing is affordable.
         """
-        efforts = [Effort(2, 24), Effort(1, 8)] * bool(self.passes) + [Effort(0, n) for n in (64, 8, 1)]
+        efforts = [Effort(2, 24), Effort(1, 8)] * bool(self.passes) + [
+            Effort(0, n) for n in (64, 8, 1)
+        ]
         plans = ((effort, count) for effort in efforts for count in (128, 64, 32, 16))
         effort, count = next((plan for plan in plans if self._guess(*plan) <= self.left), (None, 0))
         if effort is None:
@@ -99,7 +101,12 @@ class Sampler:
             later = spread / math.sqrt(max(self.left, 1) / (price * factor))
             now = spread / math.sqrt(done + self.left / price)
             worthwhile = later + bounds.gap / 6 < min(now + bounds.gap / 2, rival)
-            if bounds.gap > 0.8 * goal and harder != effort and worthwhile and 150 * price * factor < self.left:
+            if (
+                bounds.gap > 0.8 * goal
+                and harder != effort
+                and worthwhile
+                and 150 * price * factor < self.left
+            ):
                 effort, parts, count = harder, [], 128
                 continue
             count = min(done, int(self.left / (1.2 * price)) // 64 * 64)
@@ -125,7 +132,11 @@ class Sampler:
         """The next effort, and about how many times as much it costs."""
         gaps = (scores.high - scores.low).sum(axis=1)
         # A missed mode shows as a few large gaps, a poor shape as many small ones.
-        if effort.starts and effort.starts < _MAX_STARTS and gaps[gaps > 2].sum() > 0.5 * gaps.sum():
+        if (
+            effort.starts
+            and effort.starts < _MAX_STARTS
+            and gaps[gaps > 2].sum() > 0.5 * gaps.sum()
+        ):
             harder = Effort(min(3 * effort.starts, _MAX_STARTS), min(2 * effort.draws, _MAX_DRAWS))
         else:
             harder = Effort(effort.starts, min(3 * effort.draws, _MAX_DRAWS))
@@ -136,7 +147,9 @@ class Sampler:
         weights /= weights.sum()
         controls = list(scores.noise_control.T) if self.passes else []
         if self.fit is not None:
-            controls += [self.fit.control(scores.w, kept) for kept in (None, self.target)[: len(self.masks)]]
+            controls += [
+                self.fit.control(scores.w, kept) for kept in (None, self.target)[: len(self.masks)]
+            ]
         low, high = scores.low[:, 0], scores.high[:, 0]
         offset = weights @ scores.log_det + 0.5 * self.outputs * (1 + LOG_2PI)
         if self.target is not None:
@@ -150,8 +163,11 @@ class Sampler:
         return Bounds("importance" if self.passes else "nested", low, high, value, offset)
 
     def _score_all(self, points: Host, effort: Effort, rng: np.random.Generator) -> _Scores:
-        widest = max(effort.draws * (self.dim + self.outputs + effort.starts), len(self.pool),
-                     effort.starts * self.dim * max(self.outputs, 8))  # fmt: skip
+        widest = max(
+            effort.draws * (self.dim + self.outputs + effort.starts),
+            len(self.pool),
+            effort.starts * self.dim * max(self.outputs, 8),
+        )
         size = max(2 ** int(math.log2(max(2**22 / widest, 1))), REPLICATES)
         parts = []
         with progress("Importance sampling", len(points)) as advance:
@@ -162,7 +178,9 @@ class Sampler:
                 advance(len(parts[-1].w))
         return _Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _score(self, points: Host, effort: Effort, reserve: int, rng: np.random.Generator) -> _Scores:
+    def _score(
+        self, points: Host, effort: Effort, reserve: int, rng: np.random.Generator
+    ) -> _Scores:
         w, noise = points[:, : self.dim], points[:, self.dim :]
         w = w if self.turn is None else w @ self.turn
         (outputs,) = self.model.outputs(w, [self.design])
@@ -176,9 +194,13 @@ class Sampler:
         broad = self._log_broad(y)
         low, high = [], []
         for mask in self.masks:
-            with_truth, without = self._log_evidence(y, w, own, log_weight, mask, effort, reserve, rng)
+            with_truth, without = self._log_evidence(
+                y, w, own, log_weight, mask, effort, reserve, rng
+            )
             low.append(own - with_truth)
-            high.append(own - np.logaddexp(without + math.log1p(-_SAFETY), broad + math.log(_SAFETY)))
+            high.append(
+                own - np.logaddexp(without + math.log1p(-_SAFETY), broad + math.log(_SAFETY))
+            )
         log_det = -own - 0.5 * np.sum(noise**2, axis=1)
         return _Scores(w, log_weight, np.stack(low, 1), np.stack(high, 1), controls, log_det)
 
@@ -186,12 +208,23 @@ class Sampler:
         variances, axes = np.linalg.eigh(self.mixture.covariance)
         variances = np.maximum(variances, 1e-14 * variances[-1])
         squares = np.sum((self.mixture.whiten(y) @ axes) ** 2 / variances, axis=1)
-        return log_student(squares, self.outputs) - 0.5 * np.log(variances).sum() - self.mixture.log_scale
+        return (
+            log_student(squares, self.outputs)
+            - 0.5 * np.log(variances).sum()
+            - self.mixture.log_scale
+        )
 
     def _log_evidence(
-        self, y: Host, w: Host, own: Host, log_weight: Host, free: Host, effort: Effort, reserve: int,
+        self,
+        y: Host,
+        w: Host,
+        own: Host,
+        log_weight: Host,
+        free: Host,
+        effort: Effort,
+        reserve: int,
         rng: np.random.Generator,
-    ) -> tuple[Host, Host]:  # fmt: skip
+    ) -> tuple[Host, Host]:
         """log p(y | the latents that are not free), from above and from below in expectation."""
         held = (w * (1 - free))[:, None]
 
@@ -238,7 +271,9 @@ class Sampler:
         # Relative noise is taken at the datum, so that the residual is that of a fixed weight.
         both, _ = whiten(self.noise, y, np.concatenate([(y - outputs)[..., None], slopes], -1))
         height = -0.5 * (np.sum(both[..., 0] ** 2, axis=1) + np.sum((w * free) ** 2, axis=1))
-        return Linearised(np.where(sound, np.maximum(height, _FAILED), _FAILED), both[..., 0], both[..., 1:])
+        return Linearised(
+            np.where(sound, np.maximum(height, _FAILED), _FAILED), both[..., 0], both[..., 1:]
+        )
 
 
 def _log_means(truth: Host, draws: Host, ratios: Any) -> tuple[Host, Host]:

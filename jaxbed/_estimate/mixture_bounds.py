@@ -79,7 +79,9 @@ def log_sums(y: Host, mixture: Mixture, members: Any, devices: Mesh | None) -> H
             index = start + np.arange(width)
             real, index = index < len(means), np.minimum(index, len(means) - 1)
             terms = Components(
-                means[index], np.where(real, bias[index], NEVER), None if inverse is None else inverse[index]
+                means[index],
+                np.where(real, bias[index], NEVER),
+                None if inverse is None else inverse[index],
             )
             kernels.append(Kernel(_log_sums_of_tile, terms, devices))
 
@@ -106,7 +108,9 @@ class _Draws:
 
     def log_sums(self, members: Any, devices: Mesh | None) -> Host:
         y = self.y[:, :, members]
-        return log_sums(y.reshape(-1, y.shape[-1]), self.mixture, members, devices).reshape(y.shape[:-1])
+        return log_sums(y.reshape(-1, y.shape[-1]), self.mixture, members, devices).reshape(
+            y.shape[:-1]
+        )
 
     def gaussian(self, members: Any, fitted: Any) -> tuple[Host, Host, Host]:
         """Score `members` under the Gaussian with the moments of `fitted`.
@@ -189,13 +193,19 @@ def mixture_bounds(
 def own_gains(mixture: Mixture, noise: Host, devices: Mesh | None) -> Host:
     """What data around each node gain under the whole mixture, (rounds, nodes)."""
     draws, everything = _Draws(mixture, noise), slice(None)
-    return draws.gains(draws.log_sums(everything, devices), draws.gaussian(everything, everything)[1])
+    return draws.gains(
+        draws.log_sums(everything, devices), draws.gaussian(everything, everything)[1]
+    )
 
 
-def finite_bounds(mixture: Mixture, rounds: int, rng: np.random.Generator, devices: Mesh | None) -> Bounds:
+def finite_bounds(
+    mixture: Mixture, rounds: int, rng: np.random.Generator, devices: Mesh | None
+) -> Bounds:
     """For a prior that is its nodes: no bias, and each replicate is new noise."""
     offset, mixture = mixture.noise_entropy, on_principal_axes(mixture)
-    gains = own_gains(mixture, rng.standard_normal((REPLICATES * rounds, *mixture.means.shape)), devices)
+    gains = own_gains(
+        mixture, rng.standard_normal((REPLICATES * rounds, *mixture.means.shape)), devices
+    )
     values = (gains @ mixture.weights).reshape(REPLICATES, -1).mean(axis=1)
     # Overlaps too rare for these draws to meet can only lower the gain.
     unseen = min(abs(values.mean()), 1.0) / gains.size

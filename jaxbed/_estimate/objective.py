@@ -6,13 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
-from .._base.arrays import as_design, is_concrete
-from .._base.blocks import all_lanes, map_blocks
+from .._base.arrays import as_design
+from .._base.blocks import map_blocks
 from .._entropy.mixture import Mixture, build_mixture
 from .._entropy.rules import Paired, Rule
 from .._nodes.cube import Nodes
@@ -91,6 +90,11 @@ def information(mixture: Mixture, key: Array, rule: Rule, devices: Mesh | None) 
     value = rule._information(mixture, key, devices)
     grain = jnp.finfo(value.dtype).eps * jnp.abs(mixture.whiten(jnp.zeros_like(mixture.means[:1])))
     return value * jnp.where(jnp.all(grain < 1), 1, jnp.nan)
+
+
+@eqx.filter_jit
+def information_of(outputs: Any, noise: Any, weights: Any, key: Array, rule: Rule) -> Array:
+    return information(build_mixture(outputs, noise, weights), key, rule, None)
 
 
 def eig_objective(

@@ -40,7 +40,10 @@ def diverse_starts(fit: Host, pool: Host, count: int) -> Host:
 
 
 def climb(
-    linearise: Callable[[Host, Host], Linearised], w: Host, free: Host, affordable: Callable[[int], bool]
+    linearise: Callable[[Host, Host], Linearised],
+    w: Host,
+    free: Host,
+    affordable: Callable[[int], bool],
 ) -> tuple[Host, Linearised]:
     """Gauss-Newton with backtracking in the `free` latents. `linearise` takes (rows, points)."""
     w, active = w.copy(), np.arange(len(w))
@@ -88,7 +91,9 @@ class Proposal:
         for start in range(self.modes.shape[1]):
             gap = w - self.modes[:, start, None]
             prior.append(np.sum(gap**2, axis=-1))
-            data.append(np.sum((gap @ self.right[:, start].mT * self.spreads[:, start, None]) ** 2, -1))
+            data.append(
+                np.sum((gap @ self.right[:, start].mT * self.spreads[:, start, None]) ** 2, -1)
+            )
         return np.stack(prior, axis=1), np.stack(data, axis=1)
 
     def draw(self, count: int, rng: np.random.Generator) -> Host:

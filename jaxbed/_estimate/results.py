@@ -119,7 +119,12 @@ class Comparison(_Shown):
         return [
             ("design", "EIG", "95% interval", "behind the best by"),
             *(
-                (str(k), f"{e.eig:.5g}", interval_text(e.lower, e.upper), "" if k == self.best else gap)
+                (
+                    str(k),
+                    f"{e.eig:.5g}",
+                    interval_text(e.lower, e.upper),
+                    "" if k == self.best else gap,
+                )
                 for k, (e, gap) in enumerate(zip(self.estimates, behind, strict=True))
             ),
         ]
@@ -151,7 +156,12 @@ class Selection(_Shown):
         return [
             ("pick", "adds (nats)", "chosen again", "runners-up"),
             *(
-                (str(name), f"{gain:.4g}", f"{share:.0%}", ", ".join(f"{n} ({g:.4g})" for n, g in others))
+                (
+                    str(name),
+                    f"{gain:.4g}",
+                    f"{share:.0%}",
+                    ", ".join(f"{n} ({g:.4g})" for n, g in others),
+                )
                 for name, gain, share, others in rows
             ),
         ]

@@ -55,7 +55,9 @@ class LinearFit(NamedTuple):
         """The part of the fitted model's gain that varies with the node, less its mean."""
         slopes = self.slopes_without(without)
         directions, spreads, _ = np.linalg.svd(slopes, full_matrices=False)
-        return 0.5 * ((features(w, self.flat) @ directions) ** 2 - 1) @ (spreads**2 / (1 + spreads**2))
+        return (
+            0.5 * ((features(w, self.flat) @ directions) ** 2 - 1) @ (spreads**2 / (1 + spreads**2))
+        )
 
     def slopes_without(self, latents: list[int] | None) -> Host:
         slopes = self.whitened.copy()
@@ -69,14 +71,18 @@ class LinearFit(NamedTuple):
     def misfit(self, w: Host, outputs: Host, mixture: Mixture) -> float:
         """The root-mean-square distance, in noise units, from the fit's Gaussian part."""
         predicted = self.intercept + np.where(self.flat, 0, w) @ self.slopes
-        return math.sqrt(np.mean(np.sum(mixture.whiten(mixture.centre + outputs - predicted) ** 2, 1)))
+        return math.sqrt(
+            np.mean(np.sum(mixture.whiten(mixture.centre + outputs - predicted) ** 2, 1))
+        )
 
 
 def fit_linear(w: Host, outputs: Host, mixture: Mixture, flat: Host) -> LinearFit:
     table = np.hstack([np.ones((len(w), 1)), features(w, flat)])
     solution = np.linalg.lstsq(table, outputs - outputs[0], rcond=None)[0]
     whitened = mixture._replace(centre=np.zeros_like(mixture.centre)).whiten(solution)
-    left = np.var(mixture.means - table @ whitened, axis=0).sum() * len(w) / (len(w) - table.shape[1])
+    left = (
+        np.var(mixture.means - table @ whitened, axis=0).sum() * len(w) / (len(w) - table.shape[1])
+    )
     explained = 1 - left / max(np.var(mixture.means, axis=0).sum(), 1e-300)
     return LinearFit(outputs[0] + solution[0], solution[1:], flat, whitened[1:], explained)
 
@@ -118,7 +124,9 @@ class Probes(NamedTuple):
         def reach(points: Host) -> Host:
             return np.sum(points @ whitener * points, axis=1)
 
-        squares = np.sum(far**2, 1)[:, None] - 2 * far @ mixture.means.T + np.sum(mixture.means**2, 1)
+        squares = (
+            np.sum(far**2, 1)[:, None] - 2 * far @ mixture.means.T + np.sum(mixture.means**2, 1)
+        )
         # Within a noise unit of a node, what a probe adds shrinks as its distance squared.
         novelty = np.clip(squares.min(axis=1, initial=np.inf) / 16, 0, 1)
         beyond = reach(far) > reach(mixture.means).max()

@@ -62,7 +62,9 @@ class Posterior(Prior):
     def from_latent(self, w: Array) -> Array:
         if self._centre is None:
             return pick_row(self.points, self.weights, ndtr(w[0]))
-        return self._base.from_latent(self._centre + matmul(self._root, w.astype(self._centre.dtype)))
+        return self._base.from_latent(
+            self._centre + matmul(self._root, w.astype(self._centre.dtype))
+        )
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         base, latents = self._base._isolate(target)

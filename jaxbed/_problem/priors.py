@@ -62,7 +62,9 @@ def _vectors(**named: Any) -> list[Array]:
     arrays = [jnp.atleast_1d(as_finite(value, name)) for name, value in named.items()]
     sizes = {array.size for array in arrays}
     if any(array.ndim > 1 for array in arrays) or len(sizes - {1}) > 1 or 0 in sizes:
-        shapes = " and ".join(f"{n} has shape {a.shape}" for n, a in zip(named, arrays, strict=True))
+        shapes = " and ".join(
+            f"{n} has shape {a.shape}" for n, a in zip(named, arrays, strict=True)
+        )
         raise ValueError(f"{shapes}. Give vectors of one length, or single numbers.")
     return list(jnp.broadcast_arrays(*arrays))
 
@@ -303,6 +305,8 @@ def isolate(prior: Prior, target: Sequence[int] | None) -> tuple[Prior, list[int
     indices, size = np.atleast_1d(np.asarray(target)), prior._size
     valid = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
     if not valid or indices.min() < -size or indices.max() >= size:
-        raise ValueError(f"target must list indices of x, from 0 to {size - 1}; got {target!r:.60}.")
+        raise ValueError(
+            f"target must list indices of x, from 0 to {size - 1}; got {target!r:.60}."
+        )
     chosen = np.unique(indices % size).tolist()
     return (prior, None) if len(chosen) == size else prior._isolate(chosen)

@@ -80,7 +80,9 @@ def find_names(names: Sequence[Any], wanted: Any, role: str) -> list[int]:
             found.append(int(item) % len(names))
             continue
         pattern = str(item).strip().casefold()
-        hits = places.get(pattern) or [k for k, n in enumerate(folded) if fnmatch.fnmatchcase(n, pattern)]
+        hits = places.get(pattern) or [
+            k for k, n in enumerate(folded) if fnmatch.fnmatchcase(n, pattern)
+        ]
         if not hits:
             near = difflib.get_close_matches(pattern, folded, 3)
             hint = f"Did you mean {listed(near)}?" if near else f"The names are {listed(names)}."
@@ -122,7 +124,9 @@ def assemble(names: Sequence[Any], values: Host, text: dict[int, list[str]]) -> 
         elif named or words or _counts_members(column, k == 0):
             members = members or text.get(k) or [f"{value:.15g}" for value in column]
             if not named and (k or not words):
-                notes.append(f"Column {name!r} holds labels or member numbers, so is not a measurement.")
+                notes.append(
+                    f"Column {name!r} holds labels or member numbers, so is not a measurement."
+                )
         elif k in text:
             row = next(r for r, cell in enumerate(text[k]) if cell and np.isnan(column[r]))
             raise ValueError(
@@ -136,8 +140,12 @@ def assemble(names: Sequence[Any], values: Host, text: dict[int, list[str]]) -> 
         else:
             kept.append(k)
     if not kept or not len(values):
-        raise ValueError("The table has no columns of measurements. Check its separator and layout.")
-    if twice := [n for n, times in collections.Counter(names[k] for k in kept).items() if times > 1]:
+        raise ValueError(
+            "The table has no columns of measurements. Check its separator and layout."
+        )
+    if twice := [
+        n for n, times in collections.Counter(names[k] for k in kept).items() if times > 1
+    ]:
         raise ValueError(f"More than one column is named {listed(twice)}. Rename them.")
     members = members or [str(row + 1) for row in range(len(values))]
     marks = [_REPLICATE_LABEL.fullmatch(label) for label in members]

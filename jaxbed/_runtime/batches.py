@@ -30,7 +30,10 @@ class _Static:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and (self.key, self.structure) == (other.key, other.structure)
+        return isinstance(other, _Static) and (self.key, self.structure) == (
+            other.key,
+            other.structure,
+        )
 
 
 def _hashable(value: Any) -> bool:
@@ -72,7 +75,9 @@ def _is_plain(fn: Callable, static: _Static, structure: Any, types: tuple) -> bo
 class Kernel:
     """`fn(shared, block)`, compiled, with the rows of a block split over `devices`."""
 
-    def __init__(self, fn: Callable[[Any, Any], Any], shared: Any, devices: Mesh | None = None) -> None:
+    def __init__(
+        self, fn: Callable[[Any, Any], Any], shared: Any, devices: Mesh | None = None
+    ) -> None:
         self.fn, self.devices = fn, devices
         self.arrays, self.static = partition(shared)
 

@@ -90,4 +90,6 @@ def _parts(value: Any, used: tuple[str, ...]) -> Any:
 
 
 def _is_bookkeeping(name: str) -> bool:
-    return name.startswith("_abc") or (name.startswith("__") and name not in ("__call__", "__init__"))
+    return name.startswith("_abc") or (
+        name.startswith("__") and name not in ("__call__", "__init__")
+    )

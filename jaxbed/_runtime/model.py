@@ -88,7 +88,9 @@ def _jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
 class Model:
     """Takes latents, and returns NumPy arrays in float64."""
 
-    def __init__(self, forward: Any, prior: Prior, design: Any, devices: Mesh | None = None) -> None:
+    def __init__(
+        self, forward: Any, prior: Prior, design: Any, devices: Mesh | None = None
+    ) -> None:
         if devices is not None and not isinstance(devices, Mesh):
             raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
         self.forward, self.prior, self.devices = forward, prior, devices
@@ -153,7 +155,9 @@ class Model:
 
     def log_weights(self, w: Host, *, strict: bool = True) -> Host:
         x = self.parameters(w) if self._earlier else w
-        outputs = [model.outputs_at(x, [design], strict=strict)[0] for model, design in self._earlier]
+        outputs = [
+            model.outputs_at(x, [design], strict=strict)[0] for model, design in self._earlier
+        ]
         return log_weights(self.prior, w, outputs)
 
     def derivative_mode(self, design: Any, outputs: int) -> tuple[Any, int] | None:

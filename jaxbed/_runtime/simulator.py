@@ -6,6 +6,8 @@ import io
 import multiprocessing
 import os
 import re
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -95,8 +97,21 @@ class Simulator:
             yield self.executor
             return
         # Forking a process that runs JAX's threads can deadlock.
-        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(mp_context=context, initializer=_follow_parent) as pool:
             yield pool
+
+
+def _follow_parent() -> None:
+    """A worker ends quietly on Ctrl-C, and does not outlive a parent that was killed."""
+
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_host(design: Any) -> Any:

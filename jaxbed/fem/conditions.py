@@ -98,7 +98,11 @@ def _parts(
 def _at(datum: Datum, points: Host) -> Host:
     flat = points.reshape(-1, 2)
     values = np.asarray(datum(flat) if callable(datum) else datum, float)
-    if values.ndim > callable(datum) or values.size not in (1, len(flat)) or not np.isfinite(values).all():
+    if (
+        values.ndim > callable(datum)
+        or values.size not in (1, len(flat))
+        or not np.isfinite(values).all()
+    ):
         raise ValueError(
             "A boundary value must be a finite number, or a function from (n, 2) points to n."
         )

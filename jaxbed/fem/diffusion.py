@@ -76,7 +76,9 @@ class Diffusion(eqx.Module):
                 self._operator = Stencil(mesh, fast=preconditioner != "jacobi")
             else:
                 self._operator = Graph(mesh, boundary, multigrid=preconditioner != "jacobi")
-            self._boundary = jax.tree.map(jnp.asarray, (boundary.level, boundary.values, boundary.load))
+            self._boundary = jax.tree.map(
+                jnp.asarray, (boundary.level, boundary.values, boundary.load)
+            )
 
     def solve(self, coefficient: Any, source: Any = None, *, load: Any = None) -> Solution:
         """Solve for a `coefficient` that is a number or one for each cell.
@@ -91,7 +93,9 @@ class Diffusion(eqx.Module):
         if source is not None:
             total += self.load(source).astype(total.dtype)
         if load is not None:
-            total += _sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(total.dtype)
+            total += _sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(
+                total.dtype
+            )
         solution = _solve(self, jnp.broadcast_to(coefficient, (cells,)), total)
         if is_concrete(solution) and not solution.converged:
             raise self._failure(np.broadcast_to(coefficient, cells), total, solution)

@@ -41,7 +41,10 @@ class Graph(eqx.Module):
         self.neighbours = spread(end, *place)
         self.cells = (by_node(cells[0]), by_node(cells[1]))
         self.shares = (by_node(shares[0]), by_node(shares[1]))
-        self.robin_edges, self.robin_sums = by_node(boundary.on_edges), jnp.asarray(boundary.row_sums)
+        self.robin_edges, self.robin_sums = (
+            by_node(boundary.on_edges),
+            jnp.asarray(boundary.row_sums),
+        )
         self.free = jnp.asarray(~boundary.fixed)
         self.levels = None
         if multigrid:
@@ -66,7 +69,9 @@ class Graph(eqx.Module):
             jnp.concatenate([diagonal[None], jnp.where(coupled, -conductance, 0)]),
         )
 
-    def assemble(self, coefficient: Array, boundary_values: Array, scale: Array) -> tuple[System, Array]:
+    def assemble(
+        self, coefficient: Array, boundary_values: Array, scale: Array
+    ) -> tuple[System, Array]:
         """The system, and the load that the boundary values put on the unknowns."""
         dtype = coefficient.dtype
         conductance = -self.robin_edges.astype(dtype) / scale

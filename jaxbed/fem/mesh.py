@@ -19,7 +19,9 @@ class Mesh:
     mesh's own `points` and `cells`.
     """
 
-    def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None
+    ) -> None:
         points, cells = _checked(points, cells)
         used, inverse = np.unique(cells, return_inverse=True)
         renumber = np.full(len(points), -1)
@@ -83,7 +85,9 @@ class Mesh:
         """The domain as a GeoJSON geometry, holes included."""
         import shapely
 
-        faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(self.points[self._outline])))
+        faces = shapely.get_parts(
+            shapely.polygonize(shapely.linestrings(self.points[self._outline]))
+        )
         centres = shapely.STRtree(shapely.points(self.centroids))
         solid = np.unique(centres.query(faces, predicate="contains")[0])
         return shapely.union_all(faces[solid]).__geo_interface__

@@ -55,7 +55,9 @@ class Probe(eqx.Module):
             )
         nodes, weights = self._stencils(points)
         gathered = values[..., nodes]
-        return jnp.sum(gathered * jnp.broadcast_to(weights.astype(values.dtype), gathered.shape), -1)
+        return jnp.sum(
+            gathered * jnp.broadcast_to(weights.astype(values.dtype), gathered.shape), -1
+        )
 
     def load(self, points: Any, rates: Any) -> Float[Array, " nodes"]:
         """The `load=` of `Diffusion.solve` for sources of strength `rates` at `points`."""
@@ -111,7 +113,10 @@ def _stencils(probe: Probe, points: Array) -> tuple[Array, Array]:
     slack = jnp.asarray(4 * jnp.finfo(dtype).eps * np.abs(mesh.points).max(), dtype)
     # The origin in two parts, so that rounding it to float32 does not shift the mesh.
     coarse = mesh._origin.astype(dtype)
-    local = jax.lax.optimization_barrier(points - coarse[None]) - (mesh._origin - coarse).astype(dtype)[None]
+    local = (
+        jax.lax.optimization_barrier(points - coarse[None])
+        - (mesh._origin - coarse).astype(dtype)[None]
+    )
     offsets, shares = (part.astype(dtype) for part in _disc(probe.radius))
     locate = jax.vmap(jax.vmap(lambda point: probe._locate(point, slack)))
     nodes, weights, inside = locate(local[:, None] + offsets[None])
@@ -131,7 +136,9 @@ def _disc(radius: float) -> tuple[Host, Host]:
     angles = 2 * np.pi * (np.arange(12) + np.array([[0], [0.5], [0]])) / 12
     rings = radius * np.sqrt((1 + t[1:, None]) / 2) * np.exp(1j * angles)
     points = np.append(0, rings)
-    return np.stack([points.real, points.imag], 1), np.append(shares[0], np.repeat(shares[1:] / 12, 12))
+    return np.stack([points.real, points.imag], 1), np.append(
+        shares[0], np.repeat(shares[1:] / 12, 12)
+    )
 
 
 def _bin_cells(mesh: Mesh) -> tuple[list[Host], Host, Host]:

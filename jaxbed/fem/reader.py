@@ -88,7 +88,9 @@ def _clean_gmsh(path: Path, folder: Path) -> Path:
     if "$EndElements" not in text:
         raise _damaged(path, "there is no $EndElements")
     clean = folder / "mesh.msh"
-    clean.write_bytes("".join(f"{s}\n" for line in text.split("\n") if (s := line.strip())).encode())
+    clean.write_bytes(
+        "".join(f"{s}\n" for line in text.split("\n") if (s := line.strip())).encode()
+    )
     return clean
 
 

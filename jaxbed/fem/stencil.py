@@ -39,7 +39,9 @@ class Stencil(eqx.Module):
     def nodal(self, unknowns: Array) -> Array:
         return jnp.pad(unknowns, 1).ravel()
 
-    def assemble(self, coefficient: Array, boundary_values: Array, scale: Array) -> tuple[System, Array]:
+    def assemble(
+        self, coefficient: Array, boundary_values: Array, scale: Array
+    ) -> tuple[System, Array]:
         """The system, and the load that the boundary values put on the unknowns."""
         lower, upper = coefficient.reshape(2, *self.shape)
         # Each edge conducts the mean of its two triangles; the diagonal edges conduct nothing.

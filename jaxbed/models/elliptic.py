@@ -75,7 +75,9 @@ def elliptic(
     solve = _Solve(equation, field, load)
     observe = Probe(mesh, radius=sensor_radius) if sensor_radius else place
     return Problem(
-        MovableWells(solve, observe, place) if movable_wells else FieldModel(solve, observe, domain=mesh),
+        MovableWells(solve, observe, place)
+        if movable_wells
+        else FieldModel(solve, observe, domain=mesh),
         Normal(np.zeros(field.terms), std=1.0),
         noise,
     )

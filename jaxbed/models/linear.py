@@ -26,7 +26,9 @@ def linear(matrix: Any, prior: Prior, noise: GaussianNoise) -> Problem:
     return Problem(_Matrix(as_finite(matrix, "matrix")), prior, noise)
 
 
-def linear_eig(problem: Problem, design: Any = None, *, target: Sequence[int] | None = None) -> Array:
+def linear_eig(
+    problem: Problem, design: Any = None, *, target: Sequence[int] | None = None
+) -> Array:
     """`½ log det(I + Γ⁻¹ A Σ Aᵀ)` for a forward map that is affine in x, with a `Normal` prior.
 
     The evidence entropy is this plus that of the noise. A pure function, differentiable in the

@@ -1,0 +1,11 @@
+#!/bin/bash
+#SBATCH --job-name=jaxbed
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --time=01:00:00
+#SBATCH --requeue
+
+# One task for each GPU: JAX reads SLURM's variables and gives each task its own. The folder must
+# be on a file system that all nodes see. A requeued job resumes from it.
+srun jaxbed batch examples/sweep.toml --distributed --out out/sweep

@@ -1,0 +1,180 @@
+"""`jaxbed convergence`."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import models
+from .._entropy.cubature import Mobius
+from .._entropy.product import Product
+from .._entropy.rules import Rule, Sampled
+from .._estimate.convergence import Realiser, fitted_slope
+from .._io.checkpoints import Checkpoints
+from .._io.problem_file import Study
+from .._io.results import FORMAT
+from .._nodes.cube import MonteCarlo, Nodes
+from .._nodes.lattice import Lattice
+from .._nodes.sobol import Sobol
+from .._problem.problem import Problem
+from .._runtime.progress import progress
+from ..plot.canvas import as_png, literal, panels
+from ..plot.charts import convergence
+from .options import Common
+from .output import finish
+
+_RULE_CHECKS = 4
+
+
+class Settings(NamedTuple):
+    problem: str
+    paper: bool
+    vector: Path | None
+    rule_vector: Path | None
+    max_nodes: int
+    realisations: int
+
+
+class Experiment:
+    def __init__(self, settings: Settings, common: Common) -> None:
+        self.settings, self.key = settings, jax.random.key(common.seed)
+        if settings.rule_vector and not (settings.paper and settings.problem == "darcy"):
+            raise ValueError("--rule-vector is for the Möbius rule of `darcy --paper`.")
+        self.problem, design, files = self._problem()
+        self.realiser = Realiser(self.problem, design)
+        self.outputs = self.realiser.model.outputs(np.zeros((1, self.problem.prior.dim)), [design])[
+            0
+        ].size
+        self.sizes = [2**power for power in range(4, settings.max_nodes.bit_length())]
+        lattice = functools.partial(Lattice, vector=settings.vector)
+        self.methods: dict[str, Callable[[int], Nodes]] = {
+            "Monte Carlo": MonteCarlo,
+            "lattice": lattice,
+        }
+        if self.problem.prior._flat.all():
+            self.methods["tent"] = functools.partial(lattice, tent=True)
+        if not settings.paper:
+            self.methods["Sobol"] = Sobol
+        lattice(self.sizes[-1])._vector(self.problem.prior.dim)
+        files += [path for path in (settings.vector, settings.rule_vector) if path]
+        identity = [Path(settings.problem).name, settings.paper, *settings[4:], common.seed]
+        self.checkpoints = Checkpoints(common.out, [*identity, bool(settings.vector)], files)
+
+    def _problem(self) -> tuple[Problem, Any, list[Path]]:
+        name = self.settings.problem
+        if name in ("darcy", "deconvolution"):
+            return getattr(models, name)(), None, []
+        if self.settings.paper or not Path(name).is_file():
+            raise ValueError(
+                f"Name deconvolution, darcy or, without --paper, a problem file; got {name!r}."
+            )
+        study = Study.read(Path(name))
+        return study.problem, study.fixed_design(), [study.path, *study.inputs]
+
+    def rule(self, nodes: int) -> Rule:
+        if not self.settings.paper:
+            return Product(512 if self.outputs <= 3 else max(2048, 8 * self.outputs))
+        if self.settings.problem == "darcy":
+            return Mobius(min(1024 * nodes, 2**20), vector=self.settings.rule_vector)
+        return Sampled(1024 * nodes)
+
+    def _realise(self, name: str, nodes: Nodes, count: int, *rules: Rule) -> Any:
+        """(count, rules) entropies, from the checkpoint if it has them."""
+        label = f"{name.replace(' ', '-').lower()}-{nodes.n}"
+        values = list(self.checkpoints.done.get(label, []))
+        key = functools.reduce(jax.random.fold_in, label.encode(), self.key)
+        with progress(f"{name}, M = {nodes.n}", count - len(values)) as advance:
+            for number in range(len(values), count):
+                values.append(
+                    self.realiser.entropies(jax.random.fold_in(key, number), nodes, *rules)
+                )
+                self.checkpoints.keep(label, values)
+                advance(1)
+        return np.array(values)
+
+    def reference(self) -> tuple[float, float | None]:
+        """The entropy, and its standard error where that is known."""
+        if self.settings.problem == "deconvolution":
+            variance = float(self.problem.noise.std) ** 2
+            noise = 0.5 * self.outputs * math.log(2 * math.pi * math.e * variance)
+            return float(models.linear_eig(self.problem)) + noise, 0.0
+        size = (
+            2**13
+            if self.settings.paper
+            else min(8 * self.sizes[-1], 2**13 if self.settings.vector else 2**15)
+        )
+        nodes = self.methods.get("tent", Sobol)(size)
+        values = self._realise("reference", nodes, 1 if self.settings.paper else 4, self.rule(size))
+        return float(values.mean()), None if len(values) == 1 else float(values.std(ddof=1)) / 2
+
+    def rule_error(self) -> float:
+        """The root-mean-square distance from a finer rule, at the largest M."""
+        size = self.sizes[-1]
+        finer = Product(4096 if self.outputs <= 3 else max(8192, 32 * self.outputs))
+        pairs = self._realise("rule", Sobol(size), _RULE_CHECKS, self.rule(size), finer)
+        return math.sqrt(np.mean(np.diff(pairs) ** 2))
+
+    def errors(self, name: str, reference: float) -> dict[str, Any]:
+        count = self.settings.realisations
+        values = np.hstack(
+            [self._realise(name, self.methods[name](n), count, self.rule(n)) for n in self.sizes]
+        )
+        rmse = np.sqrt(np.mean((values - reference) ** 2, axis=0))
+        return {
+            "rmse": rmse,
+            "std": values.std(axis=0, ddof=1),
+            "slope": fitted_slope(self.sizes, rmse),
+        }
+
+
+def run(settings: Settings, common: Common) -> None:
+    if settings.paper and common.out is None:
+        common = common._replace(out=Path(f"{Path(settings.problem).stem}-paper"))
+    experiment = Experiment(settings, common)
+    (reference, blur), sizes = experiment.reference(), experiment.sizes
+    methods = {name: experiment.errors(name, reference) for name in experiment.methods}
+    rule_error, smallest = (
+        experiment.rule_error(),
+        min(one["rmse"].min() for one in methods.values()),
+    )
+    warnings = [
+        f"The error of the {part}, {error:.2g}, is not well below the smallest RMSE, "
+        f"{smallest:.2g}, so it flattens the slopes."
+        for part, error in (("rule", rule_error), ("reference", blur or 0))
+        if error > smallest / 2
+    ]
+    if settings.paper and not (
+        settings.vector and (settings.rule_vector or settings.problem != "darcy")
+    ):
+        warnings.append(
+            "jaxbed's own vector stands in for a published one: see --vector and --rule-vector."
+        )
+    rule = type(experiment.rule(sizes[-1])).__name__
+    record = {"format": FORMAT, "kind": "convergence", "seed": common.seed, "sizes": sizes}
+    record |= {
+        "realisations": settings.realisations,
+        "reference": reference,
+        "reference_error": blur,
+    }
+    record |= {"rule": rule, "rule_error": rule_error, "methods": methods, "warnings": warnings}
+    rows = [("M", *(f"{name} RMSE (std)" for name in methods))]
+    for k, size in enumerate(sizes):
+        rows.append(
+            (
+                str(size),
+                *(f"{one['rmse'][k]:.2e} ({one['std'][k]:.1e})" for one in methods.values()),
+            )
+        )
+    rows.append(("slope", *(f"{one['slope']:.2f}" for one in methods.values())))
+    facts = [
+        ("", ""),
+        ("reference entropy", f"{reference:.14g}" + (f" ± {blur:.1g}" if blur else "")),
+    ]
+    facts.append(("rule", f"{rule}, in error by {rule_error:.1e} at M = {sizes[-1]}"))
+    figure, (ax,) = panels(6.4)
+    convergence(sizes, methods, ax).set_title(literal(Path(settings.problem).name))
+    finish(common, record, [rows, facts], warnings, {"convergence.png": as_png(figure)})

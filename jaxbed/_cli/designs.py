@@ -1,0 +1,91 @@
+"""A problem file's design as rows, as JSON and as a map."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Host
+from .._io.problem_file import Study
+from .._io.results import as_csv
+from .output import Rows
+
+
+def sensors_of(study: Study, design: Any) -> Host | None:
+    if design is None or study.spec.design:
+        return None
+    return np.asarray(design["sensors"] if isinstance(design, dict) else design)
+
+
+def design_fields(study: Study, design: Any) -> dict[str, Any]:
+    fields = dict(design) if isinstance(design, dict) else {}
+    if (sensors := sensors_of(study, design)) is not None:
+        fields |= {"sensors": sensors, "names": study.sensor_names(len(sensors))}
+    elif design is not None:
+        fields["design"] = design
+    if study.field is not None:
+        fields["variance_kept"] = study.field.variance_kept
+    return fields
+
+
+def _sites(study: Study, sensors: Host) -> list[list[Any]]:
+    names = study.sensor_names(len(sensors))
+    return [
+        [name, *point, "fixed" if k < len(study.fixed) else "placed"]
+        for k, (name, point) in enumerate(zip(names, sensors.tolist(), strict=True))
+    ]
+
+
+def _wells(design: dict[str, Any]) -> list[list[Any]]:
+    rows = np.column_stack([design["wells"], design["rates"]]).tolist()
+    return [[f"N{k + 1}", *row] for k, row in enumerate(rows)]
+
+
+def design_tables(study: Study, design: Any) -> list[Rows]:
+    if design is None:
+        return []
+    if (sensors := sensors_of(study, design)) is None:
+        entries = [(str(list(at)), f"{value:.6g}") for at, value in np.ndenumerate(design)]
+        return [[("entry", "design"), *entries]]
+    extent = np.ptp(sensors if study.mesh is None else study.mesh.points, axis=0).max()
+    places = int(np.clip(4 - np.floor(np.log10(extent or 1)), 0, 15))
+
+    def spell(rows: list[list[Any]]) -> Rows:
+        return [
+            (
+                name,
+                f"{x:.{places}f}",
+                f"{y:.{places}f}",
+                last if isinstance(last, str) else f"{last:.5g}",
+            )
+            for name, x, y, last in rows
+        ]
+
+    tables: list[Rows] = [[("sensor", "x", "y", "status"), *spell(_sites(study, sensors))]]
+    if isinstance(design, dict):
+        tables.append([("new well", "x", "y", "rate"), *spell(_wells(design))])
+    if study.field is not None:
+        kept = (
+            f"{study.field.terms} terms keep {float(study.field.variance_kept):.1%} of its variance"
+        )
+        tables.append([("", ""), ("field", kept)])
+    return tables
+
+
+def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
+    if (sensors := sensors_of(study, design)) is None:
+        return {}
+    files: dict[str, str | bytes] = {
+        "sensors.csv": as_csv([("name", "x", "y", "status"), *_sites(study, sensors)])
+    }
+    if isinstance(design, dict):
+        files["wells.csv"] = as_csv([("name", "x", "y", "rate"), *_wells(design)])
+    return files
+
+
+def field_warnings(study: Study) -> list[str]:
+    if study.field is None or (kept := float(study.field.variance_kept)) >= 0.8:
+        return []
+    return [
+        f"The field's {study.field.terms} terms keep only {kept:.0%} of its variance, and the EIG "
+        "is that of this truncated field. Raise terms in [model.field]."
+    ]

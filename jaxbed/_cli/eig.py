@@ -1,0 +1,81 @@
+"""`jaxbed eig`."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._design.candidates import Names
+from .._estimate.driver import eig
+from .._estimate.ensemble import eig_from_outputs
+from .._io.problem_file import Study
+from .._io.results import record
+from .._problem.noise import GaussianNoise
+from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
+from .options import Common, TableOptions
+from .output import finish, provenance, summary, write
+from .process import all_devices
+from .runs import read_runs, split_names, with_noise
+
+
+def run(path: Path, options: TableOptions, common: Common) -> None:
+    if path.suffix.lower() != ".toml":
+        return _on_table(path, options, common)
+    if given := [name for name, value in options._asdict().items() if value]:
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} is for tables of runs. For a problem file, edit the file.")
+    study = Study.read(path)
+    design, key = study.fixed_design(), jax.random.key(common.seed)
+    estimate = eig(
+        study.problem, design, key=key, devices=all_devices(), **study.spec.estimate.given()
+    )
+    tables, warnings = design_tables(study, design), [*estimate.warnings, *field_warnings(study)]
+    stored = record(estimate, seed=common.seed, **design_fields(study, design))
+    finish(common, stored, [*tables, summary(estimate)], warnings, design_files(study, design))
+    if common.out and sensors_of(study, design) is not None:
+        from ..plot.canvas import as_png, panels
+        from ..plot.report import Part, render
+        from .place_report import draw_background, draw_sites
+
+        figure, (ax,) = panels(7, height=5)
+        draw_background(study, study.problem, common.seed, ax)
+        draw_sites(study, design, ax)
+        picture, rows = as_png(figure), provenance(common, [path, *study.inputs])
+        parts = [
+            Part("The sensors", picture=picture, rows=tables[0]),
+            Part("To repeat this run", rows=rows, listing=study.text),
+        ]
+        report = render(f"The sensors of {path.name}", estimate, warnings, parts)
+        write(common, {"design.png": picture, "report.html": report})
+    return None
+
+
+def _on_table(path: Path, options: TableOptions, common: Common) -> None:
+    table = read_runs(path, options)
+    chosen, barred, forecasts = (
+        Names(table, None).find(split_names(getattr(options, name), table), f"--{name}")
+        for name in ("columns", "exclude", "target")
+    )
+    left_out = {*barred, *forecasts}
+    wanted = [k for k in chosen or range(len(table.names)) if k not in left_out]
+    table, noise, unobserved = with_noise(table, options, wanted)
+    measured = sorted(set(wanted) - set(unobserved))
+    kept = measured + forecasts
+    part = dataclasses.replace(
+        table, values=table.values[:, kept], names=tuple(table.names[k] for k in kept)
+    )
+    std = np.broadcast_to(noise.std, len(table.names))[kept]
+    if not measured:
+        raise ValueError("No column is left to measure. Check --columns, --exclude and --target.")
+    estimate = eig_from_outputs(
+        part,
+        GaussianNoise(std=std, relative=options.noise_relative),
+        key=jax.random.key(common.seed),
+        target=list(range(len(measured), len(kept))) or None,
+        devices=all_devices(),
+    )
+    stored = record(estimate, seed=common.seed, selected=[str(table.names[k]) for k in measured])
+    finish(
+        common, stored, [[*summary(estimate), ("columns", f"{len(measured):,}")]], estimate.warnings
+    )

@@ -1,0 +1,218 @@
+"""The commands and their flags. Each imports its work late, so that help needs no JAX."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from .options import Common, TableOptions
+from .process import guarded, start
+
+app = typer.Typer(
+    help="Bayesian optimal experimental design: where to measure, and how much you will learn.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+File = Annotated[Path, Argument(metavar="FILE", help="A TOML problem file.")]
+Seed = Annotated[
+    int, Option(min=0, max=2**32 - 1, metavar="N", help="The same seed repeats a run.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the results into this folder.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")]
+Names = list[str] | None
+NoiseStd = Annotated[float | None, Option(metavar="S", help="The noise std of every column.")]
+NoiseRelative = Annotated[float, Option(metavar="R", help="Add (R * output)^2 to the variance.")]
+NoiseTable = Annotated[Path | None, Option(metavar="CSV", help="name,std or PEST's obsnme,weight.")]
+Columns = Annotated[
+    Names, Option(metavar="NAMES", help="Use these only. Patterns such as 'h*' work.")
+]
+Exclude = Annotated[Names, Option(metavar="NAMES", help="Columns that cannot be measured.")]
+Target = Annotated[Names, Option(metavar="NAMES", help="Forecast columns to learn about.")]
+Transpose = Annotated[bool, Option("--transpose", help="The members are in columns.")]
+DropFailed = Annotated[bool, Option("--drop-failed", help="Leave failed runs out.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, or the array of an .npz.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such as cp1250.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxbed {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(name: Annotated[str, Argument(metavar="NAME", help="Writes NAME.toml.")]) -> None:
+    """Write a commented problem file to start from."""
+    from .init import run
+
+    run(name)
+
+
+@app.command()
+def place(
+    file: File,
+    curve: Annotated[
+        bool, Option("--curve", help="Also give the EIG by number of sensors.")
+    ] = False,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Find the design of greatest information gain."""
+    start(out)
+    from .place import run
+
+    run(file, curve, Common(seed, out, json))
+
+
+@app.command()
+def eig(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A TOML problem file, or a table of runs.")
+    ],
+    noise_std: NoiseStd = None,
+    noise_relative: NoiseRelative = 0.0,
+    noise_table: NoiseTable = None,
+    columns: Columns = None,
+    exclude: Exclude = None,
+    target: Target = None,
+    transpose: Transpose = False,
+    drop_failed: DropFailed = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Score the fixed sensors of a problem file, or the columns of a table."""
+    options = TableOptions.among(locals())
+    start(out)
+    from .eig import run
+
+    run(file, options, Common(seed, out, json))
+
+
+@app.command()
+def select(
+    table: Annotated[Path, Argument(metavar="TABLE", help="Runs by candidate measurements.")],
+    count: Annotated[
+        int | None, Option("--count", "-k", metavar="K", help="How many to choose.")
+    ] = None,
+    noise_std: NoiseStd = None,
+    noise_relative: NoiseRelative = 0.0,
+    noise_table: NoiseTable = None,
+    columns: Columns = None,
+    exclude: Exclude = None,
+    target: Target = None,
+    existing: Annotated[Names, Option(metavar="NAMES", help="What is measured already.")] = None,
+    candidates: Annotated[
+        Path | None, Option(metavar="CSV", help="name, with group, cost, x, y or z.")
+    ] = None,
+    group_by: Annotated[
+        str | None, Option(metavar="REGEX", help="Group by the part in brackets.")
+    ] = None,
+    budget: Annotated[
+        float | None, Option(metavar="B", help="The most that the picks may cost.")
+    ] = None,
+    min_spacing: Annotated[
+        float, Option(metavar="D", help="The least distance between picks.")
+    ] = 0.0,
+    transpose: Transpose = False,
+    drop_failed: DropFailed = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Choose measurements from a table of any simulator's runs."""
+    options = TableOptions.among(locals())
+    start(out)
+    from .select import Limits, run
+
+    limits = Limits(count, existing, candidates, group_by, budget, min_spacing)
+    run(table, options, limits, Common(seed, out, json))
+
+
+@app.command()
+def nodes(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A TOML file of [[parameters]], or a model.")
+    ],
+    count: Annotated[
+        int, Option("--count", "-n", metavar="N", help="How many sets in all.")
+    ] = 1024,
+    replicates: Annotated[int, Option(min=4, max=16, metavar="R", help="Independent groups.")] = 8,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Write parameter sets for an outside simulator, as CSV."""
+    start(out)
+    from .nodes import run
+
+    run(file, count, replicates, Common(seed, out, json))
+
+
+@app.command()
+def convergence(
+    problem: Annotated[str, Argument(metavar="deconvolution|darcy|FILE")],
+    paper: Annotated[bool, Option("--paper", help="Use the paper's rules and sizes.")] = False,
+    vector: Annotated[Path | None, Option(metavar="PATH", help="A vector for the nodes.")] = None,
+    rule_vector: Annotated[
+        Path | None, Option(metavar="PATH", help="One for the Möbius rule.")
+    ] = None,
+    max_nodes: Annotated[int, Option(min=32, max=2**13, metavar="M", help="The largest M.")] = 1024,
+    realisations: Annotated[int, Option(min=2, max=1000, metavar="R", help="For each M.")] = 30,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Measure the error of the paper's estimator against the number of nodes."""
+    start(out)
+    from .convergence import Settings, run
+
+    run(
+        Settings(problem, paper, vector, rule_vector, max_nodes, realisations),
+        Common(seed, out, json),
+    )
+
+
+@app.command()
+def batch(
+    file: Annotated[Path, Argument(metavar="FILE", help="A problem file with a [batch] table.")],
+    distributed: Annotated[
+        bool, Option("--distributed", help="Join hosts by jax.distributed.")
+    ] = False,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Sweep over designs, noise levels, sensor counts and seeds. Run it again to resume."""
+    start(out, distributed=distributed)
+    from .batch import run
+
+    if not run(file, Common(seed, out, json)):
+        raise typer.Exit(1)
+
+
+def main() -> None:
+    guarded(lambda: app(prog_name="jaxbed"))

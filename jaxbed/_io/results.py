@@ -1,0 +1,148 @@
+"""Results as JSON, and tables as CSV."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.files import read_text, write_atomically
+from .._estimate.results import Comparison, ErrorTerms, Estimate, Optimum, Selection
+
+FORMAT = 1
+_KINDS: dict[str, Any] = {
+    "estimate": Estimate,
+    "optimum": Optimum,
+    "selection": Selection,
+    "comparison": Comparison,
+    "error_terms": ErrorTerms,
+}
+Result = Estimate | Optimum | Selection | Comparison | ErrorTerms
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts and numbers. JSON has no infinity, so null stands for it."""
+    if dataclasses.is_dataclass(value):
+        return plain(vars(value))
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _encode_design(design: Any) -> Any:
+    """An array is a list or a number. Containers say what they are, so that they load again."""
+    if isinstance(design, dict) and all(isinstance(name, str) for name in design):
+        return {"dict": {name: _encode_design(part) for name, part in design.items()}}
+    if type(design) in (list, tuple):
+        return {type(design).__name__: [_encode_design(part) for part in design]}
+    if design is None or hasattr(design, "tolist"):
+        return plain(design)
+    raise ValueError(
+        f"A design of type {type(design).__name__} cannot be saved. Use arrays in tuples, lists "
+        "and dicts with string keys."
+    )
+
+
+def _decode_design(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return None if stored is None else np.asarray(stored, float)
+    ((kind, parts),) = stored.items()
+    if kind == "dict":
+        return {name: _decode_design(part) for name, part in parts.items()}
+    return {"list": list, "tuple": tuple}[kind](map(_decode_design, parts))
+
+
+def record(result: Result, **extra: Any) -> dict[str, Any]:
+    """The stored form. The fields of a result's `Estimate` stand at the top level."""
+    kind = next((name for name, kind in _KINDS.items() if type(result) is kind), None)
+    if kind is None:
+        raise ValueError(f"Only results such as an Estimate can be saved; got {result!r:.60}.")
+    fields = dict(vars(result))
+    if isinstance(result, Optimum):
+        fields |= {"design": _encode_design(result.design), "path": _encode_design(result.path)}
+    estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
+    return plain({"format": FORMAT, "kind": kind, **estimate, **extra, **fields})
+
+
+def as_json(content: dict[str, Any]) -> str:
+    """One key to a line."""
+    lines = (
+        f"  {json.dumps(k)}: {json.dumps(plain(v), allow_nan=False)}" for k, v in content.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result as JSON, atomically."""
+    write_atomically(Path(path), as_json(record(result)))
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads(read_text(path, 2**28))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not JSON, or is cut short ({error}).") from None
+    if not isinstance(stored, dict) or type(stored.get("format")) is not int:
+        raise ValueError(f"{path} is not a jaxbed result: it has no format number.")
+    if stored["format"] != FORMAT:
+        raise ValueError(f"{path} has format {stored['format']}, not {FORMAT}. Upgrade jaxbed.")
+    return stored
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _build(kind: Any, stored: dict[str, Any]) -> Any:
+    def field(name: str, annotation: Any) -> Any:
+        if name == "estimate":
+            return _build(Estimate, stored)
+        value = stored[name]
+        if name == "estimates":
+            return tuple(_build(Estimate, one) for one in value)
+        if name in ("design", "path"):
+            return _decode_design(value)
+        if annotation is float:
+            return math.inf if value is None else float(value)
+        return np.asarray(value, float) if name in arrays else _tuples(value)
+
+    arrays = ("history", "difference", "lower", "upper")
+    return kind(**{one.name: field(one.name, one.type) for one in dataclasses.fields(kind)})
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `save` wrote, or the `result.json` of `place`, `eig` or `select`, or its folder."""
+    path = Path(path)
+    stored = read_record(path / "result.json" if path.is_dir() else path)
+    if stored.get("kind") not in list(_KINDS):
+        raise ValueError(f"{path} is of kind {stored.get('kind')!r}. Read it with json.load.")
+    try:
+        return _build(_KINDS[stored["kind"]], stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Run or save it again.") from None
+
+
+def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return (
+            f"'{value}"
+            if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+            else value
+        )
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([map(cell, plain(list(row))) for row in rows])
+    return out.getvalue()

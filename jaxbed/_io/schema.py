@@ -1,0 +1,247 @@
+"""The keys of a problem file, and messages for those that are wrong."""
+
+import difflib
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from .._base.files import read_text
+
+FORMAT = 1
+Positive = Annotated[float, Field(gt=0)]
+Length = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Point = Annotated[list[float], Field(min_length=2, max_length=2)]
+Array = float | list[float] | list[list[float]]
+Preconditioner = Literal["auto", "poisson", "multigrid", "jacobi"]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    def given(self, *without: str) -> dict[str, Any]:
+        """The keys that the file sets, so that defaults stand once, in the library."""
+        return self.model_dump(exclude_unset=True, exclude={"kind", *without})
+
+
+class Darcy(Section):
+    kind: Literal["darcy"]
+    cells: Count | None = None
+    terms: Count | None = None
+    preconditioner: Preconditioner | None = None
+
+
+class Deconvolution(Section):
+    kind: Literal["deconvolution"]
+
+
+class Python(Section):
+    kind: Literal["python"]
+    file: str
+    name: str = "problem"
+
+
+class RandomField(Section):
+    length: Positive
+    covariance: Literal["matern", "squared_exponential"] = "matern"
+    std: Positive | None = None
+    median: Positive | None = None
+    smoothness: Positive | None = None
+    terms: Count | None = None
+
+
+class Dirichlet(Section):
+    kind: Literal["dirichlet"]
+    value: float
+
+
+class Neumann(Section):
+    kind: Literal["neumann"]
+    flux: float
+
+
+class Robin(Section):
+    kind: Literal["robin"]
+    transfer: Length
+    value: float
+
+
+class Site(Section):
+    at: Point
+    name: str = ""
+
+
+class Well(Site):
+    rate: float
+
+
+class Elliptic(Section):
+    kind: Literal["elliptic"]
+    mesh: str
+    field: RandomField
+    boundaries: dict[str, Annotated[Dirichlet | Neumann | Robin, Field(discriminator="kind")]] = {}
+    source: float = 0.0
+    wells: list[Well] = []
+    sensor_radius: Length = 0.0
+    preconditioner: Preconditioner = "auto"
+
+
+class Noise(Section):
+    std: float | list[float] | None = None
+    cov: list[list[float]] | None = None
+    relative: Length = 0.0
+    correlation_length: Positive | None = None
+
+
+class Places(Section):
+    count: Annotated[int, Field(ge=0)] = 0
+    min_spacing: Length = 0.0
+    region: list[Point] | None = None
+    forbidden: list[list[Point]] = []
+
+
+class Sensors(Places):
+    fixed: list[Site] = []
+
+    @pydantic.field_validator("fixed", mode="before")
+    @classmethod
+    def _bare_points(cls, sites: Any) -> Any:
+        return (
+            [s if isinstance(s, dict) else {"at": s} for s in sites]
+            if type(sites) is list
+            else sites
+        )
+
+
+class Wells(Places):
+    count: Count
+    min_rate: float
+    max_rate: float
+
+
+class Design(Section):
+    low: Array | None = None
+    high: Array | None = None
+    fixed: Array | None = None
+
+
+class Search(Section):
+    starts: Annotated[int, Field(ge=1, le=1024)] | None = None
+    steps: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    nodes: Annotated[int, Field(ge=16, le=2**16)] | None = None
+
+
+class Estimate(Section):
+    rtol: Length | None = None
+    atol: Length | None = None
+    max_evaluations: Count | None = None
+    target: list[int] | None = None
+
+
+class Batch(Section):
+    noise_stds: list[float] = []
+    counts: list[Count] = []
+    designs: list[Array] = []
+    seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = []
+
+
+class Bounded(Section):
+    kind: Literal["uniform", "loguniform"]
+    name: str
+    low: float
+    high: float
+
+
+class Gaussian(Section):
+    kind: Literal["normal", "lognormal"]
+    name: str
+    mean: float
+    std: Positive
+
+
+class ProblemFile(Section):
+    format: int = FORMAT
+    model: (
+        Annotated[Darcy | Deconvolution | Elliptic | Python, Field(discriminator="kind")] | None
+    ) = None
+    noise: Noise | None = None
+    sensors: Sensors | None = None
+    wells: Wells | None = None
+    design: Design | None = None
+    search: Search = Search()
+    estimate: Estimate = Estimate()
+    batch: Batch | None = None
+    parameters: list[Annotated[Bounded | Gaussian, Field(discriminator="kind")]] = []
+
+
+def parse(path: Path) -> tuple[ProblemFile, str]:
+    """The checked content, and the text."""
+    text = read_text(path, 2**22)
+    try:
+        raw = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = text.split("\n")[int(line[1]) - 1] if line else ""
+        hint = " Write paths with /, or in single quotes." if "\\" in shown else ""
+        raise ValueError(f"{path} is not valid TOML: {error}: {shown!r:.80}.{hint}") from None
+    if raw.get("format", FORMAT) != FORMAT:
+        raise ValueError(f"{path} has format {raw['format']!r}, not {FORMAT}. Upgrade jaxbed.")
+    try:
+        return ProblemFile.model_validate(raw), text
+    except pydantic.ValidationError as error:
+        # A misspelt key is also a missing one; say the first.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise ValueError(f"{path}: {_describe(faults[0], raw)}") from None
+
+
+def _sections(annotation: Any) -> list[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return [annotation]
+    return [section for part in typing.get_args(annotation) for section in _sections(part)]
+
+
+def _follow(location: tuple[Any, ...], raw: Any) -> tuple[str, list[type[Section]]]:
+    """The dotted key at pydantic's location, and the sections that can stand there."""
+    key, sections = "", _sections(ProblemFile)
+    for step in location:
+        if isinstance(raw, dict) and step not in raw and step == raw.get("kind"):
+            sections = [
+                s for s in sections if step in typing.get_args(s.model_fields["kind"].annotation)
+            ]
+        elif (isinstance(raw, dict) and step in raw) or (
+            isinstance(raw, list) and isinstance(step, int)
+        ):
+            key, raw = key + (f"[{step}]" if isinstance(step, int) else f".{step}"), raw[step]
+            fields = [s.model_fields[step] for s in sections if step in s.model_fields]
+            sections = _sections(fields[0].annotation) if fields else sections
+    return key.lstrip("."), sections
+
+
+def _suggest(word: Any, choices: list[str]) -> str:
+    near = difflib.get_close_matches(str(word).lower(), choices, 1)
+    return f"Did you mean {near[0]!r}?" if near else f"Choose from {', '.join(choices)}."
+
+
+def _describe(fault: Any, raw: dict[str, Any]) -> str:
+    location, kind = fault["loc"], fault["type"]
+    if kind in ("extra_forbidden", "missing"):
+        key, sections = _follow(location[:-1], raw)
+        place = f"[{key}]" if key else "the top level"
+        if kind == "missing":
+            return f"{place} needs the key {location[-1]!r}."
+        known = [name for section in sections for name in section.model_fields]
+        return f"unknown key {location[-1]!r} in {place}. {_suggest(location[-1], known)}"
+    key = _follow(location, raw)[0]
+    if kind == "union_tag_invalid":
+        kinds = re.findall(r"'(\w+)'", fault["ctx"]["expected_tags"])
+        return f"unknown kind {fault['ctx']['tag']!r} in [{key}]. {_suggest(fault['ctx']['tag'], kinds)}"
+    if kind == "union_tag_not_found":
+        near = difflib.get_close_matches("kind", list(fault["input"]), 1)
+        return f"[{key}] needs the key 'kind'" + (f", not {near[0]!r}." if near else ".")
+    wanted = "Input should be a table" if kind.startswith("model_") else fault["msg"]
+    return f"{key} is {fault['input']!r:.60}. {wanted}."

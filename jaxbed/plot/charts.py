@@ -1,0 +1,71 @@
+"""Gains against steps, sensors and picks, and errors against nodes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._estimate.results import Estimate, Optimum, Selection
+from .canvas import ACCENT, INK, MUTED, axes, literal
+
+
+def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
+    """The search's criterion by step, and the final estimate with its interval."""
+    ax, estimate = axes(ax), optimum.estimate
+    ax.plot(
+        optimum.history, color=INK, label=f"{optimum.criterion} criterion, on the search's nodes"
+    )
+    ax.axhspan(estimate.lower, estimate.upper, color=ACCENT, alpha=0.15, linewidth=0)
+    ax.axhline(estimate.eig, color=ACCENT, label="EIG on fresh nodes, with 95% interval")
+    ax.set(xlabel="step", ylabel="EIG (nats)")
+    ax.legend(loc="lower right", fontsize=8)
+    return ax
+
+
+def gain_curve(curve: Sequence[tuple[Any, Estimate]], *, ax: Axes | None = None) -> Axes:
+    """What `jaxbed.gain_curve` returns: the EIG against the number of sensors."""
+    ax = axes(ax)
+    counts, value, lower, upper = np.array([(len(s), e.eig, e.lower, e.upper) for s, e in curve]).T
+    ax.errorbar(
+        counts,
+        value,
+        (value - lower, upper - value),
+        marker="o",
+        markersize=4,
+        capsize=4,
+        color=INK,
+    )
+    ax.set(xlabel="sensors", ylabel="EIG (nats), with 95% interval", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """What each pick adds, beside its best runner-up, and how often it is chosen again."""
+    ax, rows = axes(ax), np.arange(len(selection.selected))
+    bars = ax.barh(rows, selection.gains, 0.6, color=INK, label="pick, and how often chosen again")
+    ax.bar_label(bars, [f"{share:.0%}" for share in selection.survival], padding=8, fontsize=8)
+    rivals = [others[0][1] if others else np.nan for others in selection.runners_up]
+    ax.plot(rivals, rows, "D", color=MUTED, markeredgecolor="white", label="best runner-up")
+    ax.set_yticks(rows, [literal(name) for name in selection.selected])
+    ax.set(
+        xlabel=f"nats added, by the {selection.criterion} criterion", ylim=(len(rows) - 0.4, -0.6)
+    )
+    ax.margins(x=0.15)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8, frameon=False)
+    return ax
+
+
+def convergence(sizes: Sequence[int], methods: Mapping[str, Any], ax: Axes) -> Axes:
+    for name, errors in methods.items():
+        label = f"{name}, slope {errors['slope']:.2f}"
+        (line,) = ax.loglog(sizes, errors["rmse"], "o-", markersize=4, label=label)
+        ax.loglog(sizes, errors["std"], "--", color=line.get_color(), linewidth=1)
+    ax.set_xscale("log", base=2)
+    ax.set(xlabel="nodes M", ylabel="RMSE (solid) and std (dashed) of the entropy")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize=9)
+    return ax

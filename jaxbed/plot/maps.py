@@ -1,0 +1,114 @@
+"""Fields and sensors in the plane."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Polygon
+
+from .._base.arrays import generator
+from .._estimate.results import Optimum
+from .._estimate.sampling import Stream
+from .._problem.problem import FieldModel, Problem
+from .._runtime.model import Model
+from ..fem import Mesh
+from .canvas import ACCENT, axes, literal
+
+_SPREAD_NODES = 128
+_HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+
+
+def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = None) -> Axes:
+    """Values on the nodes or the cells of `mesh`, with a colour bar; without values, the mesh."""
+    ax, (x, y) = axes(ax), mesh.points.T
+    if values is None:
+        ax.triplot(x, y, mesh.cells, color="0.8", linewidth=0.3)
+    else:
+        if (values := np.asarray(values)).shape not in ((len(x),), (len(mesh.cells),)):
+            raise ValueError(f"values has shape {values.shape}; give one for each node or cell.")
+        shading: Any = "gouraud" if len(values) == len(x) else "flat"
+        colours = ax.tripcolor(
+            x, y, mesh.cells, values, shading=shading, cmap="YlGnBu", rasterized=True
+        )
+        ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
+    ax.add_collection(
+        LineCollection(list(mesh.points[mesh._outline]), colors="0.2", linewidths=0.8)
+    )
+    return _as_map(ax)
+
+
+def _as_map(ax: Axes) -> Axes:
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
+    """The standard deviation, under the prior, of the field that a `FieldModel` solves for."""
+    forward = problem.forward
+    if not isinstance(forward, FieldModel) or forward.domain is None:
+        raise ValueError("spread needs a FieldModel with a domain, whose solve gives nodal values.")
+    model = Model(forward, problem.prior, forward.domain.centroids[:1])
+    w = Stream(problem.prior.dim, generator(key), 1).take(_SPREAD_NODES)
+    states, logs = model.states(model.parameters(w)), model.log_weights(w)
+    if getattr(states, "shape", ())[1:] != (len(forward.domain.points),):
+        return field(forward.domain, ax=ax)
+    weights = np.exp(logs - logs.max())
+    mean = np.average(states, axis=0, weights=weights)
+    std = np.sqrt(np.average((np.asarray(states) - mean) ** 2, axis=0, weights=weights))
+    return field(forward.domain, std, label="prior std of the field", ax=ax)
+
+
+def sensors(
+    design: Any, *, fixed: int = 0, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """A (sensors, 2) array, or an `Optimum` with its paths. The first `fixed` are squares."""
+    ax, path = axes(ax), None
+    if isinstance(design, Optimum):
+        design, path = design.design, design.path
+    if isinstance(design, dict):
+        design, path = design["sensors"], path and path["sensors"]
+    if (points := np.asarray(design, float)).ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"design has shape {points.shape}; give rows of (x, y).")
+    if path is not None:
+        ax.plot(path[:, fixed:, 0], path[:, fixed:, 1], color=ACCENT, linewidth=0.9)
+        ax.plot(*path[0, fixed:].T, ".", color=ACCENT, markersize=4)
+    mark(ax, points[:fixed], names and names[:fixed], "s", "white", "existing")
+    mark(ax, points[fixed:], names and names[fixed:], "o", ACCENT, "placed")
+    return _as_map(ax)
+
+
+def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str) -> None:
+    if len(points):
+        ax.scatter(
+            *np.transpose(points),
+            48,
+            colour,
+            marker=marker,
+            edgecolors="black",
+            zorder=4,
+            label=label,
+        )
+    for name, point in zip(names or (), points, strict=False):
+        ax.annotate(
+            literal(name, 20),
+            point,
+            (5, 5),
+            textcoords="offset points",
+            fontsize=8,
+            path_effects=_HALO,
+            zorder=5,
+        )
+
+
+def zones(ax: Axes, shapes: Sequence[Any], label: str, **style: Any) -> None:
+    """Outlines of shapely polygons, which leave the limits of the map as they are."""
+    for k, shape in enumerate(shapes):
+        outline = Polygon(np.array(shape.exterior.coords), fill=False, linewidth=0.8, **style)
+        outline.set_label("" if k else label)
+        ax.add_artist(outline)
