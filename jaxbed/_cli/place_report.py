@@ -133,7 +133,10 @@ class Pages:
         except ValueError as error:
             return Part(title, f"There is no map, since the model takes no further sensor: {error}")
         if mesh is None:
-            figure.colorbar(ax.scatter(*points.T, c=gains, cmap="YlGnBu", marker="s"), label=label)
+            figure.colorbar(
+                ax.scatter(points[:, 0], points[:, 1], c=gains, cmap="YlGnBu", marker="s"),
+                label=label,
+            )
         else:
             local = points - mesh._origin
             nearest, linear = (

@@ -33,7 +33,7 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
     # A command prints the warnings that its result carries.
     warnings.simplefilter("ignore", AccuracyWarning)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbed"
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)

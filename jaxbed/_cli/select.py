@@ -20,7 +20,7 @@ from .runs import read_runs, split_names, with_noise
 
 
 class Limits(NamedTuple):
-    count: int | None
+    picks: int | None
     existing: list[str] | None
     candidates: Path | None
     group_by: str | None
@@ -51,7 +51,7 @@ def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[s
 
 
 def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> None:
-    if limits.count is None and limits.budget is None:
+    if limits.picks is None and limits.budget is None:
         raise ValueError("Say how many measurements to choose with -k, or give a --budget.")
     side = SideTable(limits.candidates) if limits.candidates else None
     if side:
@@ -72,7 +72,7 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
     selection = select(
         table,
         noise,
-        limits.count,
+        limits.picks,
         key=jax.random.key(common.seed),
         columns=offered,
         exclude=unobserved,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import fresh_key
@@ -32,7 +33,7 @@ def baselines(
         *chart.draw(RANDOM_LAYOUTS, rng),
         *([chart.even(rng)] if isinstance(chart, Placement) else []),
     ]
-    designs = [design, *(chart.decode(np.asarray(point)) for point in points)]
+    designs = [design, *(chart.decode(jnp.asarray(point)) for point in points)]
     scores = score(problem, designs, key=fresh_key(rng), **options)
     order = 1 + np.argsort([one.eig for one in scores.estimates[1 : 1 + RANDOM_LAYOUTS]])
     rivals = {"evenly spread": -1} if isinstance(chart, Placement) else {}

@@ -48,14 +48,21 @@ def step(
         total = _PENALTY * jnp.sum((point - projected) ** 2) - value.astype(point.dtype) / scale
         return total, (projected, value, feasible)
 
-    (total, seen), gradient = jax.value_and_grad(loss, has_aux=True)(point)
+    (total, (projected, value, feasible)), gradient = jax.value_and_grad(loss, has_aux=True)(point)
     smooth = jnp.isfinite(gradient)
     gradient = jnp.where(smooth, gradient, 0)
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, point, value=total, grad=gradient, value_fn=lambda point: loss(point)[0]
     )
     moved = point + updates
-    return Step(jnp.where(jnp.isfinite(moved), moved, point), state, *seen, smooth.all())
+    return Step(
+        jnp.where(jnp.isfinite(moved), moved, point),
+        state,
+        projected,
+        value,
+        feasible,
+        smooth.all(),
+    )
 
 
 def _steps(shared: Any, rows: Any) -> Step:

@@ -81,7 +81,7 @@ class Criterion(eqx.Module):
         return self.rule._information(mixture, self.key, None)
 
     def _laplace(self, design: Any) -> Array:
-        """The mean gain of the model linearised by secants: exact as the noise falls, for one mode."""
+        """The mean gain of the model linearised by secants: exact for low noise and one mode."""
         weights = self.whole.weights
         outputs = self.whole.outputs(design)
         outputs = outputs.reshape(len(weights), -1, outputs.shape[-1])

@@ -53,7 +53,7 @@ class _Covariance:
 
     def __init__(self, table: Whitened, weights: Host, factor: float, explained: Host) -> None:
         self.table, self.weights, self.explained = table, weights, explained
-        self.factor = factor / max(1 - weights @ weights, 1e-12)
+        self.factor = factor / max(1 - float(weights @ weights), 1e-12)
         self.means = table.values @ weights
         self.rows: dict[int, Host] = {}
         self.blocks = [self._blocks(columns) for _, columns in table.buckets]

@@ -206,7 +206,7 @@ class Placement(Chart):
         return np.resize(layouts or self._pack(rng), (count, self.size))
 
     def _throw(self, pool: Host, rng: np.random.Generator) -> Host | None:
-        chosen = []
+        chosen: list[Host] = []
         while len(pool) and len(chosen) < self.count:
             chosen.append(pool[rng.integers(len(pool))])
             pool = pool[self.clear_of(pool, chosen[-1][None])]

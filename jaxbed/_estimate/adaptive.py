@@ -184,8 +184,8 @@ class Estimator:
         if rounding > goal:
             case.stage = "done"
             case.advice = (
-                "The precision of the outputs cannot resolve the noise well enough. Turn on float64 "
-                'with jax.config.update("jax_enable_x64", True), or subtract their offset.'
+                "The precision of the outputs cannot resolve the noise well enough. Subtract their "
+                'offset, or turn on float64 with jax.config.update("jax_enable_x64", True).'
             )
             return
         # The gap closes as 1 / nodes, once the mixture is clear of its ceiling.

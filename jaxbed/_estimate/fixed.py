@@ -29,12 +29,11 @@ def rounding_error(outputs: Host, mixture: Mixture, eps: float) -> float:
         grain = (eps * np.abs(outputs) * whitener / spreads).max(axis=0)
     if grain.max() > 1:
         worst, single = int(grain.argmax()), eps > 1e-10
+        double = ', or turn on float64 with jax.config.update("jax_enable_x64", True)'
         raise ValueError(
-            f"{'float32' if single else 'float64'} cannot resolve the noise: output {worst} reaches "
-            f"{steps[worst] / eps:.3g}, where rounding is {grain[worst]:.2g} times the noise. "
-            + 'Turn on float64 with jax.config.update("jax_enable_x64", True), or subtract' * single
-            + "Subtract" * (not single)
-            + " the offset from the outputs inside the model."
+            f"{'float32' if single else 'float64'} cannot resolve the noise: output {worst} "
+            f"reaches {steps[worst] / eps:.3g}, where rounding is {grain[worst]:.2g} times the "
+            f"noise. Subtract the offset from the outputs inside the model{double * single}."
         )
     return float(np.sum(grain**2)) / 8
 

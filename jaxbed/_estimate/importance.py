@@ -64,7 +64,7 @@ class Sampler:
         self.dim, self.outputs = self.pool.shape[1], self.pool_outputs.shape[1]
         mode = self.model.derivative_mode(self.design, self.outputs)
         self.passes = None if mode is None else 1 + mode[1]
-        self.masks = [np.ones(self.dim)]
+        self.masks: list[Host] = [np.ones(self.dim)]
         if self.target is not None:
             self.masks.append(1.0 - np.isin(np.arange(self.dim), self.target))
 
@@ -236,7 +236,7 @@ class Sampler:
             draws = held + proposal.draw(effort.draws, rng)
             ratios = proposal.log_ratio(np.concatenate([w[:, None], draws], axis=1))
         else:
-            draws, ratios = from_prior(), 0.0
+            draws, ratios = from_prior(), np.zeros(1)
         flat = draws.reshape(-1, self.dim)
         (outputs,) = self.model.outputs(flat, [self.design], strict=False)
         with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """The EIG on fixed nodes, as a pure function of the design."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,7 +58,7 @@ def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array
     u = nodes.points(key, prior.dim)
     x = jax.vmap(lambda u: prior.from_cube(u))(u)
     earlier = [
-        map_blocks(jax.vmap(lambda x, o=o: run(o.forward, x, o.design)), x, _SOLVES_AT_ONCE)
+        map_blocks(jax.vmap(functools.partial(run, o.forward, design=o.design)), x, _SOLVES_AT_ONCE)
         for o in observations(prior)
     ]
     weights = jax.nn.softmax(log_weights(prior, ndtri(u), earlier)) if earlier else None

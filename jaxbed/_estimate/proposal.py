@@ -86,7 +86,7 @@ class Proposal:
         self.weights = weights / weights.sum(axis=1, keepdims=True)
 
     def _squares(self, w: Host) -> tuple[Host, Host]:
-        """The prior's and the likelihood's parts of each squared distance, (data, starts, draws)."""
+        """The prior's and the likelihood's parts of each squared gap, (data, starts, draws)."""
         prior, data = [], []
         for start in range(self.modes.shape[1]):
             gap = w - self.modes[:, start, None]

@@ -41,7 +41,7 @@ class _Shown:
 def interval_text(lower: float, upper: float) -> str:
     """With digits enough to tell the two ends apart."""
     spread = (upper - lower) / max(abs(upper), abs(lower), 1e-300)
-    digits = int(np.clip(2 - math.floor(math.log10(spread)), 3, 7)) if 0 < spread < math.inf else 7
+    digits = int(np.clip(1 - math.floor(math.log10(spread)), 3, 7)) if 0 < spread < math.inf else 7
     return f"[{lower:.{digits}g}, {upper:.{digits}g}]"
 
 

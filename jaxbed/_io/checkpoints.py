@@ -26,7 +26,7 @@ class Checkpoints:
         self.run, self.done = digest.hexdigest(), dict[str, Any]()
         self.folder = out / "checkpoints" if out and writer else None
         for path in sorted((out / "checkpoints").glob("*.json")) if out else ():
-            stored = {}
+            stored: dict[str, Any] = {}
             # Only outside damage leaves a file that is not JSON, and its piece is done again.
             with contextlib.suppress(json.JSONDecodeError, UnicodeError):
                 stored = json.loads(path.read_bytes()) and read_record(path)

@@ -54,7 +54,8 @@ class Study:
             return None
         options = self.spec.model.field.given("covariance")
         if self.spec.model.field.covariance == "squared_exponential":
-            if options.setdefault("smoothness", math.inf) != math.inf:
+            options = {"smoothness": math.inf} | options
+            if options["smoothness"] != math.inf:
                 raise ValueError(
                     f'{self.path}: smoothness is for covariance = "matern". Remove it.'
                 )
@@ -119,7 +120,7 @@ class Study:
         spread, cov = (spec.std, spec.cov) if std is None else (std, None)
         if (spread is None) == (cov is None) or (cov and spec.correlation_length):
             raise ValueError(
-                f"{self.path}: [noise] takes either std, with or without correlation_length, or cov."
+                f"{self.path}: [noise] takes one of std and cov; correlation_length needs std."
             )
         if spec.correlation_length is None:
             return GaussianNoise(std=spread, cov=cov, relative=spec.relative)

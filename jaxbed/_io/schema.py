@@ -239,7 +239,8 @@ def _describe(fault: Any, raw: dict[str, Any]) -> str:
     key = _follow(location, raw)[0]
     if kind == "union_tag_invalid":
         kinds = re.findall(r"'(\w+)'", fault["ctx"]["expected_tags"])
-        return f"unknown kind {fault['ctx']['tag']!r} in [{key}]. {_suggest(fault['ctx']['tag'], kinds)}"
+        tag = fault["ctx"]["tag"]
+        return f"unknown kind {tag!r} in [{key}]. {_suggest(tag, kinds)}"
     if kind == "union_tag_not_found":
         near = difflib.get_close_matches("kind", list(fault["input"]), 1)
         return f"[{key}] needs the key 'kind'" + (f", not {near[0]!r}." if near else ".")

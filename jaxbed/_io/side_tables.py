@@ -34,7 +34,8 @@ class SideTable:
         if found := [choice for choice in choices if choice in self.columns]:
             return found[0]
         raise ValueError(
-            f"{self.path} needs a column headed {' or '.join(choices)}; it has {listed(self.columns)}."
+            f"{self.path} needs a column headed {' or '.join(choices)}; "
+            f"it has {listed(self.columns)}."
         )
 
     def numbers(self, heading: str) -> Host:

@@ -141,9 +141,9 @@ def _from_arrays(path: Path, wanted: str | None, transpose: bool) -> Table:
         ) from None
     tables = {name: array for name, array in arrays.items() if array.ndim == 2 or array.dtype.names}
     tables = {name: array for name, array in tables.items() if wanted in (None, name)}
-    if not tables and wanted is None and len({array.shape for array in arrays.values()}) == 1:
-        if next(iter(arrays.values())).ndim == 1:
-            return from_columns([name or 0 for name in arrays], list(arrays.values()))
+    vectors = [len(shape) for shape in {array.shape for array in arrays.values()}] == [1]
+    if vectors and not tables and wanted is None:
+        return from_columns([name or 0 for name in arrays], list(arrays.values()))
     if len(tables) != 1:
         shapes = ", ".join(f"{name!r} {array.shape}" for name, array in arrays.items())
         raise ValueError(

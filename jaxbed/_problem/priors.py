@@ -108,7 +108,7 @@ class _Gaussian(Prior):
     # Standard deviations, or a matrix with root @ root.T = cov.
     _root: Array
 
-    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+    def _set(self, mean: Any, std: Any, cov: Any) -> None:
         if (std is None) == (cov is None):
             raise ValueError(f"{type(self).__name__} takes exactly one of std= and cov=.")
         if cov is None:
@@ -146,12 +146,18 @@ def leading_root(root: Array, rows: Sequence[int]) -> Array:
 class Normal(_Gaussian):
     """A Gaussian prior, with exactly one of `std` (a number or a vector) and `cov`."""
 
+    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+        self._set(mean, std, cov)
+
     def from_latent(self, w: Array) -> Array:
         return self._affine(w)
 
 
 class LogNormal(_Gaussian):
     """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm."""
+
+    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+        self._set(mean, std, cov)
 
     def from_latent(self, w: Array) -> Array:
         return jnp.exp(self._affine(w))

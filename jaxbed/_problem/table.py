@@ -40,7 +40,7 @@ class Table:
 
     def failed(self) -> Host:
         sound = (self.values < _FAILED) & (self.values > -_FAILED)
-        return ~sound.all(axis=1)
+        return ~np.asarray(sound.all(axis=1))
 
     def describe_failed(self) -> str:
         rows = np.flatnonzero(self.failed())

@@ -118,7 +118,7 @@ def each_batch(
     Each device takes a whole batch at a time. On a CPU, where one small program does not keep
     all cores busy, slow batches run in threads if `threads_if` allows.
     """
-    count, double = length(rows), bool(jax.config.jax_enable_x64)
+    count, double = length(rows), jax.dtypes.canonicalize_dtype(float) == np.float64
     if devices is not None:
         sizes = _merge(sizes, devices.size)
     starts = np.cumsum([0, *sizes[:-1]]).tolist()

@@ -120,10 +120,10 @@ def _stencils(probe: Probe, points: Array) -> tuple[Array, Array]:
     offsets, shares = (part.astype(dtype) for part in _disc(probe.radius))
     locate = jax.vmap(jax.vmap(lambda point: probe._locate(point, slack)))
     nodes, weights, inside = locate(local[:, None] + offsets[None])
-    shares = jnp.where(inside, shares[None], 0)
-    shares = shares / shares.sum(axis=1, keepdims=True) * jnp.where(inside[:, :1], 1, jnp.nan)
+    kept = jnp.where(inside, shares[None], 0)
+    kept = kept / kept.sum(axis=1, keepdims=True) * jnp.where(inside[:, :1], 1, jnp.nan)
     flat = (len(points), 3 * len(offsets))
-    return nodes.reshape(flat), (weights * shares[..., None]).reshape(flat)
+    return nodes.reshape(flat), (weights * kept[..., None]).reshape(flat)
 
 
 def _disc(radius: float) -> tuple[Host, Host]:
@@ -132,7 +132,7 @@ def _disc(radius: float) -> tuple[Host, Host]:
         return np.zeros((1, 2)), np.ones(1)
     legendre = np.polynomial.Legendre.basis
     t = np.sort((legendre(3) + legendre(4)).roots())
-    shares = (1 - t) / legendre(3)(t) ** 2
+    shares: Host = (1 - t) / legendre(3)(t) ** 2
     angles = 2 * np.pi * (np.arange(12) + np.array([[0], [0.5], [0]])) / 12
     rings = radius * np.sqrt((1 + t[1:, None]) / 2) * np.exp(1j * angles)
     points = np.append(0, rings)

@@ -32,7 +32,7 @@ def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = 
             raise ValueError(f"values has shape {values.shape}; give one for each node or cell.")
         shading: Any = "gouraud" if len(values) == len(x) else "flat"
         colours = ax.tripcolor(
-            x, y, mesh.cells, values, shading=shading, cmap="YlGnBu", rasterized=True
+            x, y, values, triangles=mesh.cells, shading=shading, cmap="YlGnBu", rasterized=True
         )
         ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
     ax.add_collection(
@@ -85,8 +85,10 @@ def sensors(
 
 def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str) -> None:
     if len(points):
+        x, y = np.transpose(points)
         ax.scatter(
-            *np.transpose(points),
+            x,
+            y,
             48,
             colour,
             marker=marker,
