@@ -77,7 +77,7 @@ class Experiment:
 
     def rule(self, nodes: int) -> Rule:
         if not self.settings.paper:
-            return Product(512 if self.outputs <= 3 else max(2048, 8 * self.outputs))
+            return Product(512 if self.outputs <= 3 else max(1024, 8 * self.outputs))
         if self.settings.problem == "darcy":
             return Mobius(min(1024 * nodes, 2**20), vector=self.settings.rule_vector)
         return Sampled(1024 * nodes)
@@ -116,7 +116,7 @@ class Experiment:
         size = self.sizes[-1]
         finer = Product(4096 if self.outputs <= 3 else max(8192, 32 * self.outputs))
         pairs = self._realise("rule", Sobol(size), _RULE_CHECKS, self.rule(size), finer)
-        return math.sqrt(np.mean(np.diff(pairs) ** 2))
+        return max(math.sqrt(np.mean(np.diff(pairs) ** 2)), float(np.spacing(abs(pairs[0, 0]))))
 
     def errors(self, name: str, reference: float) -> dict[str, Any]:
         count = self.settings.realisations

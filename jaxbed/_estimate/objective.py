@@ -120,7 +120,11 @@ def eig_objective(
         return information(pushed.mixture(design, devices), key, rule, devices)
 
     compiled = eqx.filter_jit(value)
-    return lambda design=None: compiled(pushed, as_design(design), rule_key)
+
+    def objective(design: Any = None) -> Array:
+        return compiled(pushed, as_design(design), rule_key)
+
+    return objective
 
 
 def _jit(fn: Callable) -> Callable:

@@ -132,7 +132,7 @@ def _disc(radius: float) -> tuple[Host, Host]:
         return np.zeros((1, 2)), np.ones(1)
     legendre = np.polynomial.Legendre.basis
     t = np.sort((legendre(3) + legendre(4)).roots())
-    shares: Host = (1 - t) / legendre(3)(t) ** 2
+    shares = np.asarray((1 - t) / legendre(3)(t) ** 2, float)
     angles = 2 * np.pi * (np.arange(12) + np.array([[0], [0.5], [0]])) / 12
     rings = radius * np.sqrt((1 + t[1:, None]) / 2) * np.exp(1j * angles)
     points = np.append(0, rings)

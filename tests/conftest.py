@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+os.environ["JAXBED_PROGRESS"] = "0"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Commands and tests share compiled code, and leave the user's cache alone."""
+    folder = tmp_path_factory.getbasetemp().parent / "compiled"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def single():
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def published():
+    """Other people's files, which are not part of the repository."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXBED_TEST_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the published vectors, meshes and ensembles are not in JAXBED_TEST_DATA")
+    return folder

@@ -1,0 +1,56 @@
+import json
+import time
+
+import numpy as np
+import pytest
+from commands import SMALL_DARCY, answer, jaxbed, refusal, spawn, wait_until, written
+
+SWEEP = SMALL_DARCY + "[batch]\nnoise_stds = [4e-3, 2e-3]\ncounts = [1]\ndesigns = [[[0.3, 0.3]]]\n"
+COUNTING = """
+import jax, jaxbed as jb
+
+def record(x):
+    with open(__file__ + ".log", "a") as log:
+        print(len(x), file=log)
+    return x
+
+def solve(x):
+    return jax.pure_callback(record, x, x, vmap_method="expand_dims")
+
+model = jb.FieldModel(solve, lambda x, d: x * d)
+problem = jb.Problem(model, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
+"""
+
+
+def test_a_killed_batch_resumes_to_the_same_table(tmp_path):
+    path, out = written(tmp_path / "s.toml", SWEEP + "seeds = [0, 1, 2]"), tmp_path / "killed"
+    whole, rng = answer("batch", path, "--out", tmp_path / "whole"), np.random.default_rng(0)
+    for files in (1, 8):
+        process = spawn("-m", "jaxbed", "batch", path, "--out", out)
+        wait_until(lambda n=files: len(list(out.glob("checkpoints/*.json"))) >= n, process)
+        time.sleep(rng.uniform(0, 0.05))
+        process.kill()
+        process.communicate()
+    assert not (out / "table.csv").exists()
+    assert answer("batch", path, "--out", out) == whole
+    assert (out / "table.csv").read_text() == (tmp_path / "whole" / "table.csv").read_text()
+    assert "another sweep" in refusal("batch", written(path, SWEEP), "--out", out)
+
+
+def test_a_failed_job_is_reported_and_the_rest_go_on(tmp_path):
+    text = SMALL_DARCY + "[batch]\ndesigns = [[[0.3, 0.3]], [[3, 3]], [[0.6, 0.5]]]"
+    done = jaxbed("batch", written(tmp_path / "s.toml", text), "--out", tmp_path, "--json")
+    first, second, third = json.loads(done.out)["jobs"]
+    assert (done.code, first["error"]) == (1, None)
+    assert "outside the domain" in second["error"]
+    assert "Job 1 failed" in done.err
+    assert first["upper"] < third["lower"]
+
+
+def test_jobs_share_their_solves(tmp_path):
+    written(tmp_path / "counting.py", COUNTING)
+    text = '[model]\nkind = "python"\nfile = "counting.py"\n'
+    text += "[batch]\ndesigns = [1, 2]\nnoise_stds = [1, 2]"
+    jobs = answer("batch", written(tmp_path / "s.toml", text), "--out", tmp_path)["jobs"]
+    assert [job["eig"] for job in jobs] == pytest.approx(0.5 * np.log1p([1, 4, 0.25, 1]))
+    assert np.loadtxt(tmp_path / "counting.py.log").sum() == jobs[0]["evaluations"] < 1000

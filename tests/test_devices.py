@@ -1,0 +1,76 @@
+import json
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import on_devices
+import pytest
+from commands import output_of, spawn
+from oracles import scattered_square
+
+import jaxbed as jb
+from jaxbed import fem
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return on_devices.results(None)
+
+
+def check(process, alone, share):
+    found = json.loads(output_of(process).splitlines()[-1])
+    np.testing.assert_allclose(found["values"], alone["values"], atol=1e-10, rtol=0)
+    assert found["solves"] == alone["solves"] * share
+
+
+def test_four_devices_match_one(alone):
+    check(spawn(on_devices.__file__), alone, 1)
+
+
+def test_two_processes_match_one_and_share_the_solves(alone):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [spawn(on_devices.__file__, address, rank) for rank in range(2)]
+    try:
+        for process in processes:
+            check(process, alone, 0.5)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def density(means):
+    return jb.gmm_logpdf(means + 1, means, jb.GaussianNoise(cov=np.eye(2) + 0.5)).sum()
+
+
+def solve(mesh):
+    return lambda scale: fem.Diffusion(mesh).solve(scale[0, 0], scale[1, 1]).values.sum()
+
+
+def objective(rule):
+    problem = jb.models.darcy(cells=8, terms=4)
+    return lambda d: jb.eig_objective(
+        problem, key=jax.random.key(0), nodes=jb.Sobol(64), rule=rule
+    )(d)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: density,
+        lambda: solve(fem.rectangle(8)),
+        lambda: solve(fem.Mesh(*scattered_square(14))),
+        lambda: objective(jb.Paired(128)),
+        lambda: objective(jb.Product(16)),
+    ],
+    ids=["density", "stencil", "multigrid", "paired", "product"],
+)
+def test_cuda_programs_have_no_callback_and_no_rounded_product(build, single):
+    program = jax.jit(jax.value_and_grad(build()))
+    text = jax.export.export(program, platforms=["cuda"])(jnp.ones((2, 2))).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert not re.search("callback|infeed|outfeed", text)
+    assert products
+    assert all("HIGHEST, HIGHEST" in product for product in products)
