@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# The oracles and the problems with known answers are shared with the tests.
-sys.path.append(str(ROOT / "tests"))
+# The oracles, the known answers and the mesh generator are shared with the tests and scripts.
+sys.path += [str(ROOT / "tests"), str(ROOT / "scripts")]
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAXBED_PROGRESS", "0")

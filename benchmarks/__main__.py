@@ -7,7 +7,7 @@ from benchmarks import ROOT
 from jaxbed._base.files import write_atomically
 
 SPEED = ["solves", "kernels", "time_to_error", "scaling", "selection"]
-ACCURACY = ["calibration", "model_runs", "nodes", "placement"]
+ACCURACY = ["calibration", "nodes", "placement"]
 
 
 def publish(name, text):

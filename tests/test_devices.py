@@ -71,6 +71,6 @@ def test_cuda_programs_have_no_callback_and_no_rounded_product(build, single):
     program = jax.jit(jax.value_and_grad(build()))
     text = jax.export.export(program, platforms=["cuda"])(jnp.ones((2, 2))).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
-    assert not re.search("callback|infeed|outfeed", text)
+    assert not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)

@@ -72,7 +72,7 @@ def test_rules_agree_with_quadrature_and_differentiate(rule, tolerance, key):
     gain, scale = objective(mixture_of(means, weights), rule, key), np.ones(2)
     value, slope = jax.jit(jax.value_and_grad(gain))(scale)
     assert value == pytest.approx(mixture_eig(means, weights), abs=tolerance)
-    assert slope[0] == pytest.approx(central_difference(gain, scale, np.eye(2)[0]), rel=1e-5)
+    assert slope[0] == pytest.approx(float(central_difference(gain, scale, np.eye(2)[0])), rel=1e-5)
 
 
 @pytest.mark.parametrize("nodes", [jb.MonteCarlo(512), jb.Lattice(509), jb.Sobol(512)])

@@ -24,7 +24,9 @@ def rough(mesh, std=1.0):
     ],
 )
 def test_darcy_outputs(x, outputs):
-    np.testing.assert_allclose(jb.models.darcy().forward(np.full(100, x), None), outputs, atol=2e-6)
+    np.testing.assert_allclose(
+        jax.jit(jb.models.darcy().forward)(np.full(100, x), None), outputs, atol=2e-6
+    )
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "jacobi"])
@@ -83,7 +85,7 @@ def test_derivatives_agree_with_differences(mesh, preconditioner):
     np.testing.assert_allclose(
         [np.sum(s * m) for s, m in zip(slopes, moves, strict=True)], expected, rtol=1e-5
     )
-    assert jax.jvp(reading, at, moves)[1] == pytest.approx(sum(expected), rel=1e-5)
+    assert jax.jvp(reading, at, moves)[1] == pytest.approx(np.sum(expected), rel=1e-5)
 
 
 def test_a_failed_solve_is_an_error_or_nan():
@@ -117,7 +119,9 @@ def test_coefficient_must_be_positive(bad):
 def test_tiny_cotangents_and_coefficients_in_float32(mesh, single):
     equation = fem.Diffusion(mesh)
     slope = jax.grad(lambda f, a, c: c * equation.solve(a, f).values.sum())
-    assert slope(1.0, 1e-12, 1e-25) == pytest.approx(1e-13 * slope(1.0, 1.0, 1.0), rel=1e-4, abs=0)
+    assert slope(1.0, 1e-12, 1e-25) == pytest.approx(
+        1e-13 * float(slope(1.0, 1.0, 1.0)), rel=1e-4, abs=0
+    )
 
 
 def test_multigrid_stays_fast_on_fine_meshes_and_strong_contrasts():

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -39,32 +40,37 @@ def split(array: Array, size: int, multiple: int = 1, fill: float | None = None)
     return array.reshape(-1, size, *array.shape[1:])
 
 
-def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int, devices: Mesh | None = None) -> Any:
-    """Apply `fn` to blocks of `size` rows, each device taking its share of the blocks."""
+def map_blocks(
+    fn: Callable[..., Any], rows: Any, size: int, devices: Mesh | None = None, *shared: Any
+) -> Any:
+    """`fn(block, *shared)` for blocks of `size` rows, each device taking its share of the blocks.
+
+    What is differentiated must come through `shared`: a sharded closure cannot be transposed.
+    """
     count = length(rows)
     if devices is None and count <= size:
-        return fn(rows)
+        return fn(rows, *shared)
     shares = 1 if devices is None else devices.size
     size = even_size(math.ceil(count / shares), size)
     blocks = jax.tree.map(lambda leaf: split(leaf, size, shares), rows)
-    out = jax.lax.map(fn, blocks) if devices is None else _map_shared(fn, blocks, devices)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def each(blocks: Any, arrays: Any) -> Any:
+        return jax.lax.map(lambda block: fn(block, *eqx.combine(arrays, rest)), blocks)
+
+    out = each(blocks, arrays) if devices is None else _spread(each, devices)(blocks, arrays)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], out)
 
 
-def _map_shared(fn: Callable[[Any], Any], blocks: Any, devices: Mesh) -> Any:
+def _spread(each: Callable[[Any, Any], Any], devices: Mesh) -> Callable[[Any, Any], Any]:
     # A flat mesh with automatic axes keeps shardings out of the types that callers see.
-    flat = Mesh(devices.devices.reshape(-1), ("blocks",))
-
-    def share(blocks: Any) -> Any:
-        return jax.lax.all_gather(jax.lax.map(fn, blocks), "blocks", tiled=True)
-
     return jax.shard_map(
-        share,
-        mesh=flat,
-        in_specs=PartitionSpec("blocks"),
+        lambda blocks, arrays: jax.lax.all_gather(each(blocks, arrays), "blocks", tiled=True),
+        mesh=Mesh(devices.devices.reshape(-1), ("blocks",)),
+        in_specs=(PartitionSpec("blocks"), PartitionSpec()),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(blocks)
+    )
 
 
 @jax.custom_batching.custom_vmap

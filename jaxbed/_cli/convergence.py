@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     paper: bool
     vector: Path | None
     rule_vector: Path | None
-    max_nodes: int
+    max_nodes: int | None
     realisations: int
 
 
@@ -49,7 +49,10 @@ class Experiment:
         self.outputs = self.realiser.model.outputs(np.zeros((1, self.problem.prior.dim)), [design])[
             0
         ].size
-        self.sizes = [2**power for power in range(4, settings.max_nodes.bit_length())]
+        # Deconvolution is cheap, and its rates settle late.
+        late = settings.problem == "deconvolution" and not settings.paper
+        largest = settings.max_nodes or (4096 if late else 1024)
+        self.sizes = [2**power for power in range(4, largest.bit_length())]
         lattice = functools.partial(Lattice, vector=settings.vector)
         self.methods: dict[str, Callable[[int], Nodes]] = {
             "Monte Carlo": MonteCarlo,
@@ -77,7 +80,7 @@ class Experiment:
 
     def rule(self, nodes: int) -> Rule:
         if not self.settings.paper:
-            return Product(512 if self.outputs <= 3 else max(1024, 8 * self.outputs))
+            return Product(512 if self.outputs <= 3 else max(512, 8 * self.outputs))
         if self.settings.problem == "darcy":
             return Mobius(min(1024 * nodes, 2**20), vector=self.settings.rule_vector)
         return Sampled(1024 * nodes)
@@ -114,7 +117,7 @@ class Experiment:
     def rule_error(self) -> float:
         """The root-mean-square distance from a finer rule, at the largest M."""
         size = self.sizes[-1]
-        finer = Product(4096 if self.outputs <= 3 else max(8192, 32 * self.outputs))
+        finer = Product(4096 if self.outputs <= 3 else max(4096, 32 * self.outputs))
         pairs = self._realise("rule", Sobol(size), _RULE_CHECKS, self.rule(size), finer)
         return max(math.sqrt(np.mean(np.diff(pairs) ** 2)), float(np.spacing(abs(pairs[0, 0]))))
 

@@ -180,7 +180,9 @@ def convergence(
     rule_vector: Annotated[
         Path | None, Option(metavar="PATH", help="One for the Möbius rule.")
     ] = None,
-    max_nodes: Annotated[int, Option(min=32, max=2**13, metavar="M", help="The largest M.")] = 1024,
+    max_nodes: Annotated[
+        int | None, Option(min=32, max=2**13, metavar="M", help="The largest M.")
+    ] = None,
     realisations: Annotated[int, Option(min=2, max=1000, metavar="R", help="For each M.")] = 30,
     seed: Seed = 0,
     out: Out = None,

@@ -1,5 +1,6 @@
 """Entropy rules that integrate -p log p over the space of outputs."""
 
+import functools
 import math
 from typing import Any
 
@@ -93,18 +94,20 @@ def _on_grid(means: Array, weights: Array, lines: Array, devices: Mesh | None) -
     size = even_size(len(means), max(2 * block_numbers() // n ** max(axes - 1, 1), 16))
 
     @jax.checkpoint
-    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(lines: Array, total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         factors = jnp.exp(-0.5 * (lines[:, :, None] - block[0].T[:, None]) ** 2)
         plane = block[1][None]
         for factor in factors[1:]:
             plane = (plane[:, None] * factor[None]).reshape(-1, size)
         return total + matmul(plane, factors[0].T), None
 
-    def share(blocks: tuple[Array, Array]) -> Array:
+    def share(blocks: tuple[Array, Array], lines: Array) -> Array:
         start = jnp.zeros((n ** (axes - 1), n), means.dtype)
-        return jax.lax.scan(add, start, (blocks[0][0], blocks[1][0]))[0][None]
+        return jax.lax.scan(functools.partial(add, lines), start, (blocks[0][0], blocks[1][0]))[0][
+            None
+        ]
 
     shares = 1 if devices is None else devices.size
     blocks = (split(means, size, shares), split(weights, size, shares, fill=0))
     blocks = jax.tree.map(lambda leaf: leaf.reshape(shares, -1, *leaf.shape[1:]), blocks)
-    return map_blocks(share, blocks, 1, devices).sum(axis=0)
+    return map_blocks(share, blocks, 1, devices, lines).sum(axis=0)

@@ -76,8 +76,7 @@ def log_kernel_sum(y: Array, terms: Components, devices: Mesh | None = None) -> 
         None if terms.inverse_roots is None else split(terms.inverse_roots, columns),
     )
     # The checkpoint keeps each block of rows from saving its own copy of the components.
-    block = jax.checkpoint(lambda rows: _log_sum(rows, blocks))
-    return map_blocks(block, y, max(numbers // columns, 1), devices)
+    return map_blocks(jax.checkpoint(_log_sum), y, max(numbers // columns, 1), devices, blocks)
 
 
 def _expanded(y: Array, block: Components) -> Array:

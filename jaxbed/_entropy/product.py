@@ -88,7 +88,7 @@ def _by_product(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | N
         right = (blocks, split(tilts, columns, fill=0), split(weights, columns, fill=0))
 
         @jax.checkpoint
-        def block(own: Array) -> Array:
+        def block(own: Array, right: tuple[Array, ...], shares: Array) -> Array:
             @jax.checkpoint
             def add(total: Array, right: tuple[Array, ...]) -> tuple[Array, None]:
                 others, tilts, weights = right
@@ -103,7 +103,7 @@ def _by_product(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | N
             # The term e·z_m sums to zero over symmetric points.
             return -matmul(log(sums if faint else sums + jnp.finfo(own.dtype).tiny), shares)
 
-        return map_blocks(block, means, rows, devices)
+        return map_blocks(block, means, rows, devices, right, shares)
 
     if means.dtype == jnp.float64:
         return gains(False)
@@ -111,13 +111,21 @@ def _by_product(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | N
 
 
 def _by_log_sum(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | None) -> Array:
-    terms, own = components(mixture), -0.5 * jnp.sum(shares * jnp.sum(noise**2, axis=1))
+    own = -0.5 * jnp.sum(shares * jnp.sum(noise**2, axis=1))
 
     @jax.checkpoint
-    def block(nodes: Array) -> Array:
+    def block(nodes: Array, mixture: Mixture, noise: Array, shares: Array) -> Array:
         index = jnp.repeat(nodes, len(noise))
         y = mixture.means[index] + mixture.colour(index, jnp.tile(noise, (len(nodes), 1)))
-        return matmul(log_kernel_sum(y, terms).reshape(len(nodes), -1), shares)
+        return matmul(log_kernel_sum(y, components(mixture)).reshape(len(nodes), -1), shares)
 
-    logs = map_blocks(block, jnp.arange(len(mixture.means)), max(4096 // len(noise), 1), devices)
+    logs = map_blocks(
+        block,
+        jnp.arange(len(mixture.means)),
+        max(4096 // len(noise), 1),
+        devices,
+        mixture,
+        noise,
+        shares,
+    )
     return own - mixture.log_dets - logs

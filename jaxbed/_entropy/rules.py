@@ -108,11 +108,11 @@ def is_faint(mixture: Mixture) -> Array:
 
 def _log_ratio_to_noise(y: Array, mixture: Mixture, devices: Mesh | None) -> Array:
     """log mixture(y) - log N(y; 0, I), to full relative precision."""
-    halves = 0.5 * jnp.sum(mixture.means**2, axis=1)
 
     @jax.checkpoint
-    def block(rows: Array) -> Array:
+    def block(rows: Array, mixture: Mixture) -> Array:
+        halves = 0.5 * jnp.sum(mixture.means**2, axis=1)
         excess = jnp.expm1(matmul(rows, mixture.means.T) - halves[None])
         return jnp.log1p(jnp.sum(excess * mixture.weights[None], axis=1))
 
-    return map_blocks(block, y, max(block_numbers() // len(halves), 1), devices)
+    return map_blocks(block, y, max(block_numbers() // len(mixture.means), 1), devices, mixture)

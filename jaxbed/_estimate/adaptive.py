@@ -19,7 +19,7 @@ from .fixed import refine_rule, rounding_error, score_points
 from .importance import Sampler
 from .mixture_bounds import host_mixture, mixture_bounds, most_rounds
 from .objective import finite_support
-from .sampling import LinearFit, Probes, Stream, fit_linear, groups_of, leading_turn
+from .sampling import LinearFit, Probes, Stream, fit_linear, groups_of, leading_turn, unseen_event
 
 MAX_NODES = 2**15
 _FIRST_NODES, _PROBES = 512, 128
@@ -154,7 +154,8 @@ class Estimator:
         if linear and linear.widened(rounding, rounding).meets(self.tolerance):
             case.bounds, case.stage = linear.widened(rounding, rounding), "done"
             return
-        unseen = 0.0
+        # A few nodes without probes say little of what they did not meet.
+        unseen = unseen_event(nodes) if nodes < _FIRST_NODES else 0.0
         if self.probes is not None and case.probed is not None:
             unseen = self.probes.unseen_gain(case.probed, mixture)
         controls = [] if case.fit is None else [case.fit.control(self.w)]

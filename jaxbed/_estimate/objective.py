@@ -25,6 +25,14 @@ DEFAULT_NODES = Sobol(1024)
 _SOLVES_AT_ONCE = 32
 
 
+def _solve(x: Array, forward: Any) -> Any:
+    return jax.vmap(lambda x: solve(forward, x))(x)
+
+
+def _observe(states: Any, forward: Any, design: Any) -> Array:
+    return jax.vmap(lambda state: observe(forward, state, design))(states)
+
+
 class Pushforward(eqx.Module):
     """Weighted nodes, solved as far as the design allows."""
 
@@ -34,11 +42,10 @@ class Pushforward(eqx.Module):
     weights: Array
 
     def outputs(self, design: Any, devices: Mesh | None = None) -> Array:
-        block = jax.vmap(lambda state: observe(self.forward, state, design))
         if isinstance(self.forward, FieldModel):
-            return block(self.states)
+            return _observe(self.states, self.forward, design)
         size = _SOLVES_AT_ONCE if hasattr(self.forward, "domain") else 4096
-        return map_blocks(block, self.states, size, devices)
+        return map_blocks(_observe, self.states, size, devices, self.forward, design)
 
     def mixture(self, design: Any, devices: Mesh | None = None) -> Mixture:
         return build_mixture(self.outputs(design, devices), self.noise.at(design), self.weights)
@@ -68,8 +75,7 @@ def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array
 def push_forward(problem: Problem, key: Array, nodes: Nodes, devices: Mesh | None) -> Pushforward:
     x, weights = weighted_nodes(problem.prior, key, nodes)
     if isinstance(problem.forward, FieldModel):
-        block = jax.vmap(lambda x: solve(problem.forward, x))
-        x = map_blocks(block, x, _SOLVES_AT_ONCE, devices)
+        x = map_blocks(_solve, x, _SOLVES_AT_ONCE, devices, problem.forward)
     return Pushforward(problem.forward, problem.noise, x, weights)
 
 

@@ -130,6 +130,11 @@ class Probes(NamedTuple):
         # Within a noise unit of a node, what a probe adds shrinks as its distance squared.
         novelty = np.clip(squares.min(axis=1, initial=np.inf) / 16, 0, 1)
         beyond = reach(far) > reach(mixture.means).max()
-        # An event likelier than this would have shown among the nodes.
-        mass = min(float(self.mass[finite] @ (beyond * novelty)), 3 / len(mixture.means))
-        return mass * (1 - math.log(mass)) if mass > 0 else 0.0
+        # The probes' estimate of the mass is rough, hence the factor.
+        return unseen_event(len(mixture.means), 2 * float(self.mass[finite] @ (beyond * novelty)))
+
+
+def unseen_event(nodes: int, mass: float = 1.0) -> float:
+    """The entropy of an event of `mass`. One likelier than 3 / nodes would have shown."""
+    mass = min(mass, 3 / nodes)
+    return mass * (1 - math.log(mass)) if mass > 0 else 0.0

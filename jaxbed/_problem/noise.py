@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import as_covariance, as_finite, brief, is_concrete, matmul, namespace
+from .._base.callables import ByIdentity
 
 
 class GaussianNoise(eqx.Module):
@@ -94,7 +95,7 @@ def _spread(value: Any, name: str, *, allow_zero: bool) -> Array:
     return jnp.where(array < 0, jnp.nan, array)
 
 
-class ExponentialCov(eqx.Module):
+class ExponentialCov(ByIdentity):
     """A `cov=` for nearby sensors: `std**2 * exp(-distance / length)`.
 
     The design is a (sensors, coordinates) array or a vector of times. The fraction `nugget` of

@@ -21,9 +21,10 @@ from .._base.arrays import (
     is_concrete,
     matmul,
 )
+from .._base.callables import ByIdentity
 
 
-class Prior(eqx.Module):
+class Prior(ByIdentity):
     """A distribution of x, given as the image of independent standard normal latents."""
 
     @property

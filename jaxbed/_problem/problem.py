@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import as_design, as_float
+from .._base.callables import ByIdentity
 from .noise import GaussianNoise
 from .priors import Prior
 
 
-class FieldModel(eqx.Module):
+class FieldModel(ByIdentity):
     """A forward map in two halves, `observe(solve(x), design)`.
 
     A search solves once for each node and only observes again. `domain`, a `fem.Mesh`, is where

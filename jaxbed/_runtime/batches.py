@@ -57,8 +57,10 @@ def combine(arrays: list[Any], static: _Static) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _call(fn: Callable, static: _Static, devices: Mesh | None, arrays: Any, rows: Any) -> Any:
-    shared = combine(arrays, static)
-    return map_blocks(lambda block: fn(shared, block), rows, length(rows), devices)
+    def each(block: Any, arrays: Any) -> Any:
+        return fn(combine(arrays, static), block)
+
+    return map_blocks(each, rows, length(rows), devices, arrays)
 
 
 @functools.lru_cache(maxsize=256)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float, brief, is_concrete
+from .._base.callables import ByIdentity
 from .conditions import Condition, Dirichlet, assemble_boundary
 from .graph import Graph
 from .mesh import Mesh
@@ -31,7 +32,7 @@ class Solution(NamedTuple):
     converged: Array
 
 
-class Diffusion(eqx.Module):
+class Diffusion(ByIdentity):
     """P1 elements for `-div(a grad u) = f`, solved by preconditioned conjugate gradients.
 
     `conditions` holds on the whole boundary, or maps boundary names to conditions; edges without

@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, as_float, brief, is_concrete
+from .._base.callables import ByIdentity
 from .mesh import Mesh
 
 
-class Probe(eqx.Module):
+class Probe(ByIdentity):
     """`probe(values, points)` interpolates nodal values, differentiably in both.
 
     With a `radius` it averages over the part of that disc which lies in the mesh. A point outside

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
 from .._base.arrays import as_design, as_float
+from .._base.callables import ByIdentity
 from .._problem.noise import GaussianNoise
 from .._problem.priors import Normal
 from .._problem.problem import FieldModel, Problem
@@ -16,7 +16,7 @@ from ..fem.conditions import Condition
 from .field import RandomField
 
 
-class _Solve(eqx.Module):
+class _Solve(ByIdentity):
     equation: Diffusion
     field: RandomField
     load: Array
@@ -25,7 +25,7 @@ class _Solve(eqx.Module):
         return self.equation.solve(self.field(x), load=self.load + extra).values
 
 
-class MovableWells(eqx.Module):
+class MovableWells(ByIdentity):
     solve: _Solve
     observe: Probe
     place: Probe

@@ -10,13 +10,14 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, as_count, as_float, matmul
+from .._base.callables import ByIdentity
 from ..fem import Mesh
 
 MAX_TERMS = 1000
 _BLOCK = 4096
 
 
-class RandomField(eqx.Module):
+class RandomField(ByIdentity):
     """`field(x)` is `median * exp(g)` on the cells of `mesh`, for `terms` standard normal x.
 
     g has standard deviation `std` and the Matérn correlation of `smoothness` ν in

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import as_design, as_finite, is_concrete, matmul
+from .._base.callables import ByIdentity
 from .._problem.noise import GaussianNoise, whiten
 from .._problem.priors import Normal, Prior, isolate
 from .._problem.problem import Problem, run
 
 
-class _Matrix(eqx.Module):
+class _Matrix(ByIdentity):
     matrix: Array
 
     def __call__(self, x: Any, design: Any = None) -> Array:

@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import as_count, matmul
+from .._base.callables import ByIdentity
 from .._problem.noise import GaussianNoise
 from .._problem.priors import Normal, Uniform
 from .._problem.problem import FieldModel, Problem
@@ -22,7 +22,7 @@ MAX_TERMS = 10_000
 _unit_square = functools.lru_cache(maxsize=4)(rectangle)
 
 
-class _DarcySolve(eqx.Module):
+class _DarcySolve(ByIdentity):
     equation: Diffusion
     load: Array
     # sin(π j s) at one and two thirds of each cell, (2, cells, terms), and 0.1 / j².
@@ -41,7 +41,7 @@ class _DarcySolve(eqx.Module):
         return self.equation.solve(self.coefficient(x), load=self.load).values
 
 
-class _DarcyObserve(eqx.Module):
+class _DarcyObserve(ByIdentity):
     probe: Probe
 
     def __call__(self, values: Array, sensors: Any) -> Array:
