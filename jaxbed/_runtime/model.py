@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, brief
@@ -59,8 +60,13 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
     for constant in program.consts:
         plain = jax.random.key_data(constant) if str(constant.dtype).startswith("key") else constant
         digest.update(np.asarray(plain).tobytes())
-    sizes = (getattr(var.aval, "size", 1) for eqn in program.eqns for var in eqn.outvars)
-    return Traced(forward, digest.hexdigest()), max(sizes, default=1)
+    return Traced(forward, digest.hexdigest()), _largest(program.jaxpr)
+
+
+def _largest(program: Any) -> int:
+    sizes = [getattr(var.aval, "size", 1) for eqn in program.eqns for var in eqn.outvars]
+    inner = (part for eqn in program.eqns for part in jaxprs_in_params(eqn.params))
+    return max([1, *sizes, *map(_largest, inner)])
 
 
 def _parameters(shared: Any, w: Array) -> Array:

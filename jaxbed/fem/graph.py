@@ -10,7 +10,7 @@ from .conditions import Boundary
 from .mesh import Mesh
 from .multigrid import Level, build_levels, v_cycle
 from .pcg import System
-from .rows import Rows, add_up, slots, spread, take
+from .rows import Rows, add_up, slots, spread, stored, take
 
 
 class Graph(eqx.Module):
@@ -81,7 +81,7 @@ class Graph(eqx.Module):
 
         def outflow(u: Array) -> Array:
             # Differences first: they are exact where the solution is nearly level.
-            u = jax.lax.optimization_barrier(u)
+            u = stored(u)
             return add_up(conductance * (u[None] - take(u, self.neighbours))) + row_sums * u
 
         def apply(u: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,9 +14,15 @@ class Rows(NamedTuple):
     values: Array  # (width, rows), zero in the padding
 
     def times(self, vector: Array) -> Array:
-        # The barrier keeps XLA from computing `vector` again for each entry that reads it.
-        gathered = take(jax.lax.optimization_barrier(vector), self.columns)
-        return add_up(self.values.astype(vector.dtype) * gathered)
+        return add_up(self.values.astype(vector.dtype) * take(stored(vector), self.columns))
+
+
+def stored(vector: Array) -> Array:
+    """The same values, which XLA cannot compute again for each entry that gathers them.
+
+    The CPU compiler fuses through an `optimization_barrier`, but not through a scatter.
+    """
+    return vector.at[np.array([0, len(vector) - 1])].add(0, mode="promise_in_bounds")
 
 
 def take(vector: Array, index: Array) -> Array:
@@ -26,7 +31,7 @@ def take(vector: Array, index: Array) -> Array:
 
 def add_up(terms: Array) -> Array:
     """The sum over the first axis. Written out, a short one fuses with the gather before it."""
-    return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum(axis=0)
+    return sum(terms[1:], terms[0]) if len(terms) <= 40 else terms.sum(axis=0)
 
 
 def slots(rows: Host, count: int) -> tuple[tuple[Host, Host], tuple[int, int]]:
