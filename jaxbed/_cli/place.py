@@ -29,6 +29,9 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     warnings = [*optimum.estimate.warnings, *field_warnings(study)]
     curve, rows = [], [("sensors", "last added", "EIG", "95% interval")]
     if (sensors := sensors_of(study, design)) is not None and (with_curve or common.out):
+        # The curve and the baselines are for context, and must not cost more than the design.
+        runs = max(2 * optimum.estimate.evaluations, 4096)
+        options["max_evaluations"] = min(runs, options.get("max_evaluations", runs))
         curve = gain_curve(
             problem, sensors, key=jax.random.fold_in(key, 1), fixed=len(study.fixed), **options
         )

@@ -14,7 +14,7 @@ from .._base.arrays import Host
 from .._design.baselines import baselines
 from .._design.regions import as_shape, as_zones
 from .._design.survey import gain_map
-from .._estimate.driver import MAX_EVALUATIONS, RTOL
+from .._estimate.driver import RTOL
 from .._estimate.results import Optimum, interval_text
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
@@ -103,10 +103,7 @@ class Pages:
         return as_png(figure)
 
     def _baselines(self, design: Any) -> Part:
-        options = self.options | {
-            "rtol": 3 * self.options.get("rtol", RTOL),
-            "max_evaluations": max(self.options.get("max_evaluations", MAX_EVALUATIONS) // 4, 1024),
-        }
+        options = self.options | {"rtol": 3 * self.options.get("rtol", RTOL)}
         space = self.study.space() if self.study.spec.design else self.study.sensors()
         rivals = baselines(
             self.problem, space, design, np.random.default_rng(self.common.seed), **options

@@ -1,6 +1,8 @@
 """The process around a command: JAX's settings, errors and Ctrl-C."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -86,9 +88,13 @@ def describe(error: BaseException) -> str | None:
 
 def guarded(command: Callable[[], Any]) -> None:
     signal.signal(signal.SIGINT, _interrupted)
+    # Imports and tracing make many small objects that all stay alive.
+    gc.set_threshold(200_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # The collector need not walk through all of JAX once more on the way out.
+    atexit.register(gc.freeze)
     try:
         command()
     except Exception as error:

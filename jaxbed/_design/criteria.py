@@ -120,7 +120,7 @@ class Criteria:
         if support and self.exact:
             self.x, weights = map(np.asarray, support)
         else:
-            w = ndtri(np.asarray(_points(nodes, fresh_key(rng), self.prior.dim), float))
+            w = _latents(nodes, rng, self.prior.dim)
             self.x, weights = self.model.parameters(w), self._weights(w)
         self.check(design, min(self.model.size, 64))
         self._solved = {"whole": self._solve(self.x, weights)}
@@ -207,9 +207,10 @@ class Criteria:
         )
 
 
-@eqx.filter_jit
-def _points(nodes: Nodes, key: Array, dim: int) -> Array:
-    return nodes.points(key, dim)
+def _latents(nodes: Nodes, rng: np.random.Generator, dim: int) -> Host:
+    if isinstance(nodes, Sobol):  # on the host, which spares a compilation
+        return Stream(dim, rng, 1).take(nodes.n)
+    return ndtri(np.asarray(eqx.filter_jit(Nodes.points)(nodes, fresh_key(rng), dim), float))
 
 
 @eqx.filter_jit

@@ -22,7 +22,7 @@ from .._problem.priors import Prior, Samples
 from .._problem.problem import FieldModel, Problem, observe, run, solve
 
 DEFAULT_NODES = Sobol(1024)
-_SOLVES_AT_ONCE = 32
+_SOLVES_AT_ONCE = 16
 
 
 def _solve(x: Array, forward: Any) -> Any:

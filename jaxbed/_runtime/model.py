@@ -102,7 +102,7 @@ class Model:
         self.forward, self.prior, self.devices = forward, prior, devices
         self.traced, largest = trace(forward, prior, design)
         most = 2048 if jax.default_backend() == "cpu" else 2**16
-        self.size = 2 ** int(np.log2(np.clip(block_numbers() // (2 * largest), 1, most)))
+        self.size = 2 ** int(np.log2(np.clip(block_numbers() // (4 * largest), 1, most)))
         self.eps = float(np.finfo(float).eps)  # of the outputs, once some are seen
         self._runs = 0
         self._modes: dict[int, Any] = {}

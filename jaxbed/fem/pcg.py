@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.blocks import all_lanes
+
 
 class System(NamedTuple):
     """A symmetric positive definite matrix. Only `apply` carries derivatives."""
@@ -46,22 +48,24 @@ def _iterate(system: System, rhs: Array, rtol: float, max_iterations: int) -> tu
     size = jnp.where(scale == 0, 1, _dot(rhs, rhs))
     goal = max(0.9 * rtol, 2 * float(eps)) ** 2 * size
 
-    def unfinished(state: Any) -> Array:
-        return (state[4] > goal) & (state[5] < max_iterations)
+    def finished(state: Any) -> Array:
+        return ~((state[4] > goal) & (state[5] < max_iterations))
 
     def step(state: Any) -> Any:
+        # In a batch, a finished solve takes steps of length zero. That is cheaper than the copy
+        # of every vector by which `vmap` would hold it.
         x, residual, direction, previous, _, count = state
-        smoothed = system.precondition(residual)
+        done, smoothed = finished(state), system.precondition(residual)
         fit = _dot(residual, smoothed)
-        direction = smoothed + fit / previous * direction
+        direction = smoothed + jnp.where(done, 0, fit / previous) * direction
         image = system.apply(direction)
-        length = fit / _dot(direction, image)
-        residual = residual - length * image
-        return x + length * direction, residual, direction, fit, _dot(residual, residual), count + 1
+        length = jnp.where(done, 0, fit / _dot(direction, image))
+        residual, count = residual - length * image, jnp.where(done, count, count + 1)
+        return x + length * direction, residual, direction, fit, _dot(residual, residual), count
 
     zero = jnp.zeros_like(rhs)
     start = (zero, rhs, zero, jnp.ones_like(size), _dot(rhs, rhs), jnp.zeros((), jnp.int32))
-    x, *_, count = jax.lax.while_loop(unfinished, step, start)
+    x, *_, count = jax.lax.while_loop(lambda state: ~all_lanes(finished(state)), step, start)
     residual = jnp.sqrt(jnp.sum((rhs - system.apply(x)) ** 2) / size)
     # Rounding x alone leaves a residual of about eps |A||x|, which no solver can get under.
     floor = 16 * eps * jnp.sqrt(jnp.sum((system.diagonal * x) ** 2) / size)

@@ -54,11 +54,11 @@ class Stencil(eqx.Module):
             return sum(e * (u[1:-1, 1:-1] - v) for e, v in zip(edges, around, strict=True))
 
         diagonal = jax.lax.stop_gradient(edges[0] + edges[1] + edges[2] + edges[3])
-        scaling = jax.lax.rsqrt(diagonal)
+        scaling = 1 / diagonal if self.poisson is None else jax.lax.rsqrt(diagonal)
 
         def precondition(residual: Array) -> Array:
             if self.poisson is None:
-                return residual / diagonal
+                return scaling * residual
             sine_x, sine_y, inverse = self.poisson
             # Each product contracts the last axis, so that a batch is one large product.
             spectrum = matmul(matmul((scaling * residual).astype(jnp.float32), sine_y).T, sine_x)
