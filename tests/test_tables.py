@@ -35,6 +35,7 @@ TEXTS = {
 def test_text_as_people_save_it(form, tmp_path):
     table = jb.read_table(written(tmp_path / "runs.csv", TEXTS[form]))
     assert table.names == NAMES
+    assert any("--encoding" in note for note in table.notes) == (form == "code page")
     np.testing.assert_array_equal(table.values, VALUES)
 
 

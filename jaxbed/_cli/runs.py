@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.text import fold
 from .._io.side_tables import noise_by_name
 from .._io.tables import read_table
 from .._problem.noise import GaussianNoise
@@ -17,8 +18,8 @@ def split_names(given: list[str] | None, table: Table) -> list[str] | None:
     """A flag may be repeated, or list names with commas, unless a column has just that name."""
     if not given:
         return None
-    known = {str(name).casefold() for name in table.names}
-    lists = ([item] if item.casefold() in known else item.split(",") for item in given)
+    known = {fold(name) for name in table.names}
+    lists = ([item] if fold(item) in known else item.split(",") for item in given)
     return [name for names in lists for name in names if name.strip()]
 
 
@@ -38,7 +39,7 @@ def with_noise(
     """Also those of the `wanted` columns that a weight of zero marks as not observed."""
     std, unobserved = np.full(len(table.names), options.noise_std or 0.0), []
     if options.noise_table is not None:
-        named = noise_by_name(options.noise_table, table)
+        named = noise_by_name(options.noise_table, table, options.encoding)
         missing = [table.names[k] for k in wanted if np.isnan(named[k])]
         if missing and options.noise_std is None:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .._base.text import fold
 from .._design.candidates import Names
 from .._design.selection import select
 from .._estimate.results import Selection
@@ -30,7 +31,7 @@ class Limits(NamedTuple):
 
 def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[str, list[int]]:
     listed = {
-        name.casefold(): group
+        fold(name): group
         for group, names in (side.groups() if side else {}).items()
         for name in names
     }
@@ -43,7 +44,7 @@ def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[s
     groups: dict[str, list[int]] = {}
     for k, name in enumerate(map(str, table.names)):
         match = matcher.match(name) if matcher else None
-        if group := listed.get(name.casefold()) or (match and match[1 if match.re.groups else 0]):
+        if group := listed.get(fold(name)) or (match and match[1 if match.re.groups else 0]):
             groups.setdefault(group, []).append(k)
     if matcher and not groups:
         raise ValueError(f"--group-by {pattern!r} matches the start of no column name.")
@@ -53,7 +54,7 @@ def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[s
 def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> None:
     if limits.picks is None and limits.budget is None:
         raise ValueError("Say how many measurements to choose with -k, or give a --budget.")
-    side = SideTable(limits.candidates) if limits.candidates else None
+    side = SideTable(limits.candidates, options.encoding) if limits.candidates else None
     if side:
         side.heading("group", "cost", "x", "y", "z")
     elif limits.budget is not None or limits.min_spacing:

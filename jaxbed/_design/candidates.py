@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Host
+from .._base.text import fold
 from .._estimate.ensemble import MAX_COLUMNS
 from .._problem.table import Table, find_names, listed
 
@@ -77,15 +78,15 @@ class Names:
     def look_up(self, given: Any, units: list[tuple[Any, list[int]]], role: str) -> list[Any]:
         """For each unit, its own row of `given`, or those of its columns, or None."""
         if hasattr(given, "items"):
-            known = {str(name).strip().casefold(): value for name, value in given.items()}
+            known = {fold(name): value for name, value in given.items()}
         elif np.shape(given)[:1] == (len(self.table.names),):
             return [np.asarray(given, float)[columns] for _, columns in units]
         else:
             raise ValueError(f"{role} must be a dict by name, or have one entry for each column.")
         found = []
         for name, columns in units:
-            own = known.get(str(name).casefold())
-            rows = [known.get(str(self.table.names[k]).casefold()) for k in columns]
+            own = known.get(fold(name))
+            rows = [known.get(fold(self.table.names[k])) for k in columns]
             rows = rows if own is None else [own]
             found.append(None if any(row is None for row in rows) else np.asarray(rows, float))
         return found

@@ -165,7 +165,6 @@ class Search:
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
         names = list(found)
         chosen = max(k for k in range(len(names)) if scores.lower[scores.best, k] <= 0)
-        chosen = scores.best if all(one.converged for one in scores.estimates) else chosen
         return names[chosen], found[names[chosen]]
 
     def _climb(self, name: str) -> Ascent:

@@ -90,9 +90,9 @@ def eig_from_outputs(
     key: Array,
     weights: Any = None,
     replicates: Any = None,
-    target: Any = None,
     rtol: float = RTOL,
     atol: float = ATOL,
+    target: Any = None,
     devices: Mesh | None = None,
 ) -> Estimate:
     """The EIG of measuring every column of `outputs`: an array, a data frame or a read table.

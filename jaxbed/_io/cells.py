@@ -1,6 +1,5 @@
 """Rows of text cells from delimited files and workbooks, and the numbers that they spell."""
 
-import collections
 import csv
 import datetime
 import io
@@ -94,7 +93,8 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[list[str]]:
                         f"{path} has over {_SPREADSHEET_CELLS:,} cells. Save it as CSV."
                     )
                 rows.append([spell(cell) for cell in row])
-            if sum(map(any, rows)) > 1:
+            # A sheet of notes has no block of numbers.
+            if sum(any(_POINT_NUMBER.fullmatch(c) or c.isdigit() for c in row) for row in rows) > 1:
                 filled[page.title] = rows
         if len(filled) != 1:
             raise ValueError(
@@ -115,7 +115,7 @@ def decimal_mark(rows: list[list[str]], separator: str, stated: str | None) -> s
             raise ValueError(f'The decimal mark is "." or ","; got {stated!r}.')
         return stated
     sample = [cell for row in rows[1:][:: len(rows) // 200 + 1] for cell in row[:200]]
-    seen: dict[tuple[str, bool], str] = collections.OrderedDict()
+    seen: dict[tuple[str, bool], str] = {}
     for cell in sample:
         for mark, pattern in ((".", _POINT_NUMBER), (",", _COMMA_NUMBER)):
             if pattern.fullmatch(cell):

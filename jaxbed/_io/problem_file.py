@@ -14,6 +14,7 @@ import numpy as np
 from .. import fem, models
 from .._base.arrays import Host, as_design
 from .._base.files import USER_MODULE, check_file
+from .._base.text import fold
 from .._design.sensors import Sensors
 from .._design.spaces import Box
 from .._nodes.sobol import Sobol
@@ -198,7 +199,7 @@ class Study:
                 raise ValueError(f"{self.path} needs [[parameters]], each with a name and a kind.")
             return [f"x{k}" for k in range(self.problem.prior._size)], self.problem.prior
         names = [parameter.name for parameter in parameters]
-        if len({"member", "replicate", *map(str.casefold, names)}) < len(names) + 2:
+        if len({"member", "replicate", *map(fold, names)}) < len(names) + 2:
             raise ValueError(
                 f"{self.path}: parameter names must differ, also from 'member' and 'replicate'."
             )

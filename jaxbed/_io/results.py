@@ -114,7 +114,11 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
         if name in ("design", "path"):
             return _decode_design(value)
         if annotation is float:
-            return math.inf if value is None else float(value)
+            if value is None and name in ("upper", "stderr"):
+                return math.inf
+            if not math.isfinite(value):
+                raise ValueError(f"{name} is {value}")
+            return float(value)
         return np.asarray(value, float) if name in arrays else _tuples(value)
 
     arrays = ("history", "difference", "lower", "upper")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .._base.arrays import Host
+from .._base.text import fold
 from .._problem.table import Table, listed
 from .cells import decimal_mark, numbers, read_rows
 from .tables import without_titles
@@ -15,18 +16,20 @@ _NAME_HEADINGS = ("name", "obsnme", "column", "measurement")
 class SideTable:
     """Rows by name, with headings and names in any letter case."""
 
-    def __init__(self, path: Path) -> None:
-        rows, separator = read_rows(path)
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
+        rows, separator = read_rows(path, encoding=encoding)
         self.path, self.decimal = path, decimal_mark(rows, separator, None)
         header, *rows = without_titles(rows)[0]
         if long := [row for row in rows if any(row[len(header) :])]:
             raise ValueError(f"{path}: the row {long[0][0]!r:.40} has more cells than the header.")
         self.columns = {
-            heading.casefold(): [(row + [""] * len(header))[k] for row in rows]
+            fold(heading): [(row + [""] * len(header))[k] for row in rows]
             for k, heading in enumerate(header)
         }
         self.names = self.columns[self.heading(*_NAME_HEADINGS)]
-        folded, counts = np.unique([name.casefold() for name in self.names], return_counts=True)
+        if not all(self.names):
+            raise ValueError(f"{path} has a row without a name. Name it or remove it.")
+        folded, counts = np.unique([fold(name) for name in self.names], return_counts=True)
         if counts.max(initial=0) > 1:
             raise ValueError(f"{path} lists {listed(folded[counts > 1].tolist())} twice. Keep one.")
 
@@ -54,15 +57,16 @@ class SideTable:
 
     def groups(self) -> dict[str, list[str]]:
         groups: dict[str, list[str]] = {}
+        spelling: dict[str, str] = {}
         for name, group in zip(self.names, self.columns.get("group", ()), strict=False):
             if group:
-                groups.setdefault(group, []).append(name)
+                groups.setdefault(spelling.setdefault(fold(group), group), []).append(name)
         return groups
 
 
-def noise_by_name(path: Path, table: Table) -> Host:
+def noise_by_name(path: Path, table: Table, encoding: str | None) -> Host:
     """Each column's std: infinite where PEST's weight is 0, and NaN where it is not listed."""
-    side = SideTable(path)
+    side = SideTable(path, encoding)
     heading = side.heading("std", "standard_deviation", "sigma", "sd", "weight")
     values = side.numbers(heading)
     if (bad := np.flatnonzero(~(values >= 0 if heading == "weight" else values > 0))).size:
@@ -71,5 +75,5 @@ def noise_by_name(path: Path, table: Table) -> Host:
         )
     with np.errstate(divide="ignore"):
         values = 1 / values if heading == "weight" else values
-    known = dict(zip(map(str.casefold, side.names), values, strict=True))
-    return np.array([known.get(str(name).casefold(), np.nan) for name in table.names])
+    known = dict(zip(map(fold, side.names), values, strict=True))
+    return np.array([known.get(fold(name), np.nan) for name in table.names])

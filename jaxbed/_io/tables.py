@@ -42,7 +42,16 @@ def read_table(
     else:
         rows, separator = read_rows(path, sheet, encoding)
         table = _from_rows(path, rows, decimal_mark(rows, separator, decimal), transpose)
+        if encoding is None and (odd := _in_a_code_page(path, table)):
+            note = f"The file is not UTF-8. If {odd!r} is misread, name its code page: --encoding."
+            table = dataclasses.replace(table, notes=(*table.notes, note))
     return table.without_failed() if drop_failed else table
+
+
+def _in_a_code_page(path: Path, table: Table) -> str | None:
+    """A name that was read as Windows-1252, which is a guess."""
+    odd = next((name for name in map(str, table.names) if not name.isascii()), None)
+    return odd if odd and odd.encode("cp1252", "replace") in path.read_bytes() else None
 
 
 def _filled(row: list[str]) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Host
+from .._base.text import fold
 
 MAX_CELLS = 50_000_000
 # PEST writes -1e30 and lower for a failed run.
@@ -68,7 +69,7 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
 
 
 def find_names(names: Sequence[Any], wanted: Any, role: str) -> list[int]:
-    folded = [str(name).casefold() for name in names]
+    folded = [fold(name) for name in names]
     places = collections.defaultdict(list)
     for index, name in enumerate(folded):
         places[name].append(index)
@@ -79,7 +80,7 @@ def find_names(names: Sequence[Any], wanted: Any, role: str) -> list[int]:
                 raise ValueError(f"{role} has the index {item}; there are {len(names)} columns.")
             found.append(int(item) % len(names))
             continue
-        pattern = str(item).strip().casefold()
+        pattern = fold(item)
         hits = places.get(pattern) or [
             k for k, n in enumerate(folded) if fnmatch.fnmatchcase(n, pattern)
         ]
@@ -119,7 +120,7 @@ def assemble(names: Sequence[Any], values: Host, text: dict[int, list[str]]) -> 
         column, title = values[:, k], str(name).strip()
         named = bool(_LABEL_NAME.fullmatch(title)) or (title == "" and k == 0)
         words = k in text and np.isnan(column).mean() > 0.5
-        if title.casefold() == "replicate":
+        if fold(title) == "replicate":
             replicates = np.unique(text.get(k, column), return_inverse=True)[1]
         elif named or words or _counts_members(column, k == 0):
             members = members or text.get(k) or [f"{value:.15g}" for value in column]

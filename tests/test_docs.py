@@ -1,0 +1,35 @@
+import re
+
+import pytest
+from commands import ROOT, written
+
+from jaxbed._io.schema import parse
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    found = {
+        page.name: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+        for page in PAGES
+    }
+    return [pytest.param(own, id=name) for name, own in found.items() if own]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_runs_in_default_precision(code, tmp_path, monkeypatch, single):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code), {"__name__": "page"})
+
+
+@pytest.mark.parametrize("texts", blocks("toml"))
+def test_toml_is_accepted(texts, tmp_path):
+    for text in texts:
+        assert parse(written(tmp_path / "page.toml", text))[0].model_fields_set
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name
+)
+def test_examples_are_accepted(path):
+    assert parse(path)[0].model_fields_set

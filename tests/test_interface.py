@@ -1,0 +1,88 @@
+import ast
+import inspect
+import re
+
+import pytest
+import typer
+from commands import ROOT, SAMPLES, output_of, spawn
+
+import jaxbed as jb
+from jaxbed._cli.main import app
+
+# The order is that of the table in the docs.
+LAYERS = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.M)
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jb, jb.fem, jb.models, jb.plot)
+    for name in module.__all__
+}
+
+
+def signature(function):
+    bare = inspect.Parameter.empty
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([one.replace(annotation=bare) for one in parameters]))
+
+
+def interface():
+    for name, value in PUBLIC.items():
+        if inspect.isfunction(value):
+            yield name + signature(value)
+        elif inspect.isclass(value) and not issubclass(value, Warning):
+            yield name + signature(value.__new__ if issubclass(value, tuple) else value.__init__)
+            for key, method in inspect.getmembers(value, inspect.isfunction):
+                if not key.startswith("_") or key == "__call__":
+                    yield f"{name}.{key}{signature(method)}"
+        else:
+            yield name
+    for name, command in typer.main.get_command(app).commands.items():
+        for flag in command.params:
+            yield f"jaxbed {name} {' '.join(flag.opts)} = {flag.default}"
+
+
+def test_signatures_and_flags_are_pinned():
+    assert list(interface()) == (SAMPLES / "interface.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name, value in PUBLIC.items():
+        assert value.__doc__, name
+        assert inspect.ismodule(value) or re.search(f"`{name.split('.')[-1]}[(`]", reference), name
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    allowed = {"fem": ["_base"], "_entropy": ["_nodes", "_problem", "_base"]}
+    below = {*allowed.get(layer, LAYERS[LAYERS.index(layer) + 1 :]), "__version__"}
+    paths = list((ROOT / "jaxbed" / layer).glob("*.py"))
+    assert paths
+    assert {path.parent.name for path in ROOT.glob("jaxbed/*/__init__.py")} == set(LAYERS)
+    for path in paths:
+        assert not re.search(r"jax\._src|(from|import) jaxbed|import pickle", path.read_text())
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                used = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                assert set(used) <= below, (path.name, used)
+
+
+def test_import_has_no_side_effects():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxbed
+[getattr(jaxbed, name) for name in jaxbed.__all__ if name != "plot"]
+assert dict(jax.config.values) == before
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+heavy = {"matplotlib", "pandas", "pyarrow", "openpyxl", "meshio"}
+print(jax.device_count(), heavy & set(sys.modules))
+"""
+    assert output_of(spawn("-c", code)).split() == ["3", "set()"]
+
+
+def test_help_does_not_import_jax():
+    process = spawn("-X", "importtime", "-m", "jaxbed", "--help")
+    out, imports = process.communicate(timeout=60)
+    assert "place" in out
+    assert "typer" in imports
+    assert not re.search(r"\| +(jax|numpy)\b", imports)
