@@ -177,6 +177,8 @@ def test_a_growing_sample_traces_nothing_new(key):
         (jb.Problem(lambda x, _: jnp.log(x), STANDARD, UNIT), None, r"NaN .* for x = \[-"),
         (jb.Problem(lambda x, _: x, STANDARD, jb.GaussianNoise(std=[1, 2])), None, "1 outputs"),
         (jb.Problem(lambda x, d: d @ x, STANDARD, UNIT), [1.0, 2.0], "fit the model"),
+        (jb.Problem(lambda x, _: x[0] + x[1], STANDARD, UNIT), None, "out of bounds"),
+        (jb.Problem(lambda x, d: x * d[2], STANDARD, UNIT), [1.0, 2.0], "out of bounds"),
         (jb.Problem(lambda x, _: np.sin(x), STANDARD, UNIT), None, "Simulator"),
         (jb.models.darcy(cells=4), [[0.5, 1.5]], "outside the domain"),
         (jb.models.darcy(cells=4), [[0.5, np.nan]], "NaN"),

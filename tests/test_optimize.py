@@ -134,6 +134,16 @@ def test_wells_and_rates_are_part_of_the_design(key):
     np.testing.assert_allclose(design["wells"], sensor, atol=0.03)
 
 
+def test_a_narrow_peak_is_found(key):
+    mesh = fem.rectangle(100)
+    signal = 0.5 * mesh.points[:, 0] + 3 * np.all(np.isclose(mesh.points, [0.23, 0.71]), axis=1)
+    model = jb.FieldModel(lambda x: x * signal, fem.Probe(mesh), domain=mesh)
+    best = jb.optimize(
+        jb.Problem(model, bump().prior, bump().noise), jb.Sensors(1), key=key, **QUICK
+    )
+    np.testing.assert_allclose(best.design, [[0.23, 0.71]], atol=1e-3)
+
+
 def test_map_and_curve_agree_with_closed_forms(key):
     points = np.array([[0.9, 0.9], [0.5, 0.3], [0.3, 0.3]])
     signal = np.exp(-2 * np.sum((points - 0.3) ** 2, axis=1) / 0.1)

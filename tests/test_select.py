@@ -143,6 +143,18 @@ def test_choosing_among_many_does_not_flatter_the_interval(key):
     assert all(run.lower <= np.log(2) <= run.upper for run in runs)
 
 
+def test_a_float32_table_that_cannot_resolve_the_noise(key):
+    runs = (1e5 + 0.01 * correlated(200, 2)).astype(np.float32)
+    for outputs in (runs, pd.DataFrame(runs)):
+        with pytest.raises(ValueError, match="float32 cannot resolve"):
+            jb.eig_from_outputs(outputs, jb.GaussianNoise(std=1e-3), key=key)
+
+
+def test_picks_beyond_the_rank_add_little_however_small_the_noise(key):
+    gains = jb.select(correlated(20, 9, rank=2), jb.GaussianNoise(std=1e-9), 3, key=key).gains
+    assert gains[2] < 2 < gains[1]
+
+
 def test_weights_and_relative_noise(key):
     x = np.linspace(1, 9, 800)
     estimate = jb.eig_from_outputs(x, jb.GaussianNoise(std=0.3, relative=0.1), key=key, weights=x)

@@ -31,7 +31,7 @@ SEARCH_NODES = Sobol(512)
 # The mixture ranks designs alone while it stays this many nats under its ceiling.
 HEADROOM = 2.5
 _GROUPS, _GROUP_NODES = 16, 128
-_SECANT_STEP, _SECANT_RUNS, _MAX_SECANT_DIM = 0.1, 2048, 512
+_SECANT_STEP, _MAX_SECANT_DIM = 0.1, 512
 
 
 def _half_log_det(rows: Array) -> Array:
@@ -153,7 +153,7 @@ class Criteria:
 
     def _secants(self) -> tuple[Any, Array]:
         dim = self.prior.dim
-        count = 2 ** int(np.log2(np.clip(_SECANT_RUNS // (dim + 1), 8, 256)))
+        count = 2 ** int(np.log2(np.clip(4 * len(self.x) // (dim + 1), 8, 256)))
         w = Stream(dim, np.random.default_rng([self.seed, 2]), 1).take(count)
         steps = w[:, None] + _SECANT_STEP * np.eye(dim + 1, dim, -1)
         return self._solve(self.model.parameters(steps.reshape(-1, dim)), self._weights(w))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from .._base.arrays import Host, as_count, generator
 from .._estimate.bounds import as_tolerance
 from .._estimate.driver import ATOL, RTOL
-from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, score_columns
+from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
 from .._estimate.results import Selection, warn
 from .._problem.noise import GaussianNoise
 from .._problem.table import as_table
@@ -82,6 +82,11 @@ def select(
     if enough:
         chosen = _by_mixture(mixture, count, chosen, leading)
     chosen, gains = _in_order(ranking, chosen)
+    if not enough:
+        # The ranking's Schur complements lose digits where the signal is 1e5 times the noise.
+        stages = (candidates.columns_of(chosen[:k]) for k in range(len(chosen) + 1))
+        totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
+        gains = np.maximum(np.diff(totals), 0).tolist()
     runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
     whole_groups = replicates is not None or table.replicates is not None
     samples = _resampled(few if enough else ensemble, whole_groups, rng)

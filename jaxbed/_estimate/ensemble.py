@@ -34,6 +34,7 @@ class Ensemble(NamedTuple):
     weights: Host
     groups: Host
     noise: GaussianNoise
+    eps: float
 
     @property
     def size(self) -> float:
@@ -56,7 +57,9 @@ class Ensemble(NamedTuple):
         place = np.arange(len(order)) - np.searchsorted(self.groups[order], self.groups[order])
         kept = order[np.argsort(place, kind="stable")[:most]]
         weights = self.weights[kept]
-        return Ensemble(self.values[kept], weights / weights.sum(), self.groups[kept], self.noise)
+        return Ensemble(
+            self.values[kept], weights / weights.sum(), self.groups[kept], self.noise, self.eps
+        )
 
     def mixture(self, columns: list[int]) -> Any:
         return host_mixture(self.values[:, columns], self.noise_of(columns), self.weights)
@@ -80,7 +83,7 @@ def as_ensemble(
         groups = np.unique(replicates[kept], return_inverse=True)[1] % _GROUPS
         if groups.max() < 3:
             raise ValueError("An interval needs at least four replicates. Give more, or none.")
-    return Ensemble(values, weights / weights.sum(), groups, noise)
+    return Ensemble(values, weights / weights.sum(), groups, noise, table._eps)
 
 
 def eig_from_outputs(
@@ -176,10 +179,10 @@ def score_columns(
             f"Between 1 and {MAX_COLUMNS:,} columns can be measured; got {len(columns):,}."
         )
     runs, seed = len(ensemble.values), int(rng.integers(2**63))
-    criterion = gaussian_criterion(ensemble, columns, forecasts)
+    criterion = float(gaussian_criterion(ensemble, columns, forecasts))
     ensemble = ensemble.thinned(MAX_NODES // 2)
     mixture, size = ensemble.mixture(columns), ensemble.size
-    rounding = rounding_error(ensemble.values[:, columns], mixture, float(np.finfo(float).eps))
+    rounding = rounding_error(ensemble.values[:, columns], mixture, ensemble.eps)
     if size < 8:
         bounds = score_finite(mixture, Tolerance(1e-3, 1e-7), seed, devices)
         value, method = (

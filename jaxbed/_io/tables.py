@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Host
 from .._base.files import check_file
-from .._problem.table import Table, assemble, check_size, from_columns, listed
+from .._problem.table import Table, assemble, check_size, from_columns, listed, with_precision
 from .cells import MAX_BYTES, decimal_mark, number, numbers, read_rows
 
 _SUMMARY = re.compile(
@@ -171,7 +171,7 @@ def _from_matrix(path: Path, array: Host, names: Any) -> Table:
     if names is not None and np.shape(names) != array.shape[1:]:
         raise ValueError(f"{path} has {np.size(names)} names for {array.shape[1]} columns.")
     names = range(array.shape[1]) if names is None else np.asarray(names).astype(str).tolist()
-    return assemble(names, np.array(array, float), {})
+    return with_precision(assemble(names, np.array(array, float), {}), [array])
 
 
 def _from_parquet(path: Path, transpose: bool) -> Table:

@@ -24,6 +24,12 @@ class FieldModel(ByIdentity):
     observe: Callable[[Any, Any], Array]
     domain: Any = eqx.field(default=None, kw_only=True)
 
+    def __check_init__(self) -> None:
+        if not (callable(self.solve) and callable(self.observe)):
+            raise ValueError("FieldModel takes two functions: solve(x) and observe(state, design).")
+        if self.domain is not None and not hasattr(self.domain, "cells"):
+            raise ValueError("domain must be a jaxbed.fem.Mesh. Other regions go to Sensors.")
+
     def __call__(self, x: Any, design: Any = None) -> Array:
         return self.observe(self.solve(as_float(x, "x")), as_design(design))
 
@@ -65,5 +71,5 @@ def observe(forward: Any, state: Any, design: Any) -> Array:
     return out
 
 
-def run(forward: Any, x: Array, design: Any) -> Array:
+def run(forward: Any, x: Any, design: Any) -> Array:
     return observe(forward, solve(forward, x), design)

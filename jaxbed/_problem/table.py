@@ -16,6 +16,7 @@ from .._base.text import fold
 MAX_CELLS = 50_000_000
 # PEST writes -1e30 and lower for a failed run.
 _FAILED = 9.9e29
+_DOUBLE = float(np.finfo(float).eps)
 _LABEL_NAME = re.compile(
     r"(real(i[sz]ation)?|member|run|sample|ens(emble)?|sim(ulation)?|row)s?"
     r"([ _.-]?(name|id|no|nr|num|number|index|label|#))?\.?"
@@ -34,6 +35,8 @@ class Table:
     members: tuple[str, ...]
     replicates: Host | None = None
     notes: tuple[str, ...] = ()
+    # The relative rounding of the values as they were given.
+    _eps: float = _DOUBLE
 
     def find(self, wanted: Any, role: str) -> list[int]:
         """The columns for names in any letter case, patterns such as `"h0*"`, or indices."""
@@ -60,6 +63,7 @@ class Table:
             tuple(label for label, bad in zip(self.members, failed, strict=True) if not bad),
             None if self.replicates is None else self.replicates[~failed],
             (*self.notes, f"{self.describe_failed()}. They were dropped."),
+            self._eps,
         )
 
 
@@ -165,7 +169,13 @@ def from_columns(names: Sequence[Any], columns: Sequence[Any]) -> Table:
         except (TypeError, ValueError):
             values[:, k] = [_number(cell) for cell in column]
             text[k] = [str(cell) for cell in column]
-    return assemble(names, values, text)
+    return with_precision(assemble(names, values, text), columns)
+
+
+def with_precision(table: Table, arrays: Sequence[Any]) -> Table:
+    kinds = {np.asarray(array).dtype for array in arrays}
+    eps = max((float(np.finfo(kind).eps) for kind in kinds if kind.kind == "f"), default=0)
+    return dataclasses.replace(table, _eps=max(eps, _DOUBLE))
 
 
 def _number(cell: Any) -> float:
@@ -194,6 +204,7 @@ def as_table(outputs: Any) -> Table:
             raise ValueError(f"outputs has shape {values.shape}; give (members, measurements).")
         values = values.reshape(len(values), -1)
         table = Table(values, tuple(range(values.shape[1])), tuple(map(str, range(len(values)))))
+        table = with_precision(table, [outputs])
     if table.failed().any():
         raise ValueError(
             f"{table.describe_failed()}. Run them again, or drop them on purpose: --drop-failed, "

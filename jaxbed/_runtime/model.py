@@ -45,6 +45,7 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
 
     try:
         program = jax.make_jaxpr(one)(arrays, jnp.zeros(prior.dim))
+        _check_indices(forward, prior, design)
     except _UNTRACEABLE as error:
         raise ValueError(
             "The model cannot be compiled by JAX. Write it with jax.numpy and without `if` on its "
@@ -54,13 +55,33 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
         shapes = jax.tree.map(np.shape, design)
         raise ValueError(
             f"forward(x, design) failed for x of shape ({prior._size},) and a design of shape "
-            f"{shapes}: {error} Check that the prior and the design fit the model."
+            f"{shapes}: {str(error).rstrip('.')}. Check that the prior and the design fit the model."
         ) from error
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
     for constant in program.consts:
         plain = jax.random.key_data(constant) if str(constant.dtype).startswith("key") else constant
         digest.update(np.asarray(plain).tobytes())
     return Traced(forward, digest.hexdigest()), _largest(program.jaxpr)
+
+
+def _check_indices(forward: Any, prior: Prior, design: Any) -> None:
+    """JAX clamps an index that is out of range and NumPy does not, so trace on NumPy input."""
+    if isinstance(forward, Simulator):
+        return
+    design = jax.tree.map(lambda leaf: np.array(leaf) if _is_numeric(leaf) else leaf, design)
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(
+                lambda: run(forward, np.ones(prior._size, jnp.result_type(float)), design)
+            )
+    # A model need not work on NumPy arrays, so any other failure says nothing.
+    except Exception as error:
+        if isinstance(error, IndexError) and "out of bounds" in str(error):
+            raise
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.number)
 
 
 def _largest(program: Any) -> int:
