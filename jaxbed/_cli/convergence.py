@@ -58,7 +58,7 @@ class Experiment:
             "Monte Carlo": MonteCarlo,
             "lattice": lattice,
         }
-        if self.problem.prior._flat.all():
+        if self.problem.prior._flat.all() or not settings.paper:
             self.methods["tent"] = functools.partial(lattice, tent=True)
         if not settings.paper:
             self.methods["Sobol"] = Sobol
@@ -110,7 +110,7 @@ class Experiment:
             if self.settings.paper
             else min(8 * self.sizes[-1], 2**13 if self.settings.vector else 2**15)
         )
-        nodes = self.methods.get("tent", Sobol)(size)
+        nodes = self.methods["tent" if self.problem.prior._flat.all() else "Sobol"](size)
         values = self._realise("reference", nodes, 1 if self.settings.paper else 4, self.rule(size))
         return float(values.mean()), None if len(values) == 1 else float(values.std(ddof=1)) / 2
 

@@ -55,7 +55,7 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
         shapes = jax.tree.map(np.shape, design)
         raise ValueError(
             f"forward(x, design) failed for x of shape ({prior._size},) and a design of shape "
-            f"{shapes}: {str(error).rstrip('.')}. Check that the prior and the design fit the model."
+            f"{shapes}: {str(error).rstrip('.')}. Check that prior and design fit the model."
         ) from error
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
     for constant in program.consts:
@@ -65,7 +65,7 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
 
 
 def _check_indices(forward: Any, prior: Prior, design: Any) -> None:
-    """JAX clamps an index that is out of range and NumPy does not, so trace on NumPy input."""
+    """JAX clamps an index out of range and NumPy does not, so trace on NumPy input."""
     if isinstance(forward, Simulator):
         return
     design = jax.tree.map(lambda leaf: np.array(leaf) if _is_numeric(leaf) else leaf, design)
