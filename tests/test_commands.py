@@ -176,7 +176,7 @@ def test_convergence_resumes_and_finds_the_rates(tmp_path):
     first = answer(*command)
     methods = first["methods"]
     assert methods["tent"]["slope"] < -1.6 < methods["Monte Carlo"]["slope"] - 0.7
-    assert first["rule_error"] < min(methods["tent"]["rmse"])
+    assert max(first["rule_error"]) < min(methods["tent"]["rmse"])
     (tmp_path / "out" / "checkpoints" / "tent-64.json").unlink()
     assert answer(*command) == first
     assert "another sweep" in refusal(*command, "--seed", 1)

@@ -21,6 +21,7 @@ from .._nodes.cube import MonteCarlo, Nodes
 from .._nodes.lattice import Lattice
 from .._nodes.sobol import Sobol
 from .._problem.problem import Problem
+from .._problem.table import listed
 from .._runtime.progress import progress
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import convergence
@@ -114,9 +115,8 @@ class Experiment:
         values = self._realise("reference", nodes, 1 if self.settings.paper else 4, self.rule(size))
         return float(values.mean()), None if len(values) == 1 else float(values.std(ddof=1)) / 2
 
-    def rule_error(self) -> float:
-        """The root-mean-square distance from a finer rule, at the largest M."""
-        size = self.sizes[-1]
+    def rule_error(self, size: int) -> float:
+        """The root-mean-square distance from a finer rule, on the same mixtures."""
         finer = Product(4096 if self.outputs <= 3 else max(4096, 32 * self.outputs))
         pairs = self._realise("rule", Sobol(size), _RULE_CHECKS, self.rule(size), finer)
         return max(math.sqrt(np.mean(np.diff(pairs) ** 2)), float(np.spacing(abs(pairs[0, 0]))))
@@ -140,16 +140,15 @@ def run(settings: Settings, common: Common) -> None:
     experiment = Experiment(settings, common)
     (reference, blur), sizes = experiment.reference(), experiment.sizes
     methods = {name: experiment.errors(name, reference) for name in experiment.methods}
-    rule_error, smallest = (
-        experiment.rule_error(),
-        min(one["rmse"].min() for one in methods.values()),
-    )
-    warnings = [
-        f"The error of the {part}, {error:.2g}, is not well below the smallest RMSE, "
-        f"{smallest:.2g}, so it flattens the slopes."
-        for part, error in (("rule", rule_error), ("reference", blur or 0))
-        if error > smallest / 2
-    ]
+    rule_errors = np.array([experiment.rule_error(size) for size in sizes])
+    smallest, warnings = np.min([one["rmse"] for one in methods.values()], axis=0), []
+    if limited := np.array(sizes)[rule_errors > smallest / 2].tolist():
+        warnings.append(
+            f"At M = {listed(limited)} the rule's own error is not well below the smallest RMSE, "
+            "so the slopes are not those of the nodes alone."
+        )
+    if blur and blur > smallest.min() / 2:
+        warnings.append(f"The reference is uncertain by {blur:.2g}, which flattens the slopes.")
     if settings.paper and not (
         settings.vector and (settings.rule_vector or settings.problem != "darcy")
     ):
@@ -163,21 +162,16 @@ def run(settings: Settings, common: Common) -> None:
         "reference": reference,
         "reference_error": blur,
     }
-    record |= {"rule": rule, "rule_error": rule_error, "methods": methods, "warnings": warnings}
-    rows = [("M", *(f"{name} RMSE (std)" for name in methods))]
+    record |= {"rule": rule, "rule_error": rule_errors, "methods": methods, "warnings": warnings}
+    rows = [("M", *(f"{name} RMSE (std)" for name in methods), f"error of {rule}")]
     for k, size in enumerate(sizes):
-        rows.append(
-            (
-                str(size),
-                *(f"{one['rmse'][k]:.2e} ({one['std'][k]:.1e})" for one in methods.values()),
-            )
-        )
-    rows.append(("slope", *(f"{one['slope']:.2f}" for one in methods.values())))
+        cells = (f"{one['rmse'][k]:.2e} ({one['std'][k]:.1e})" for one in methods.values())
+        rows.append((str(size), *cells, f"{rule_errors[k]:.1e}"))
+    rows.append(("slope", *(f"{one['slope']:.2f}" for one in methods.values()), ""))
     facts = [
         ("", ""),
         ("reference entropy", f"{reference:.14g}" + (f" ± {blur:.1g}" if blur else "")),
     ]
-    facts.append(("rule", f"{rule}, in error by {rule_error:.1e} at M = {sizes[-1]}"))
     figure, (ax,) = panels(6.4)
     convergence(sizes, methods, ax).set_title(literal(Path(settings.problem).name))
     finish(common, record, [rows, facts], warnings, {"convergence.png": as_png(figure)})

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
 from jaxtyping import Float
 
@@ -59,6 +60,11 @@ def _logpdf(y: Array, means: Array, noise: Any, weights: Array, devices: Mesh | 
     return sums - mixture.log_scale - 0.5 * y.shape[1] * LOG_2PI
 
 
+def keeping_sums(block: Callable) -> Callable:
+    """For its gradient a block of rows stores its sums, and no copy of the components."""
+    return jax.checkpoint(block, policy=jax.checkpoint_policies.save_only_these_names("sums"))
+
+
 def components(mixture: Mixture) -> Components:
     positive = ~(mixture.weights <= 0)
     logs = jnp.where(positive, jnp.log(jnp.where(positive, mixture.weights, 1)), NEVER)
@@ -75,8 +81,7 @@ def log_kernel_sum(y: Array, terms: Components, devices: Mesh | None = None) -> 
         split(terms.bias, columns, fill=NEVER),
         None if terms.inverse_roots is None else split(terms.inverse_roots, columns),
     )
-    # The checkpoint keeps each block of rows from saving its own copy of the components.
-    return map_blocks(jax.checkpoint(_log_sum), y, max(numbers // columns, 1), devices, blocks)
+    return map_blocks(keeping_sums(_log_sum), y, max(numbers // columns, 1), devices, blocks)
 
 
 def _expanded(y: Array, block: Components) -> Array:
@@ -146,7 +151,7 @@ def _log_sum(y: Array, blocks: Components) -> Array:
 def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # d log S = d(S / S₀) with S₀ held at S. That sum is linear in its blocks, so its transpose
     # computes each tile again and stores none.
-    value = _log_sum(*primals)
+    value = checkpoint_name(_log_sum(*primals), "sums")
 
     def ratio(y: Array, blocks: Components) -> Array:
         def direct() -> Array:

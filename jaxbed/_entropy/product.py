@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
@@ -15,7 +16,7 @@ from .._base.blocks import all_lanes, block_numbers, even_size, map_blocks, spli
 from .._nodes.cube import to_unit
 from .._nodes.sobol import sobol_bits
 from .axes import principal_axes
-from .density import components, log_kernel_sum
+from .density import components, keeping_sums, log_kernel_sum
 from .mixture import Mixture
 from .rules import Rule, is_faint
 
@@ -87,7 +88,7 @@ def _by_product(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | N
         tilts = weights[:, None] * exp(matmul(means, noise.T))
         right = (blocks, split(tilts, columns, fill=0), split(weights, columns, fill=0))
 
-        @jax.checkpoint
+        @keeping_sums
         def block(own: Array, right: tuple[Array, ...], shares: Array) -> Array:
             @jax.checkpoint
             def add(total: Array, right: tuple[Array, ...]) -> tuple[Array, None]:
@@ -100,6 +101,7 @@ def _by_product(mixture: Mixture, noise: Array, shares: Array, devices: Mesh | N
                 return total + matmul(kernel, tilts), None
 
             sums = jax.lax.scan(add, jnp.zeros((len(own), len(noise)), own.dtype), right)[0]
+            sums = checkpoint_name(sums, "sums")
             # The term e·z_m sums to zero over symmetric points.
             return -matmul(log(sums if faint else sums + jnp.finfo(own.dtype).tiny), shares)
 
