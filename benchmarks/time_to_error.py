@@ -18,7 +18,8 @@ from jaxbed._runtime.model import Model
 from jaxbed.plot.canvas import as_png, panels
 
 GOAL, SEEDS = 1e-3, 10
-LOOPS = [(2**k, 2**j) for k in range(8, 15) for j in (k - 1, k) if j < 14]
+# Sizes of PyApprox's outer and inner loops.
+LOOPS = [(2**k, 2**j) for k in range(9, 15) for j in (k - 4, k - 2, k - 1)]
 
 
 class Point(NamedTuple):
@@ -111,12 +112,14 @@ def truth_of(name):
 
 
 def trials_of(name):
+    # The cheapest first: by model runs where they are dear, and otherwise by pairs.
+    sizes = sorted(LOOPS, key=sum if name.startswith("darcy") else np.prod)
     trials = {
         "`eig`": [
             functools.partial(adaptive, name, atol) for atol in (0.016, 0.008, 0.004, 0.002, 0.001)
         ],
         "`eig_objective`": [functools.partial(fixed, name, 2**k) for k in range(6, 14)],
-        "PyApprox": [functools.partial(pyapprox, name, *loops) for loops in LOOPS],
+        "PyApprox": [functools.partial(pyapprox, name, *loops) for loops in sizes],
     }
     if name == "deconvolution":
         trials["Pyro"] = [functools.partial(pyro, 16 * 2**k, 8 * 2**k) for k in range(8)]

@@ -54,16 +54,16 @@ class Stencil(eqx.Module):
             return sum(e * (u[1:-1, 1:-1] - v) for e, v in zip(edges, around, strict=True))
 
         diagonal = jax.lax.stop_gradient(edges[0] + edges[1] + edges[2] + edges[3])
-        scaling = 1 / diagonal if self.poisson is None else jax.lax.rsqrt(diagonal)
+        scaling = jax.lax.rsqrt(diagonal.astype(jnp.float32)) if self.poisson else 1 / diagonal
 
         def precondition(residual: Array) -> Array:
             if self.poisson is None:
                 return scaling * residual
             sine_x, sine_y, inverse = self.poisson
             # Each product contracts the last axis, so that a batch is one large product.
-            spectrum = matmul(matmul((scaling * residual).astype(jnp.float32), sine_y).T, sine_x)
+            spectrum = matmul(matmul(scaling * residual.astype(jnp.float32), sine_y).T, sine_x)
             smooth = matmul(matmul(spectrum * inverse.T, sine_x).T, sine_y)
-            return scaling * smooth.astype(residual.dtype)
+            return (scaling * smooth).astype(residual.dtype)
 
         system = System(lambda u: outflow(jnp.pad(u, 1)), diagonal, precondition)
         return system, -outflow(boundary_values.reshape(self.shape[0] + 1, -1))
