@@ -1,5 +1,6 @@
 """Finite-element solves, and the whole demo, beside scikit-fem."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -84,13 +85,19 @@ def unstructured(side, count):
 
 def demo_rows(peer):
     command = [sys.executable, "-m", "jaxbed", "place", ROOT / "examples" / "darcy.toml"]
-    rows = []
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, "capture_output": True}
-        for name in ("cold: imports and all compilation", "again, from the compilation cache"):
-            seconds, _ = timed(lambda: subprocess.run(command, check=True, **options))
-            rows.append([name, f"{seconds:.1f}", f"{seconds / peer:.0f}"])
-    return rows
+    times = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            demo = functools.partial(
+                subprocess.run, command, env=environment, capture_output=True, check=True
+            )
+            times.append([timed(demo)[0], timed(demo)[0]])
+    names = ("cold: imports and all compilation", "again, from the compilation cache")
+    return [
+        [name, f"{best:.1f}", f"{best / peer:.0f}"]
+        for name, best in zip(names, np.min(times, axis=0), strict=True)
+    ]
 
 
 def run():

@@ -109,7 +109,11 @@ class Climber:
         return self._take(*self._begin(points), 1.0)
 
     def ascend(self, starts: Host, steps: int, scale: float) -> list[Ascent]:
-        """The worse half of the starts is dropped a third of the way."""
+        """The worse half of the starts is dropped a third of the way.
+
+        Large early steps can leave a narrow peak. A start that has not regained its best value
+        by three quarters of the way goes back there, and its detour is dropped from the record.
+        """
         points, states = self._begin(starts)
         alive, best = np.arange(len(starts)), np.full(len(starts), -np.inf)
         records: list[list[Any]] = [[] for _ in starts]
@@ -129,6 +133,11 @@ class Climber:
                         alive[kept],
                         jax.tree.map(lambda leaf, k=kept: leaf[k], (points, states)),
                     )
+                for row, start in enumerate(alive) if number == 3 * steps // 4 else ():
+                    values = [value for _, value, _ in records[start]]
+                    if values and values[-1] < best[start] - 0.05 * scale:
+                        records[start] = records[start][: int(np.nanargmax(values)) + 1]
+                        points[row] = records[start][-1][0]
                 advance(1)
         columns = (list(map(np.array, zip(*record, strict=True))) for record in records if record)
         return [

@@ -20,7 +20,7 @@ def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     ax.axhspan(estimate.lower, estimate.upper, color=ACCENT, alpha=0.15, linewidth=0)
     ax.axhline(estimate.eig, color=ACCENT, label="EIG on fresh nodes, with 95% interval")
     ax.set(xlabel="step", ylabel="EIG (nats)")
-    ax.legend(loc="lower right", fontsize=8)
+    ax.legend(loc="best", fontsize=8)
     return ax
 
 
