@@ -100,7 +100,7 @@ def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str
         ax.annotate(
             literal(name, 20),
             point,
-            (5, 5),
+            (5, -11 if marker == "v" else 5),  # a sensor often sits on a well
             textcoords="offset points",
             fontsize=8,
             path_effects=_HALO,
