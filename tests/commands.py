@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -78,6 +79,11 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
 
 
 def wait_until(condition, process):

@@ -32,6 +32,7 @@ def results(devices):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) > 1:
+        jax.config.update("jax_enable_compilation_cache", False)
         address, rank = sys.argv[1], int(sys.argv[2])
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     else:

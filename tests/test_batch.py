@@ -1,9 +1,20 @@
 import json
+import os
 import time
 
 import numpy as np
 import pytest
-from commands import SMALL_DARCY, answer, jaxbed, refusal, spawn, wait_until, written
+from commands import (
+    SMALL_DARCY,
+    answer,
+    free_address,
+    jaxbed,
+    output_of,
+    refusal,
+    spawn,
+    wait_until,
+    written,
+)
 
 SWEEP = SMALL_DARCY + "[batch]\nnoise_stds = [4e-3, 2e-3]\ncounts = [1]\ndesigns = [[[0.3, 0.3]]]\n"
 COUNTING = """
@@ -35,6 +46,24 @@ def test_a_killed_batch_resumes_to_the_same_table(tmp_path):
     assert answer("batch", path, "--out", out) == whole
     assert (out / "table.csv").read_text() == (tmp_path / "whole" / "table.csv").read_text()
     assert "another sweep" in refusal("batch", written(path, SWEEP), "--out", out)
+
+
+def test_two_processes_give_the_same_table_and_cache_nothing(tmp_path):
+    path = written(tmp_path / "s.toml", SMALL_DARCY + "[batch]\ndesigns = [[[0.3, 0.3]]]")
+    shared = dict.fromkeys(
+        ["JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"], free_address()
+    )
+    shared |= {"JAXBED_PROCESSES": "2", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+    command = ["-m", "jaxbed", "batch", path, "--distributed", "--json", "--out", tmp_path / "two"]
+    processes = [spawn(*command, env=os.environ | shared | {"JAXBED_PROCESS_ID": k}) for k in "01"]
+    try:
+        first, second = map(output_of, processes)
+    finally:
+        processes[1].kill()
+    (job,) = answer("batch", path, "--out", tmp_path / "one")["jobs"]
+    assert json.loads(first)["jobs"][0]["eig"] == pytest.approx(job["eig"], abs=1e-10)
+    assert not second
+    assert not list(tmp_path.glob("compiled/*"))
 
 
 def test_a_failed_job_is_reported_and_the_rest_go_on(tmp_path):

@@ -1,13 +1,12 @@
 import json
 import re
-import socket
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import on_devices
 import pytest
-from commands import output_of, spawn
+from commands import free_address, output_of, spawn
 from oracles import scattered_square
 
 import jaxbed as jb
@@ -30,8 +29,7 @@ def test_four_devices_match_one(alone):
 
 
 def test_two_processes_match_one_and_share_the_solves(alone):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = free_address()
     processes = [spawn(on_devices.__file__, address, rank) for rank in range(2)]
     try:
         for process in processes:

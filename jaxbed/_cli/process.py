@@ -48,6 +48,11 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
 def _join() -> None:
     import jax
 
+    # On CPUs, programs that come from the cache can wait for each other for ever.
+    jax.config.update("jax_enable_compilation_cache", False)
+    # The collectives library writes to standard output, which is for the answer alone.
+    sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    os.dup2(2, 1)
     count, index = (os.environ.get(name) for name in ("JAXBED_PROCESSES", "JAXBED_PROCESS_ID"))
     try:
         jax.distributed.initialize(

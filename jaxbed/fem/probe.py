@@ -132,8 +132,8 @@ def _disc(radius: float) -> tuple[Host, Host]:
     if radius == 0:
         return np.zeros((1, 2)), np.ones(1)
     legendre = np.polynomial.Legendre.basis
-    t = np.sort((legendre(3) + legendre(4)).roots())
-    shares = np.asarray((1 - t) / legendre(3)(t) ** 2, float)
+    t: Host = np.sort((legendre(3) + legendre(4)).roots().real)
+    shares = (1 - t) / legendre(3)(t) ** 2
     angles = 2 * np.pi * (np.arange(12) + np.array([[0], [0.5], [0]])) / 12
     rings = radius * np.sqrt((1 + t[1:, None]) / 2) * np.exp(1j * angles)
     points = np.append(0, rings)
