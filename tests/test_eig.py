@@ -116,7 +116,9 @@ def test_weights_equal_a_duplicated_sample(key):
 
 def moved(scale, offset):
     return jb.Problem(
-        lambda x, _: scale * jnp.tanh(x) + offset, STANDARD, jb.GaussianNoise(std=0.2 * scale)
+        lambda x, _: scale * jnp.tanh(x) + offset,
+        jb.Normal(0, std=1),
+        jb.GaussianNoise(std=0.2 * scale),
     )
 
 
