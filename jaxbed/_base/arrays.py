@@ -117,6 +117,12 @@ def matmul(a: Any, b: Any) -> Any:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def half_log_det(rows: Any) -> Any:
+    """½ log det(I + rowsᵀ rows), accurate for faint and for strong directions."""
+    xp = namespace(rows)
+    return 0.5 * xp.log1p(xp.linalg.svd(rows, compute_uv=False) ** 2).sum(-1)
+
+
 def generator(key: Array) -> np.random.Generator:
     """A host generator that depends on the key alone."""
     try:

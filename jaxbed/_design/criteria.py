@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
-from .._base.arrays import Host, fresh_key
+from .._base.arrays import Host, fresh_key, half_log_det
 from .._entropy.mixture import Mixture
 from .._entropy.rules import Paired, Rule
 from .._estimate.fixed import rounding_error
@@ -34,14 +34,9 @@ _GROUPS, _GROUP_NODES = 16, 128
 _SECANT_STEP, _MAX_SECANT_DIM = 0.1, 512
 
 
-def _half_log_det(rows: Array) -> Array:
-    """½ log det(I + rowsᵀ rows), accurate for faint and for strong directions."""
-    return 0.5 * jnp.log1p(jnp.linalg.svd(rows, compute_uv=False) ** 2).sum(-1)
-
-
 def gaussian_bound(mixture: Mixture) -> Array:
     if mixture.roots is None:
-        return _half_log_det(jnp.sqrt(mixture.weights)[:, None] * mixture.means)
+        return half_log_det(jnp.sqrt(mixture.weights)[:, None] * mixture.means)
     return 0.5 * jnp.linalg.slogdet(mixture.covariance)[1] - jnp.sum(
         mixture.weights * mixture.log_dets
     )
@@ -88,8 +83,8 @@ class Criterion(eqx.Module):
         secants = (outputs[:, 1:] - outputs[:, :1]).mT / _SECANT_STEP
         slopes = whiten(self.whole.noise.at(design), outputs[:, 0], secants)[0]
         if self.nuisance is None:
-            return jnp.sum(weights * _half_log_det(slopes))
-        total, rest = _half_log_det(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
+            return jnp.sum(weights * half_log_det(slopes))
+        total, rest = half_log_det(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
         return jnp.sum(weights * (total - rest))
 
 
@@ -135,8 +130,7 @@ class Criteria:
 
     def _weights(self, w: Host) -> Host:
         logs = self.model.log_weights(w)
-        weights = np.exp(np.maximum(logs - logs.max(), -60))
-        return weights / weights.sum()
+        return softmax(np.maximum(logs - logs.max(), -60))
 
     def _solve(self, x: Host, weights: Host) -> tuple[Any, Array]:
         return self.model.states(x), jnp.asarray(weights, x.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from scipy.special import softmax
 
 from .._base.arrays import Host
 from .._entropy.mixture import Mixture
@@ -142,9 +143,8 @@ class Estimator:
 
     def _mixture(self, case: Case) -> Mixture:
         assert case.outputs is not None
-        logs = self.log_weights[: len(case.outputs)]
-        weights = np.exp(logs - logs.max())
-        return host_mixture(case.outputs, case.noise, weights / weights.sum())
+        weights = softmax(self.log_weights[: len(case.outputs)])
+        return host_mixture(case.outputs, case.noise, weights)
 
     def _score(self, case: Case) -> None:
         assert case.outputs is not None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy.special import chdtri
+from scipy.special import chdtri, softmax
 
 from .._base.arrays import Host, as_count, as_finite, generator
 from .._problem.noise import whiten
@@ -112,16 +112,11 @@ def _unexplained(cause: str) -> ValueError:
     )
 
 
-def _normalised(logs: Host) -> Host:
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
-
-
 def _reweight(base: Samples, fits: _Fits) -> Posterior:
     points, before = np.asarray(base.points), np.asarray(base.weights, float)
     logs = fits.at(points, strict=True)
     fits.check(points[before > 0])
-    weights = _normalised(np.where(before > 0, logs + np.log(np.maximum(before, 1e-300)), -np.inf))
+    weights = softmax(np.where(before > 0, logs + np.log(np.maximum(before, 1e-300)), -np.inf))
     return _posterior(base, fits, points, weights, effective_size(weights), 0, None)
 
 
@@ -129,7 +124,7 @@ def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> P
     """Starts from the prior with all data so far, so that errors do not pile up over updates."""
     w = Stream(base.dim, rng).take(count)
     logs, groups = fits.at(fits.parameters(w), strict=True), groups_of(count)
-    collapsed, heat, stages = effective_size(_normalised(logs)), 0.0, 0
+    collapsed, heat, stages = effective_size(softmax(logs)), 0.0, 0
     with progress("Tempering", 100) as advance:
         while (step := _next_step(logs, 1 - heat)) < 1 - heat:
             if (stages := stages + 1) > _MAX_STAGES or step == 0:
@@ -139,7 +134,7 @@ def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> P
             # Each replicate resamples on its own, so that their spread shows the error.
             for group in range(REPLICATES):
                 own = np.flatnonzero(groups == group)
-                edges = np.cumsum(_normalised(step * logs[own]))[:-1]
+                edges = np.cumsum(softmax(step * logs[own]))[:-1]
                 chosen[own] = own[
                     np.searchsorted(edges, (np.arange(len(own)) + rng.random()) / len(own))
                 ]
@@ -147,14 +142,14 @@ def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> P
                 w[chosen], logs[chosen], heat, lambda w: fits.at(fits.parameters(w)), rng
             )
             advance(int(100 * step))
-    weights = _normalised((1 - heat) * logs)
+    weights = softmax((1 - heat) * logs)
     centre, root, informed = _fit_gaussian(w, weights)
     fits.check(fits.parameters(w), np.sum((w @ informed) ** 2, axis=1), informed.shape[1])
     # Where one Gaussian is a good proposal, its weighted Sobol points are the better sample.
     fresh = Stream(base.dim, rng).take(count)
     latents = centre + fresh @ root.T
     forward = fits.at(fits.parameters(latents)) + 0.5 * np.sum(fresh**2 - latents**2, axis=1)
-    ratios = _normalised(forward)
+    ratios = softmax(forward)
     # It must also cover the particles: a narrow far mode can hide from the proposal's own draws.
     standard = np.linalg.solve(root, (w - centre).T).T
     backward = logs + 0.5 * np.sum(standard**2 - w**2, axis=1)
@@ -170,7 +165,7 @@ def _next_step(logs: Host, most: float) -> float:
     """The largest rise of the likelihood's power that keeps half the sample."""
 
     def keeps_half(step: float) -> bool:
-        return effective_size(_normalised(step * logs)) >= len(logs) / 2
+        return effective_size(softmax(step * logs)) >= len(logs) / 2
 
     if keeps_half(most):
         return most

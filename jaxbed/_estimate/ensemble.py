@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.special import ndtri
 
-from .._base.arrays import Host, as_weights, generator
+from .._base.arrays import Host, as_weights, generator, half_log_det
 from .._problem.noise import GaussianNoise
 from .._problem.posterior import effective_size
 from .._problem.problem import check_noise
@@ -139,15 +139,13 @@ def gaussian_criterion(ensemble: Ensemble, columns: list[int], forecasts: list[i
     spread = deviations(mixture.means, ensemble.weights)
     noise = mixture._replace(means=0 * mixture.means).covariance
 
-    def half_log_det(spread: Host) -> float:
+    def gain(spread: Host) -> float:
         scaled = np.linalg.solve(np.linalg.cholesky(noise), spread.T)
-        return 0.5 * float(np.log1p(np.linalg.svd(scaled, compute_uv=False) ** 2).sum())
+        return float(half_log_det(scaled))
 
     if not forecasts:
         return (
-            half_log_det(spread)
-            + 0.5 * np.linalg.slogdet(noise)[1]
-            - ensemble.weights @ mixture.log_dets
+            gain(spread) + 0.5 * np.linalg.slogdet(noise)[1] - ensemble.weights @ mixture.log_dets
         )
     basis, factor = forecast_basis(ensemble.values[:, forecasts], ensemble.weights)
     if 2 * basis.shape[1] > ensemble.size:
@@ -156,8 +154,7 @@ def gaussian_criterion(ensemble: Ensemble, columns: list[int], forecasts: list[i
             "Name fewer in the target, or run more members."
         )
     return max(
-        half_log_det(spread)
-        - half_log_det(math.sqrt(factor) * (spread - basis @ (basis.T @ spread))),
+        gain(spread) - gain(math.sqrt(factor) * (spread - basis @ (basis.T @ spread))),
         0,
     )
 

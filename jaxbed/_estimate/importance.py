@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from .._base.arrays import Host
 from .._entropy.mixture import LOG_2PI, Mixture
@@ -143,8 +143,7 @@ class Sampler:
         return harder, self._guess(harder, 1024) / self._guess(effort, 1024)
 
     def _summarise(self, scores: _Scores) -> Bounds:
-        weights = np.exp(scores.log_weight - scores.log_weight.max())
-        weights /= weights.sum()
+        weights = softmax(scores.log_weight)
         controls = list(scores.noise_control.T) if self.passes else []
         if self.fit is not None:
             controls += [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._base.arrays import Host
+from .._base.arrays import Host, half_log_det
 from .._entropy.mixture import Mixture
 from .._nodes.sobol import MAX_DIM, sobol_bits
 from .bounds import REPLICATES
@@ -65,8 +65,7 @@ class LinearFit(NamedTuple):
         return slopes
 
     def eig(self, without: list[int] | None = None) -> float:
-        spreads = np.linalg.svd(self.slopes_without(without), compute_uv=False)
-        return 0.5 * float(np.log1p(spreads**2).sum())
+        return float(half_log_det(self.slopes_without(without)))
 
     def misfit(self, w: Host, outputs: Host, mixture: Mixture) -> float:
         """The root-mean-square distance, in noise units, from the fit's Gaussian part."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_design, as_finite, is_concrete, matmul
+from .._base.arrays import as_design, as_finite, half_log_det, is_concrete, matmul
 from .._base.callables import ByIdentity
 from .._problem.noise import GaussianNoise, whiten
 from .._problem.priors import Normal, Prior, isolate
@@ -52,11 +52,7 @@ def linear_eig(
     if is_concrete(affine) and not affine:
         raise ValueError("The forward map is not affine in x, so has no closed form. Use eig.")
     slopes = whiten(noise, centre, slopes)[0]
-    value = _half_log_det(slopes)
+    value = half_log_det(slopes)
     if kept is not None:
-        value -= _half_log_det(slopes.at[:, np.array(kept)].set(0))
+        value -= half_log_det(slopes.at[:, np.array(kept)].set(0))
     return value * jnp.where(affine, 1, jnp.nan)
-
-
-def _half_log_det(slopes: Array) -> Array:
-    return 0.5 * jnp.log1p(jnp.linalg.svd(slopes, compute_uv=False) ** 2).sum()

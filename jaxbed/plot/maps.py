@@ -9,6 +9,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Polygon
+from scipy.special import softmax
 
 from .._base.arrays import generator
 from .._estimate.results import Optimum
@@ -58,7 +59,7 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
     states, logs = model.states(model.parameters(w)), model.log_weights(w)
     if getattr(states, "shape", ())[1:] != (len(forward.domain.points),):
         return field(forward.domain, ax=ax)
-    weights = np.exp(logs - logs.max())
+    weights = softmax(logs)
     mean = np.average(states, axis=0, weights=weights)
     std = np.sqrt(np.average((np.asarray(states) - mean) ** 2, axis=0, weights=weights))
     return field(forward.domain, std, label="prior std of the field", ax=ax)
