@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test slow lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxbed place examples/darcy.toml
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

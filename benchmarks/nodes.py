@@ -54,7 +54,7 @@ def kinds(vector):
 def run():
     rows = []
     for name, vector, rule, count in STUDIES:
-        problem, truth, design, _ = DECAY if name == "decay" else known(name)
+        problem, truth, design, *_ = DECAY if name == "decay" else known(name)
         realiser, keys = (
             Realiser(problem, design),
             jax.random.split(jax.random.key(0), (len(SIZES), count)),

@@ -5,11 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import fem, models, plot
-    from ._design.search import optimize
-    from ._design.selection import select
-    from ._design.sensors import Sensors
-    from ._design.spaces import Box
-    from ._design.survey import gain_curve, gain_map
     from ._entropy.cubature import Grid, Mobius
     from ._entropy.density import gmm_logpdf
     from ._entropy.product import Product
@@ -19,24 +14,23 @@ if TYPE_CHECKING:
     from ._estimate.ensemble import eig_from_outputs
     from ._estimate.error_terms import error_terms
     from ._estimate.objective import eig_objective, evidence_entropy
-    from ._estimate.results import (
-        AccuracyWarning,
-        Comparison,
-        ErrorTerms,
-        Estimate,
-        Optimum,
-        Selection,
-    )
     from ._io.results import load, save
     from ._io.tables import read_table
     from ._nodes.construction import lattice_vector
     from ._nodes.cube import MonteCarlo
     from ._nodes.lattice import Lattice
     from ._nodes.sobol import Sobol
-    from ._problem.noise import ExponentialCov, GaussianNoise
+    from ._problem.likelihoods import ExponentialCov, GaussianNoise
     from ._problem.priors import Independent, LogNormal, Normal, Samples, Transformed, Uniform
     from ._problem.problem import FieldModel, Problem
+    from ._results.accuracy import AccuracyWarning
+    from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
     from ._runtime.simulator import Simulator
+    from ._search.search import optimize
+    from ._search.sensors import Sensors
+    from ._search.spaces import Box
+    from ._search.survey import gain_curve, gain_map
+    from ._select.selection import select
 
 __version__ = "0.1.0"
 
@@ -44,7 +38,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "_problem.problem": "Problem FieldModel",
     "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed",
-    "_problem.noise": "GaussianNoise ExponentialCov",
+    "_problem.likelihoods": "GaussianNoise ExponentialCov",
     "_nodes.cube": "MonteCarlo",
     "_nodes.lattice": "Lattice",
     "_nodes.sobol": "Sobol",
@@ -54,17 +48,18 @@ _MODULES = {
     "_entropy.product": "Product",
     "_entropy.cubature": "Mobius Grid",
     "_runtime.simulator": "Simulator",
-    "_estimate.results": "AccuracyWarning Comparison ErrorTerms Estimate Optimum Selection",
+    "_results.accuracy": "AccuracyWarning",
+    "_results.types": "Comparison ErrorTerms Estimate Optimum Selection",
     "_estimate.objective": "eig_objective evidence_entropy",
     "_estimate.driver": "eig compare",
     "_estimate.ensemble": "eig_from_outputs",
     "_estimate.condition": "condition",
     "_estimate.error_terms": "error_terms",
-    "_design.spaces": "Box",
-    "_design.sensors": "Sensors",
-    "_design.search": "optimize",
-    "_design.survey": "gain_curve gain_map",
-    "_design.selection": "select",
+    "_search.spaces": "Box",
+    "_search.sensors": "Sensors",
+    "_search.search": "optimize",
+    "_search.survey": "gain_curve gain_map",
+    "_select.selection": "select",
     "_io.results": "load save",
     "_io.tables": "read_table",
 }

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from oracles import gaussian_eig, normal_scalar_eig, scalar_eig
 from scipy.special import ndtr, xlogy
 
 import jaxbed as jb
+from jaxbed._io.problem_file import Study
 
 
 class Known(NamedTuple):
@@ -17,6 +19,8 @@ class Known(NamedTuple):
     truth: float
     design: Any = None
     target: Any = None
+    # How far the answer itself may be off, if by more than its last digit.
+    slack: float = 0.0
 
 
 def _noise(std):
@@ -86,6 +90,104 @@ def _lognormal(std, dim=1):
     return Known(problem, dim * normal_scalar_eig(lambda x: np.exp(0.7 * x), std, 5.5, 40001))
 
 
+def threshold(share, jump=40.0):
+    """One class of `share`, `jump` noise units from the other."""
+    problem = jb.Problem(lambda x, _: jump * (x < share), jb.Uniform(0, 1), _noise(1.0))
+    return Known(problem, scalar_eig([0, jump], 1.0, [1 - share, share]))
+
+
+# The family that the calibration draws from, one for each seed.
+THRESHOLD_SHARES = np.geomspace(0.004, 0.2, 100)
+
+
+def _threshold_and_slope():
+    def forward(x, _):
+        return jnp.stack([x[0], 40.0 * (x[1] < 0.018)])
+
+    prior = jb.Independent(jb.Normal(0, std=1), jb.Uniform(0, 1))
+    truth = 0.5 * np.log(2) + threshold(0.018).truth
+    return Known(jb.Problem(forward, prior, _noise(1.0)), truth)
+
+
+def _discrete(is_summed):
+    """Alone, a discrete prior is summed. Beside a continuous part it is sampled."""
+    values, weights = np.array([0.0, 3, 9, 30]), np.array([0.7, 0.26, 0.035, 0.005])
+    prior, truth = jb.Samples(values, weights), scalar_eig(values, 1.0, weights)
+    if not is_summed:
+        prior = jb.Independent(prior, jb.Normal(0, std=0.1))
+        truth += 0.5 * np.log1p(0.01)
+    return Known(jb.Problem(lambda x, _: x, prior, _noise(1.0)), truth)
+
+
+def _between(problem, design, low, high, error):
+    """An answer from a lower and an upper nested Monte Carlo bound, and their standard error."""
+    return Known(problem, (low + high) / 2, design, slack=(high - low) / 2 + 2 * error)
+
+
+def _sir_rates(time, state, x):
+    infected = x[0] * state[0] * state[1] / 500
+    return jnp.stack([-infected, infected - x[1] * state[1]])
+
+
+def _sir(x, times):
+    """With diffrax's defaults: it raises on failure, and has reverse-mode derivatives only."""
+    import diffrax
+
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(_sir_rates),
+        diffrax.Tsit5(),
+        0.0,
+        50.0,
+        0.1,
+        jnp.array([498.0, 2.0]),
+        args=x,
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6),
+    ).ys[:, 1]
+
+
+def _epidemic(std, low, high):
+    problem = jb.Problem(_sir, jb.LogNormal(np.log([0.5, 0.1]), std=0.5), _noise(std))
+    return _between(problem, np.arange(10.0, 51, 10), low, high, 0.004)
+
+
+def _two_sources(x, points):
+    squares = jnp.sum((points[:, None] - x.reshape(1, 2, 2)) ** 2, axis=-1)
+    return jnp.log(0.1 + jnp.sum(1 / (1e-4 + squares), axis=1))
+
+
+def _location_finding(count, *answer):
+    i = np.arange(count)
+    spiral = (
+        0.85 * np.sqrt(-2 * np.log(1 - (i + 0.5) / count)) * np.exp(1j * i * np.pi * (3 - 5**0.5))
+    )
+    problem = jb.Problem(_two_sources, jb.Normal(np.zeros(4), std=1.0), _noise(0.5))
+    return _between(problem, np.stack([spiral.real, spiral.imag], axis=1), *answer)
+
+
+@functools.cache
+def aquifer_study():
+    return Study.read(Path(__file__).parents[1] / "examples" / "aquifer.toml")
+
+
+# The example's two fixed sensors, and eight more.
+AQUIFER_LAYOUT = (
+    np.array([500_000.0, 4_000_000.0])
+    + np.array(
+        [
+            [1300, 2900, 2100, 3800, 5000, 2400, 4300, 3000, 2000, 3000],
+            [2300, 1000, 1150, 1350, 2200, 3200, 2850, 2700, 500, 1700],
+        ]
+    ).T
+)
+
+
+def _aquifer(std, truth):
+    problem = aquifer_study().problem
+    noisy = jb.Problem(problem.forward, problem.prior, _noise(std))
+    return Known(noisy, truth, AQUIFER_LAYOUT, slack=0.02)
+
+
 _BUILDERS: dict[str, Callable[[], Known]] = {
     "darcy, paper's noise": lambda: Known(jb.models.darcy(), 8.04337e-5),
     "darcy, std 1e-3": lambda: Known(jb.models.darcy(noise_std=1e-3), 1.3620),
@@ -125,11 +227,31 @@ _BUILDERS: dict[str, Callable[[], Known]] = {
     "rare event": _rare_event,
     "nuisance": _nuisance,
     "zero": lambda: Known(_standard(lambda x: 1 + 0 * x, 0.1, 2), 0.0),
+    "threshold at 0.02": lambda: threshold(0.02),
+    "threshold at a half": lambda: threshold(0.497),
+    "threshold of three noise units": lambda: threshold(0.018, 3.0),
+    "threshold beside a slope": _threshold_and_slope,
+    "discrete prior": lambda: _discrete(True),
+    "discrete and continuous prior": lambda: _discrete(False),
+    "SIR, std 10": lambda: _epidemic(10.0, 4.953, 4.981),
+    "SIR, std 1": lambda: _epidemic(1.0, 9.446, 9.483),
+    "location finding, 10 points": lambda: _location_finding(10, 5.404, 5.426, 0.004),
+    "location finding, 30 points": lambda: _location_finding(30, 8.747, 8.794, 0.01),
+    "aquifer, 6 cm": lambda: _aquifer(0.06, 4.36),
+    "aquifer, 1 cm": lambda: _aquifer(0.01, 14.35),
+    "aquifer, 1 mm": lambda: _aquifer(0.001, 35.69),
 }
 
 NAMES = list(_BUILDERS)
 # These have published or tabulated values, which `eig` must reach with its defaults.
 REFERENCES = NAMES[: NAMES.index("eight modes")]
+# These take ten seconds or more, with their compilation.
+COSTLY = [
+    "SIR, std 10",
+    "SIR, std 1",
+    "location finding, 30 points",
+    "aquifer, 6 cm",
+]
 
 
 @functools.cache

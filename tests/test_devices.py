@@ -43,8 +43,15 @@ def density(means):
     return jb.gmm_logpdf(means + 1, means, jb.GaussianNoise(cov=np.eye(2) + 0.5)).sum()
 
 
-def solve(mesh):
-    return lambda scale: fem.Diffusion(mesh).solve(scale[0, 0], scale[1, 1]).values.sum()
+def solve(mesh, preconditioner="auto"):
+    equation = fem.Diffusion(mesh, preconditioner=preconditioner)
+    return lambda scale: equation.solve(scale[0, 0], scale[1, 1]).values.sum()
+
+
+def linearised():
+    field = jb.models.RandomField(fem.Mesh(*scattered_square(6)), length=0.5, terms=3)
+    problem = jb.models.elliptic(field, fem.Dirichlet(), jb.GaussianNoise(std=0.1), source=1.0)
+    return lambda d: jb.eig_objective(problem, key=jax.random.key(0), method="linearised")(d)
 
 
 def objective(rule):
@@ -59,11 +66,12 @@ def objective(rule):
     [
         lambda: density,
         lambda: solve(fem.rectangle(8)),
-        lambda: solve(fem.Mesh(*scattered_square(14))),
+        lambda: solve(fem.Mesh(*scattered_square(14)), "multigrid"),
+        linearised,
         lambda: objective(jb.Paired(128)),
         lambda: objective(jb.Product(16)),
     ],
-    ids=["density", "stencil", "multigrid", "paired", "product"],
+    ids=["density", "stencil", "multigrid", "direct and linearised", "paired", "product"],
 )
 def test_cuda_programs_have_no_callback_and_no_rounded_product(build, single):
     program = jax.jit(jax.value_and_grad(build()))

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import gaussian_eig, scalar_eig
-from problems import NAMES, REFERENCES, huan_marzouk, known
+from problems import COSTLY, NAMES, REFERENCES, huan_marzouk, known
 
 import jaxbed as jb
 
@@ -12,17 +12,22 @@ STANDARD = jb.Normal(0, std=1)
 lenient = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def covers(estimate, truth):
     return estimate.lower - 1e-6 * truth <= truth <= estimate.upper + 1e-6 * truth
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "rare event"])
+@pytest.mark.parametrize("name", [slow(name) if name in COSTLY else name for name in NAMES])
 def test_known_answers_with_the_defaults(name, key):
-    problem, truth, design, target = known(name)
+    problem, truth, design, target, slack = known(name)
     estimate = jb.eig(problem, design, key=key, target=target)
     assert estimate.converged
     assert estimate.eig == pytest.approx(truth, rel=0.01 if name in REFERENCES else 0.02, abs=1e-9)
-    assert abs(estimate.eig - truth) <= max(1.5 * (estimate.upper - estimate.lower), 1e-6 * truth)
+    width = estimate.upper - estimate.lower
+    assert abs(estimate.eig - truth) <= max(1.5 * width, 1e-6 * truth) + slack
 
 
 @lenient

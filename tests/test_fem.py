@@ -56,7 +56,8 @@ def test_manufactured_solution_converges_at_second_order():
 
 
 @pytest.mark.parametrize(
-    ("mesh", "preconditioner"), [(REGULAR, "auto"), (REGULAR, "jacobi"), (SCATTERED, "auto")]
+    ("mesh", "preconditioner"),
+    [(REGULAR, "auto"), (REGULAR, "jacobi"), (SCATTERED, "multigrid"), (SCATTERED, "direct")],
 )
 def test_derivatives_agree_with_differences(mesh, preconditioner):
     equation, probe = (
@@ -127,7 +128,7 @@ def test_tiny_cotangents_and_coefficients_in_float32(mesh, single):
 def test_multigrid_stays_fast_on_fine_meshes_and_strong_contrasts():
     mesh = fem.Mesh(*scattered_square(65))
     coefficient = np.where(np.linalg.norm(mesh.centroids - 0.5, axis=1) < 0.25, 1e5, 1.0)
-    solution = fem.Diffusion(mesh).solve(coefficient, 1.0)
+    solution = fem.Diffusion(mesh, preconditioner="multigrid").solve(coefficient, 1.0)
     np.testing.assert_allclose(solution.values, skfem_solve(mesh, coefficient, 1.0), atol=1e-8)
     assert solution.iterations < 70
 

@@ -41,7 +41,15 @@ def interface():
 
 
 def test_signatures_and_flags_are_pinned():
-    assert list(interface()) == (SAMPLES / "interface.txt").read_text().splitlines()
+    assert list(interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
+
+
+def test_every_released_call_still_works():
+    """A released signature may only have gained arguments at its end, each with a default."""
+    today = list(interface())
+    for line in (SAMPLES / "interface.txt").read_text().splitlines():
+        longer = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
+        assert line in today or any(re.fullmatch(longer, other) for other in today), line
 
 
 def test_every_public_name_is_documented():
@@ -55,15 +63,23 @@ def test_every_public_name_is_documented():
 def test_imports_point_down(layer):
     allowed = {"fem": ["_base"], "_entropy": ["_nodes", "_problem", "_base"]}
     below = {*allowed.get(layer, LAYERS[LAYERS.index(layer) + 1 :]), "__version__"}
-    paths = list((ROOT / "jaxbed" / layer).glob("*.py"))
+    paths = list((ROOT / "jaxbed" / layer).rglob("*.py"))
     assert paths
     assert {path.parent.name for path in ROOT.glob("jaxbed/*/__init__.py")} == set(LAYERS)
     for path in paths:
+        depth = len(path.relative_to(ROOT / "jaxbed").parts)
         assert not re.search(r"jax\._src|(from|import) jaxbed|import pickle", path.read_text())
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
                 used = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
                 assert set(used) <= below, (path.name, used)
+
+
+def test_only_the_likelihood_and_the_mixture_know_how_noise_is_stored():
+    inside = re.compile(r"(noise|likelihood)\.(std|cov|relative|_root)\b")
+    for layer in ("_select", "_search", "_estimate", "_bounds", "_runtime", "models"):
+        for path in (ROOT / "jaxbed" / layer).rglob("*.py"):
+            assert not inside.search(path.read_text()), path
 
 
 def test_import_has_no_side_effects():

@@ -1,5 +1,6 @@
 """Array conversion and input checks."""
 
+import math
 import operator
 from typing import Any, TypeAlias
 
@@ -13,11 +14,26 @@ from numpy.typing import NDArray
 Host: TypeAlias = NDArray[Any]
 
 
+def to_device(value: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, but NumPy input is always copied, and no program is compiled for it."""
+    if not isinstance(value, np.ndarray | np.number | float):
+        return jnp.asarray(value, dtype)
+    dtype = jax.dtypes.canonicalize_dtype(dtype or np.asarray(value).dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value, dtype, order="C"))
+
+
+def _as_array(value: Any) -> Any:
+    if isinstance(value, Array):
+        return value
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind in "biu" else array
+
+
 def as_float(value: Any, name: str) -> Array:
     """A real floating-point array that keeps the caller's precision."""
     try:
-        traced = not is_concrete(value)
-        array = jnp.asarray(value if traced or isinstance(value, Array) else np.asarray(value))
+        array = to_device(value if not is_concrete(value) else _as_array(value))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a number or a rectangular array of numbers; got {value!r:.60}."
@@ -53,7 +69,7 @@ def as_design(design: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, list | np.ndarray | np.number | float):
             try:
-                return jnp.asarray(np.asarray(leaf))
+                return to_device(np.asarray(leaf))
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"The design {leaf!r:.60} is not a rectangular array of numbers. "
@@ -100,6 +116,11 @@ def as_covariance(value: Any, name: str) -> Array:
     return cov
 
 
+def is_double() -> bool:
+    """Whether JAX's floats are float64 here."""
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
 def is_concrete(tree: Any) -> bool:
     """False under `jit`, `grad` or `vmap`, where values cannot be inspected."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -121,6 +142,22 @@ def half_log_det(rows: Any) -> Any:
     """½ log det(I + rowsᵀ rows), accurate for faint and for strong directions."""
     xp = namespace(rows)
     return 0.5 * xp.log1p(xp.linalg.svd(rows, compute_uv=False) ** 2).sum(-1)
+
+
+def first_axis_padded(array: Host, length: int, fill: float = 0.0) -> Host:
+    padded = np.full((length, *array.shape[1:]), fill, array.dtype)
+    padded[: len(array)] = array
+    return padded
+
+
+def power_of_two_above(count: float) -> int:
+    """The least power of two that is at least `count`."""
+    return 1 << max(math.ceil(count) - 1, 0).bit_length()
+
+
+def power_of_two_below(count: float) -> int:
+    """The greatest power of two that is at most `count`, and at least 1."""
+    return 1 << max(int(count), 1).bit_length() - 1
 
 
 def generator(key: Array) -> np.random.Generator:

@@ -9,17 +9,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, PartitionSpec
+
+# 4 MB of float64 suit a CPU's caches, and 256 MB keep an accelerator busy.
+CPU_BLOCK, _ACCELERATOR_BLOCK = 2**19, 2**25
 
 
 def block_numbers() -> int:
     """How many numbers a block should hold: cache-sized on a CPU, large elsewhere."""
     megabytes = os.environ.get("JAXBED_BLOCK_MB")
     if megabytes is None:
-        return 2**19 if jax.default_backend() == "cpu" else 2**25
+        return CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     if not megabytes.isdigit() or int(megabytes) < 1:
         raise ValueError(f"JAXBED_BLOCK_MB must be a positive whole number; got {megabytes!r}.")
     return int(megabytes) * 2**17
+
+
+def has_large_blocks() -> bool:
+    """Whether blocks are an accelerator's, 64 MB or more, rather than a CPU cache's."""
+    return block_numbers() >= 2**23
 
 
 def even_size(count: int, most: int) -> int:
@@ -62,11 +71,15 @@ def map_blocks(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], out)
 
 
+def flat_mesh(devices: Mesh) -> Mesh:
+    """One automatic axis, which keeps shardings out of the types that callers see."""
+    return Mesh(devices.devices.reshape(-1), ("blocks",))
+
+
 def _spread(each: Callable[[Any, Any], Any], devices: Mesh) -> Callable[[Any, Any], Any]:
-    # A flat mesh with automatic axes keeps shardings out of the types that callers see.
     return jax.shard_map(
         lambda blocks, arrays: jax.lax.all_gather(each(blocks, arrays), "blocks", tiled=True),
-        mesh=Mesh(devices.devices.reshape(-1), ("blocks",)),
+        mesh=flat_mesh(devices),
         in_specs=(PartitionSpec("blocks"), PartitionSpec()),
         out_specs=PartitionSpec(),
         check_vma=False,
@@ -82,3 +95,12 @@ def all_lanes(flag: Array) -> Array:
 @all_lanes.def_vmap
 def _all_lanes_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return all_lanes(flag), False
+
+
+# Marks, in a traced model, work that is vectorised across runs, and so wants a batch of them even
+# where a single run fills the cache.
+LANES_MARK = "jaxbed lanes"
+
+
+def in_lanes(array: Array) -> Array:
+    return checkpoint_name(array, LANES_MARK)

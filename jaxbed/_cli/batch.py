@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import as_design
-from .._design.sweep import Case, Sweep
-from .._estimate.results import Estimate, interval_text
+from .._base.arrays import as_design, is_double
+from .._estimate.estimator import Case
 from .._io.checkpoints import Checkpoints
 from .._io.problem_file import Study
 from .._io.results import FORMAT, as_csv, plain
+from .._results.display import interval_text
+from .._results.types import Estimate
 from .._runtime.progress import progress
+from .._search.sweep import Sweep
 from .options import Common
 from .output import finish
 from .process import all_devices, describe
@@ -120,6 +122,8 @@ def run(path: Path, common: Common) -> bool:
     jobs, problem = _jobs(study, common.seed), study.searched
     common = common._replace(out=common.out or Path(f"{path.stem}-results"))
     identity = [study.spec.model_dump(exclude_unset=True), jobs[0].seed]
+    if not is_double():
+        identity.append("float32")
     checkpoints = Checkpoints(common.out, identity, study.inputs, writer=first)
     with progress("Jobs", len(jobs)) as advance:
         for seed, own in itertools.groupby(jobs, lambda job: job.seed):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .. import models
+from .._base.arrays import is_double
 from .._entropy.cubature import Mobius
 from .._entropy.product import Product
 from .._entropy.rules import Rule, Sampled
@@ -66,6 +67,8 @@ class Experiment:
         lattice(self.sizes[-1])._vector(self.problem.prior.dim)
         files += [path for path in (settings.vector, settings.rule_vector) if path]
         identity = [Path(settings.problem).name, settings.paper, *settings[4:], common.seed]
+        if not is_double():
+            identity.append("float32")
         self.checkpoints = Checkpoints(common.out, [*identity, bool(settings.vector)], files)
 
     def _problem(self) -> tuple[Problem, Any, list[Path]]:
@@ -103,8 +106,7 @@ class Experiment:
     def reference(self) -> tuple[float, float | None]:
         """The entropy, and its standard error where that is known."""
         if self.settings.problem == "deconvolution":
-            variance = float(self.problem.noise.std) ** 2
-            noise = 0.5 * self.outputs * math.log(2 * math.pi * math.e * variance)
+            noise = float(self.problem.noise._entropy(np.zeros(self.outputs)))
             return float(models.linear_eig(self.problem)) + noise, 0.0
         size = (
             2**13

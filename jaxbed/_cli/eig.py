@@ -6,12 +6,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._design.candidates import Names
 from .._estimate.driver import eig
 from .._estimate.ensemble import eig_from_outputs
 from .._io.problem_file import Study
 from .._io.results import record
-from .._problem.noise import GaussianNoise
+from .._problem.likelihoods import GaussianNoise
+from .._select.candidates import Names
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write

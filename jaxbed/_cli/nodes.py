@@ -6,10 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._estimate.sampling import Stream
 from .._io.problem_file import Study
 from .._io.results import FORMAT, as_csv, as_json
-from .._problem.posterior import observations
+from .._nodes.stream import Stream
+from .._problem.priors.posterior import observations
 from .._problem.table import check_size
 from .options import Common
 from .output import write

@@ -16,9 +16,10 @@ from rich.text import Text
 from .. import __version__
 from .._base.files import write_atomically
 from .._base.text import printable
-from .._estimate.results import Estimate
 from .._io.results import as_json
+from .._results.types import Estimate
 from .options import Common
+from .process import backend
 
 Rows = Sequence[Sequence[str]]
 
@@ -45,12 +46,14 @@ def finish(
     files: Mapping[str, str | bytes] | None = None,
 ) -> None:
     """Print first, so that a full disk does not lose the answer."""
+    record = record | {"backend": backend()}
     if common.json:
         sys.stdout.write(as_json(record))
     else:
         for rows in tables:
             print()
             _print_table(rows)
+        print(f"\nRan on {backend()}.")
     sys.stdout.flush()
     for message in dict.fromkeys(warnings):
         print(f"Warning: {printable(message)}", file=sys.stderr)
@@ -71,6 +74,7 @@ def provenance(common: Common, inputs: Iterable[Path]) -> Rows:
         ("item", "value"),
         ("command", printable(shlex.join(["jaxbed", *sys.argv[1:]]))),
         ("seed", str(common.seed)),
+        ("backend", backend()),
         ("versions", f"{versions}, Python {platform.python_version()}"),
     ]
     for path in inputs:

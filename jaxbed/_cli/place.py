@@ -3,16 +3,23 @@
 from pathlib import Path
 
 import jax
+import numpy as np
 
-from .._design.search import optimize
-from .._design.survey import gain_curve
-from .._estimate.results import interval_text
+from .._base.arrays import generator
+from .._estimate.driver import RTOL
 from .._io.problem_file import Study
 from .._io.results import record
+from .._results.display import interval_text
+from .._search.search import search_and_score
+from .._search.survey import criteria_for, curve_of
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common
 from .output import finish, summary, write
 from .process import all_devices
+
+# The curve and the baselines are for context, and must not cost much more than the design. They
+# get a looser tolerance, and for each of their designs the runs of a first estimate at a high gain.
+_LOOSER, _RUNS_FOR_EACH = 3, 4096
 
 
 def run(path: Path, with_curve: bool, common: Common) -> None:
@@ -21,20 +28,25 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
     options = study.spec.estimate.given() | {"devices": all_devices()}
-    optimum = optimize(study.searched, space, key=key, **study.search_options(), **options)
+    optimum, criteria = search_and_score(
+        study.searched, space, key=key, **study.search_options(), **options
+    )
     design, problem = optimum.design, study.problem
     if isinstance(design, dict):
         problem = study.with_wells(design["wells"], design["rates"])
+        if with_curve or common.out:
+            placed, rng = np.asarray(design["sensors"]), generator(key)
+            criteria = criteria_for(problem, placed, options.get("target"), rng, options["devices"])
     fields, tables = design_fields(study, design), design_tables(study, design)
     warnings = [*optimum.estimate.warnings, *field_warnings(study)]
     curve, rows = [], [("sensors", "last added", "EIG", "95% interval")]
+    options["rtol"] = _LOOSER * options.get("rtol", RTOL)
     if (sensors := sensors_of(study, design)) is not None and (with_curve or common.out):
-        # The curve and the baselines are for context, and must not cost more than the design.
-        runs = max(2 * optimum.estimate.evaluations, 4096)
+        counts = len(sensors) - len(study.fixed) + 1
+        runs = max(2 * optimum.estimate.evaluations, _RUNS_FOR_EACH * counts)
         options["max_evaluations"] = min(runs, options.get("max_evaluations", runs))
-        curve = gain_curve(
-            problem, sensors, key=jax.random.fold_in(key, 1), fixed=len(study.fixed), **options
-        )
+        rng = np.random.default_rng([common.seed, 1])
+        curve = curve_of(problem, criteria, sensors, len(study.fixed), rng, **options)
         names = dict(zip(map(tuple, sensors.tolist()), fields["names"], strict=True))
         for part, one in curve:
             last = names[tuple(part[-1].tolist())] if len(part) > len(study.fixed) else "the fixed"
@@ -53,4 +65,7 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if common.out:
         from .place_report import Pages
 
-        write(common, Pages(study, problem, optimum, common, options).files(curve, rows, warnings))
+        write(
+            common,
+            Pages(study, problem, criteria, optimum, common, options).files(curve, rows, warnings),
+        )

@@ -11,13 +11,14 @@ from scipy.interpolate import griddata
 
 from .. import plot
 from .._base.arrays import Host
-from .._design.baselines import baselines
-from .._design.regions import as_shape, as_zones
-from .._design.survey import gain_map
-from .._estimate.driver import RTOL
-from .._estimate.results import Optimum, interval_text
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
+from .._results.display import interval_text
+from .._results.types import Optimum
+from .._search.baselines import baselines
+from .._search.criteria import Criteria
+from .._search.regions import as_shape, as_zones
+from .._search.survey import added_at
 from ..plot.canvas import as_png, panels
 from ..plot.maps import mark, zones
 from ..plot.report import Part, render
@@ -61,6 +62,7 @@ class Pages:
     study: Study
     # With the placed wells, if any, built in, so that its design is the sensors alone.
     problem: Problem
+    criteria: Criteria
     optimum: Optimum
     common: Common
     options: dict[str, Any]
@@ -103,10 +105,14 @@ class Pages:
         return as_png(figure)
 
     def _baselines(self, design: Any) -> Part:
-        options = self.options | {"rtol": 3 * self.options.get("rtol", RTOL)}
         space = self.study.space() if self.study.spec.design else self.study.sensors()
         rivals = baselines(
-            self.problem, space, design, np.random.default_rng(self.common.seed), **options
+            self.problem,
+            self.criteria,
+            space,
+            design,
+            np.random.default_rng(self.common.seed),
+            **self.options,
         )
         rows = [
             (b.name, f"{b.eig:.4g}", f"{b.lead:.3g}", interval_text(b.lower, b.upper))
@@ -122,11 +128,8 @@ class Pages:
         points = _covering(shape) if mesh is None or len(mesh.points) > _MAP_POINTS else mesh.points
         figure, (ax,) = panels(7.5, height=5.2)
         title, label = "What would one more sensor add?", "nats added"
-        options = {name: self.options.get(name) for name in ("target", "devices")}
         try:
-            gains = gain_map(
-                self.problem, sensors, points, key=jax.random.key(self.common.seed), **options
-            )
+            gains = added_at(self.criteria, sensors, points)
         except ValueError as error:
             return Part(title, f"There is no map, since the model takes no further sensor: {error}")
         if mesh is None:

@@ -29,9 +29,10 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
             ) from None
     import jax
 
-    from .._estimate.results import AccuracyWarning
+    from .._results.accuracy import AccuracyWarning
 
-    jax.config.update("jax_enable_x64", True)
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
     # A command prints the warnings that its result carries.
     warnings.simplefilter("ignore", AccuracyWarning)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -43,6 +44,22 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if distributed:
         _join()
+    # Someone who waits for a GPU should learn at once that JAX has fallen back to the CPU.
+    if jax.process_index() == 0 and (distributed or sys.stderr.isatty()):
+        print(f"Running on {backend()}.", file=sys.stderr, flush=True)
+
+
+def backend() -> str:
+    """Such as `gpu (4 × Tesla V100), float32`."""
+    import jax
+
+    devices, platform = jax.devices(), jax.default_backend()
+    kind = (
+        ""
+        if platform == "cpu" and len(devices) == 1
+        else f" ({len(devices)} × {devices[0].device_kind})"
+    )
+    return f"{platform}{kind}, {jax.dtypes.canonicalize_dtype(float).name}"
 
 
 def _join() -> None:
@@ -50,6 +67,8 @@ def _join() -> None:
 
     # On CPUs, programs that come from the cache can wait for each other for ever.
     jax.config.update("jax_enable_compilation_cache", False)
+    # JAX would catch SIGTERM and carry on, and a scheduler would have to wait and then kill us.
+    jax.config.update("jax_enable_preemption_service", False)
     # The collectives library writes to standard output, which is for the answer alone.
     sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
     os.dup2(2, 1)

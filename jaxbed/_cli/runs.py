@@ -9,7 +9,7 @@ import numpy as np
 from .._base.text import fold
 from .._io.side_tables import noise_by_name
 from .._io.tables import read_table
-from .._problem.noise import GaussianNoise
+from .._problem.likelihoods import GaussianNoise
 from .._problem.table import Table, listed
 from .options import TableOptions
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 
 from .._base.text import fold
-from .._design.candidates import Names
-from .._design.selection import select
-from .._estimate.results import Selection
 from .._io.results import as_csv, record
 from .._io.side_tables import SideTable
 from .._problem.table import Table
+from .._results.types import Selection
+from .._select.candidates import Names
+from .._select.selection import select
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .._base.arrays import as_float, as_weights, matmul
 from .._base.blocks import all_lanes, block_numbers, even_size, map_blocks, split
-from .._problem.noise import GaussianNoise
+from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import check_noise
 from .mixture import LOG_2PI, Mixture, build_mixture
 
@@ -92,7 +92,7 @@ def _expanded(y: Array, block: Components) -> Array:
     return matmul(left, right)
 
 
-def _direct(y: Array, block: Components) -> Array:
+def direct_exponents(y: Array, block: Components) -> Array:
     """The exponents from differences, one output at a time so that memory stays a tile."""
     roots = block.inverse_roots
     if roots is not None and roots.ndim == 3:
@@ -125,7 +125,7 @@ def _sum(exponents: Callable, y: Array, blocks: Components, shift: Array) -> Arr
 
 def _careful(y: Array, blocks: Components) -> Array:
     def add(total: Array, block: Components) -> tuple[Array, None]:
-        return jnp.logaddexp(total, jax.nn.logsumexp(_direct(y, block), axis=1)), None
+        return jnp.logaddexp(total, jax.nn.logsumexp(direct_exponents(y, block), axis=1)), None
 
     return jax.lax.scan(add, jnp.full_like(y[:, 0], -jnp.inf), blocks)[0]
 
@@ -155,7 +155,7 @@ def _log_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def ratio(y: Array, blocks: Components) -> Array:
         def direct() -> Array:
-            return _sum(_direct, y, blocks, value)
+            return _sum(direct_exponents, y, blocks, value)
 
         if blocks.inverse_roots is not None:
             return direct()

@@ -1,12 +1,12 @@
 """A Gaussian mixture in centred, whitened coordinates. Works on NumPy and JAX arrays alike."""
 
-import math
 from typing import Any, NamedTuple
 
-from .._base.arrays import matmul, namespace
-from .._problem.noise import GaussianNoise
+import numpy as np
 
-LOG_2PI = math.log(2 * math.pi)
+from .._base.arrays import matmul, namespace
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from .._problem.likelihoods.gaussian import LOG_2PI
 
 
 class Mixture(NamedTuple):
@@ -63,7 +63,11 @@ class Mixture(NamedTuple):
         return roots * noise if roots.ndim == 2 else (roots * noise[:, None]).sum(-1)
 
 
-def build_mixture(outputs: Any, noise: GaussianNoise, weights: Any) -> Mixture:
+def build_mixture(outputs: Any, noise: AbstractLikelihood, weights: Any) -> Mixture:
+    if not isinstance(noise, GaussianNoise):
+        raise ValueError(f"A Gaussian mixture needs GaussianNoise; got {type(noise).__name__}.")
+    if isinstance(outputs, np.ndarray):
+        noise._check(outputs)
     xp = namespace(outputs)
     weights = weights.astype(outputs.dtype)
     # Differences from one row are exact where a large offset would spoil the mean's sum.

@@ -2,10 +2,12 @@
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -24,7 +26,7 @@ class Rule(eqx.Module):
         self.n = as_count(n, "The number of points of a rule")
 
     @abc.abstractmethod
-    def _information(self, mixture: Mixture, key: Array, devices: Mesh | None) -> Array:
+    def _information(self, mixture: Mixture, key: Any, devices: Mesh | None) -> Array:
         """The mixture's entropy less the mean entropy of its components."""
 
 
@@ -63,25 +65,49 @@ class Paired(Rule):
     least twice the nodes is rounded up to give each node the same number of pairs.
     """
 
-    def _information(self, mixture: Mixture, key: Array, devices: Mesh | None) -> Array:
+    def _information(self, mixture: Mixture, key: Any, devices: Mesh | None) -> Array:
         pick, draw = jax.random.split(key)
         nodes, outputs = mixture.means.shape
         pairs = math.ceil(self.n / 2)
         if pairs < nodes:
             index, share = _choose(pick, mixture.weights, pairs)
         else:
-            rounds = math.ceil(pairs / nodes)
-            index, share = jnp.tile(jnp.arange(nodes), rounds), jnp.tile(mixture.weights, rounds)
-            share = share / rounds
+            index, share = _in_rounds(mixture.weights, pairs)
         noise = jax.random.normal(draw, (len(index), outputs), mixture.means.dtype)
-        gains = _paired_gains(mixture, index, noise, devices)
-        if mixture.roots is None:
-            # What a Gaussian evidence would add for this noise, less its known mean.
-            eye = jnp.eye(outputs, dtype=noise.dtype)
-            signal = matmul(mixture.means.T, mixture.weights[:, None] * mixture.means)
-            gain = jnp.linalg.solve(eye + signal, signal)
-            gains += 0.5 * (jnp.sum(matmul(noise, gain) * noise, axis=1) - jnp.trace(gain))
-        return jnp.sum(share * gains)
+        return _paired_mean(mixture, index, share, noise, devices)
+
+
+class PairedAt(Rule):
+    """`Paired` with `n` pairs, rounded up to whole rounds of the nodes, at a given `noise`."""
+
+    noise: Array
+
+    def __init__(self, noise: Array, n: int) -> None:
+        self.noise, self.n = noise, n
+
+    def _information(self, mixture: Mixture, key: Any, devices: Mesh | None) -> Array:
+        index, share = _in_rounds(mixture.weights, self.n)
+        noise = self.noise[: len(index), : mixture.means.shape[1]].astype(mixture.means.dtype)
+        return _paired_mean(mixture, index, share, noise, devices)
+
+
+def _in_rounds(weights: Array, pairs: int) -> tuple[Any, Array]:
+    """Every node equally often, and its share of the mean."""
+    rounds = math.ceil(pairs / len(weights))
+    return np.tile(np.arange(len(weights)), rounds), jnp.tile(weights, rounds) / rounds
+
+
+def _paired_mean(
+    mixture: Mixture, index: Any, share: Array, noise: Array, devices: Mesh | None
+) -> Array:
+    gains = _paired_gains(mixture, index, noise, devices)
+    if mixture.roots is None:
+        # What a Gaussian evidence would add for this noise, less its known mean.
+        eye = jnp.eye(noise.shape[1], dtype=noise.dtype)
+        signal = matmul(mixture.means.T, mixture.weights[:, None] * mixture.means)
+        gain = jnp.linalg.solve(eye + signal, signal)
+        gains += 0.5 * (jnp.sum(matmul(noise, gain) * noise, axis=1) - jnp.trace(gain))
+    return jnp.sum(share * gains)
 
 
 def _paired_gains(mixture: Mixture, index: Array, noise: Array, devices: Mesh | None) -> Array:

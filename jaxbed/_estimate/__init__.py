@@ -1,1 +1,1 @@
-"""The objective, bounds, importance sampling and the adaptive driver."""
+"""The drivers, and the schedule that picks their next step."""

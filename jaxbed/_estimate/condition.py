@@ -11,17 +11,15 @@ from jax.sharding import Mesh
 from scipy.special import chdtri, softmax
 
 from .._base.arrays import Host, as_count, as_finite, generator
-from .._problem.noise import whiten
-from .._problem.posterior import Observation, Posterior, effective_size, joint_log_likelihood
+from .._nodes.stream import REPLICATES, Stream, groups_of
 from .._problem.priors import Prior, Samples
+from .._problem.priors.posterior import Observation, Posterior, effective_size, joint_log_likelihood
 from .._problem.problem import Problem
+from .._results.accuracy import warn
 from .._runtime.model import Model
 from .._runtime.progress import progress
-from .bounds import REPLICATES
 from .driver import checked_design
 from .objective import check_problem
-from .results import warn
-from .sampling import Stream, groups_of
 
 _MAX_STAGES, _MAX_MOVES = 200, 40
 # Data count as unexplained if the prior and the noise give them less than this chance.
@@ -75,19 +73,19 @@ class _Fits:
         self.seen = seen
         self.models = [Model(one.forward, base, one.design, devices) for one in seen]
 
-    def outputs(self, x: Host, strict: bool) -> list[Host]:
+    def outputs(self, x: Host, chosen: bool) -> list[Host]:
         pairs = zip(self.models, self.seen, strict=True)
-        outputs = [model.outputs_at(x, [one.design], strict=strict)[0] for model, one in pairs]
-        if outputs[-1].shape[1] != len(self.seen[-1].y):
+        outputs = [model.outputs_at(x, [one.design], chosen=chosen)[0] for model, one in pairs]
+        if not chosen and outputs[-1].shape[1] != len(self.seen[-1].y):
             raise ValueError(
                 f"y has {len(self.seen[-1].y)} values, and the model gives "
                 f"{outputs[-1].shape[1]} at this design. Give one for each output."
             )
         return outputs
 
-    def at(self, x: Host, strict: bool = False) -> Host:
+    def at(self, x: Host, chosen: bool = True) -> Host:
         with np.errstate(all="ignore"):
-            logs = joint_log_likelihood(self.seen, self.outputs(x, strict))
+            logs = joint_log_likelihood(self.seen, self.outputs(x, chosen))
         return np.where(logs > -1e200, logs, -1e200)
 
     def parameters(self, w: Host) -> Host:
@@ -97,8 +95,8 @@ class _Fits:
         """At the best fit, misfit and distance from the prior add up to about a χ² of the data."""
         squares = prior_squares
         with np.errstate(all="ignore"):
-            for one, outputs in zip(self.seen, self.outputs(x, False), strict=True):
-                residual, _ = whiten(one.noise, outputs, (one.y - outputs)[..., None])
+            for one, outputs in zip(self.seen, self.outputs(x, True), strict=True):
+                residual = one.noise._whiten(outputs, (one.y - outputs)[..., None])
                 squares = squares + np.sum(residual**2, axis=(1, 2))
         best, data = np.nan_to_num(squares, nan=np.inf).min(), sum(len(one.y) for one in self.seen)
         if best > chdtri(data + informed, _UNLIKELY):
@@ -114,7 +112,7 @@ def _unexplained(cause: str) -> ValueError:
 
 def _reweight(base: Samples, fits: _Fits) -> Posterior:
     points, before = np.asarray(base.points), np.asarray(base.weights, float)
-    logs = fits.at(points, strict=True)
+    logs = fits.at(points, chosen=False)
     fits.check(points[before > 0])
     weights = softmax(np.where(before > 0, logs + np.log(np.maximum(before, 1e-300)), -np.inf))
     return _posterior(base, fits, points, weights, effective_size(weights), 0, None)
@@ -123,7 +121,7 @@ def _reweight(base: Samples, fits: _Fits) -> Posterior:
 def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> Posterior:
     """Starts from the prior with all data so far, so that errors do not pile up over updates."""
     w = Stream(base.dim, rng).take(count)
-    logs, groups = fits.at(fits.parameters(w), strict=True), groups_of(count)
+    logs, groups = fits.at(fits.parameters(w), chosen=False), groups_of(count)
     collapsed, heat, stages = effective_size(softmax(logs)), 0.0, 0
     with progress("Tempering", 100) as advance:
         while (step := _next_step(logs, 1 - heat)) < 1 - heat:

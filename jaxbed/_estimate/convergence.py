@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host
+from .._entropy.mixture import build_mixture
 from .._entropy.rules import Rule
 from .._nodes.cube import Nodes
 from .._problem.problem import Problem
 from .._runtime.model import Model
-from .mixture_bounds import host_mixture
-from .objective import information_of, weighted_nodes
+from .objective import information_of
+from .pushforward import weighted_nodes
 
 _weighted_nodes = eqx.filter_jit(weighted_nodes)
 
@@ -30,7 +31,7 @@ class Realiser:
         node_key, *rule_keys = jax.random.split(key, 1 + len(rules))
         x, weights = map(np.asarray, _weighted_nodes(self.prior, node_key, nodes))
         (outputs,) = self.model.outputs_at(x, [self.design])
-        offset = host_mixture(outputs, self.noise, weights).noise_entropy
+        offset = build_mixture(outputs, self.noise, weights).noise_entropy
         pairs = zip(rule_keys, rules, strict=True)
         values = [
             float(information_of(outputs, self.noise, weights, *pair) + offset) for pair in pairs

@@ -10,12 +10,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import as_count, as_design, generator, is_concrete
-from .._problem.noise import GaussianNoise
+from .._bounds.interval import as_tolerance, difference
+from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
-from .adaptive import Case, Estimator
-from .bounds import as_tolerance, difference
+from .._results.accuracy import warn
+from .._results.types import Comparison, Estimate
+from .estimator import Case, estimate_by_sampling, model_for
+from .finite import estimate_on_points, uses_every_point
 from .objective import check_problem
-from .results import Comparison, Estimate, warn
 
 RTOL, ATOL, MAX_EVALUATIONS = 0.01, 1e-7, 1_000_000
 
@@ -76,6 +78,7 @@ def compare(
         max_evaluations=max_evaluations,
         target=target,
         devices=devices,
+        paired=True,
     )
     warn(
         f"Design {k}: {text}" for k, one in enumerate(comparison.estimates) for text in one.warnings
@@ -93,9 +96,13 @@ def score(
     max_evaluations: int = MAX_EVALUATIONS,
     target: Sequence[int] | None = None,
     devices: Mesh | None = None,
-    noises: Sequence[GaussianNoise] | None = None,
+    noises: Sequence[AbstractLikelihood] | None = None,
+    paired: bool = False,
 ) -> Comparison:
-    """`compare` without warnings. `noises` gives each design a noise of its own."""
+    """`compare` without warnings. `noises` gives each design a noise of its own.
+
+    `paired` spends more to sharpen the differences.
+    """
     check_problem(problem)
     if isinstance(designs, dict) or not len(designs):
         raise ValueError("designs must be a list of at least one design.")
@@ -103,23 +110,24 @@ def score(
     noises = noises or [problem.noise] * len(designs)
     cases = [Case(design, noise.at(design)) for design, noise in zip(designs, noises, strict=True)]
     tolerance = as_tolerance(rtol, atol)
-    estimator = Estimator(
-        problem,
-        cases,
-        rng=generator(key),
-        tolerance=tolerance,
-        budget=as_count(max_evaluations, "max_evaluations"),
-        target=target,
-        devices=devices,
-    )
-    estimator.run()
+    rng, budget = generator(key), as_count(max_evaluations, "max_evaluations")
+    model, latents = model_for(problem, designs[0], target, devices)
+    if uses_every_point(model, cases, budget):
+        outcomes = estimate_on_points(model, cases, tolerance, budget, rng)
+    else:
+        outcomes = estimate_by_sampling(
+            model, cases, latents, tolerance, budget, rng, paired=paired
+        )
     estimates = []
-    for case in cases:
-        estimate = case.bounds.estimate(tolerance, estimator.model.evaluations, case.advice)
-        estimates.append(dataclasses.replace(estimate, warnings=estimate.warnings + case.notes))
+    for bounds, advice, notes in outcomes:
+        estimate = bounds.estimate(tolerance, model.evaluations, advice)
+        estimates.append(dataclasses.replace(estimate, warnings=estimate.warnings + notes))
     values = np.array([estimate.eig for estimate in estimates])
     ends = np.array(
-        [[(0, 0) if a is b else difference(a.bounds, b.bounds) for b in cases] for a in cases],
+        [
+            [(0, 0) if a is b else difference(a.bounds, b.bounds) for b in outcomes]
+            for a in outcomes
+        ],
         float,
     )
     return Comparison(tuple(estimates), values[:, None] - values, ends[..., 0], ends[..., 1])

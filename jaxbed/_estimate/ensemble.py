@@ -10,21 +10,27 @@ from jax.sharding import Mesh
 from scipy.special import ndtri
 
 from .._base.arrays import Host, as_weights, generator, half_log_det
-from .._problem.noise import GaussianNoise
-from .._problem.posterior import effective_size
+from .._bounds.enumeration import EnumerationWay
+from .._bounds.experiment import FixedSample, Sample
+from .._bounds.interval import Tolerance, as_tolerance, by_replicate
+from .._bounds.mixture import MixtureWay
+from .._bounds.rounding import rounding_error
+from .._entropy.mixture import build_mixture
+from .._problem.likelihoods import AbstractLikelihood
+from .._problem.priors.posterior import effective_size
 from .._problem.problem import check_noise
 from .._problem.table import Table, as_table
-from .adaptive import MAX_NODES
-from .bounds import Tolerance, as_tolerance, by_replicate
+from .._results.accuracy import warn
+from .._results.types import Estimate
 from .driver import ATOL, RTOL
-from .fixed import rounding_error, score_finite, score_sample
-from .mixture_bounds import host_mixture
-from .results import Estimate, warn
+from .schedule import refined
 
 _GROUPS = 16
 # The mixture is trusted while it stays this many nats under the log of the members.
 HEADROOM = 2.0
 MAX_COLUMNS = 4096
+# Scoring takes time as the square of the members.
+_MOST_SCORED = 2**14
 
 
 class Ensemble(NamedTuple):
@@ -33,21 +39,12 @@ class Ensemble(NamedTuple):
     values: Host
     weights: Host
     groups: Host
-    noise: GaussianNoise
+    noise: AbstractLikelihood
     eps: float
 
     @property
     def size(self) -> float:
         return effective_size(self.weights)
-
-    def noise_of(self, columns: list[int]) -> GaussianNoise:
-        def part(value: Any) -> Any:
-            if value is None or not value.ndim:
-                return value
-            return np.asarray(value)[np.ix_(*[columns] * value.ndim)]
-
-        relative = 0.0 if self.noise.relative is None else part(self.noise.relative)
-        return GaussianNoise(std=part(self.noise.std), cov=part(self.noise.cov), relative=relative)
 
     def thinned(self, most: int) -> "Ensemble":
         """The first members of each group, which for Sobol replicates are again balanced."""
@@ -62,7 +59,7 @@ class Ensemble(NamedTuple):
         )
 
     def mixture(self, columns: list[int]) -> Any:
-        return host_mixture(self.values[:, columns], self.noise_of(columns), self.weights)
+        return build_mixture(self.values[:, columns], self.noise._of_outputs(columns), self.weights)
 
 
 def as_ensemble(
@@ -70,7 +67,7 @@ def as_ensemble(
 ) -> Ensemble:
     check_noise(noise)
     noise, count = noise.at(None), len(table.values)
-    noise._check_size(len(table.names))
+    noise._check(np.ones((1, len(table.names))))
     weights = np.asarray(as_weights(weights, count), float)
     replicates = table.replicates if replicates is None else np.asarray(replicates)
     if replicates is not None and replicates.shape != (count,):
@@ -88,7 +85,7 @@ def as_ensemble(
 
 def eig_from_outputs(
     outputs: Any,
-    noise: GaussianNoise,
+    noise: AbstractLikelihood,
     *,
     key: Array,
     weights: Any = None,
@@ -177,11 +174,12 @@ def score_columns(
         )
     runs, seed = len(ensemble.values), int(rng.integers(2**63))
     criterion = float(gaussian_criterion(ensemble, columns, forecasts))
-    ensemble = ensemble.thinned(MAX_NODES // 2)
+    ensemble = ensemble.thinned(_MOST_SCORED)
     mixture, size = ensemble.mixture(columns), ensemble.size
     rounding = rounding_error(ensemble.values[:, columns], mixture, ensemble.eps)
+    source = FixedSample(Sample(mixture, ensemble.groups, rounding), seed, devices)
     if size < 8:
-        bounds = score_finite(mixture, Tolerance(1e-3, 1e-7), seed, devices)
+        bounds = refined(EnumerationWay(source), Tolerance(1e-3, 1e-7))
         value, method = (
             (criterion, "gaussian") if gaussian or forecasts else (bounds.eig, "mixture")
         )
@@ -190,9 +188,7 @@ def score_columns(
         )
         entropy = value + float(bounds.offset)
         return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, (message,))
-    bounds = score_sample(mixture, ensemble.groups, tolerance, seed, devices).widened(
-        rounding, rounding
-    )
+    bounds = refined(MixtureWay(source, len(ensemble.groups), len(ensemble.groups)), tolerance)
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
         low = _forecast_floor(ensemble, mixture, forecasts, rng)

@@ -10,13 +10,13 @@ from jax import Array
 from .._base.arrays import as_count, generator
 from .._entropy.rules import Paired, Rule
 from .._nodes.cube import Nodes
-from .._problem.noise import whiten
 from .._problem.problem import Problem
+from .._results.types import ErrorTerms
 from .._runtime.model import Model
 from .._runtime.progress import progress
 from .driver import checked_design
-from .objective import check_parts, check_problem, information_of, weighted_nodes
-from .results import ErrorTerms
+from .objective import check_parts, check_problem, information_of
+from .pushforward import weighted_nodes
 
 
 def error_terms(
@@ -52,7 +52,7 @@ def error_terms(
             )
             if rough.shape != exact.shape:
                 raise ValueError("The two models must give the same measurements.")
-            gaps = whiten(noise, exact, (rough - exact)[..., None])[0]
+            gaps = noise._whiten(exact, (rough - exact)[..., None])
             squares.append(weights @ np.sum(gaps**2, axis=(1, 2)))
             values.append(
                 [float(information_of(rough, noise, weights, k, rule)) for k in rule_keys]

@@ -1,6 +1,5 @@
 """The EIG on fixed nodes, as a pure function of the design."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,71 +11,20 @@ from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
 from .._base.arrays import as_design
-from .._base.blocks import map_blocks
 from .._entropy.mixture import Mixture, build_mixture
 from .._entropy.rules import Paired, Rule
 from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
-from .._problem.posterior import Posterior, log_weights, observations
-from .._problem.priors import Prior, Samples
-from .._problem.problem import FieldModel, Problem, observe, run, solve
+from .._problem.problem import Problem
+from .linearised import Secants, secant_step, with_steps
+from .pushforward import Pushforward, node_weights, push_forward, weighted_nodes
 
 DEFAULT_NODES = Sobol(1024)
-_SOLVES_AT_ONCE = 16
-
-
-def _solve(x: Array, forward: Any) -> Any:
-    return jax.vmap(lambda x: solve(forward, x))(x)
-
-
-def _observe(states: Any, forward: Any, design: Any) -> Array:
-    return jax.vmap(lambda state: observe(forward, state, design))(states)
-
-
-class Pushforward(eqx.Module):
-    """Weighted nodes, solved as far as the design allows."""
-
-    forward: Any
-    noise: Any
-    states: Any
-    weights: Array
-
-    def outputs(self, design: Any, devices: Mesh | None = None) -> Array:
-        if isinstance(self.forward, FieldModel):
-            return _observe(self.states, self.forward, design)
-        size = _SOLVES_AT_ONCE if hasattr(self.forward, "domain") else 4096
-        return map_blocks(_observe, self.states, size, devices, self.forward, design)
-
-    def mixture(self, design: Any, devices: Mesh | None = None) -> Mixture:
-        return build_mixture(self.outputs(design, devices), self.noise.at(design), self.weights)
-
-
-def finite_support(prior: Prior) -> tuple[Array, Array] | None:
-    """The points and weights of a prior that consists of nothing else."""
-    if isinstance(prior, Samples) or (isinstance(prior, Posterior) and not observations(prior)):
-        return prior.points, prior.weights
-    return None
-
-
-def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array]:
-    """Parameters and weights. A finite prior of no more points than `nodes` is used whole."""
-    if (support := finite_support(prior)) and len(support[0]) <= nodes.n:
-        return support
-    u = nodes.points(key, prior.dim)
-    x = jax.vmap(lambda u: prior.from_cube(u))(u)
-    earlier = [
-        map_blocks(jax.vmap(functools.partial(run, o.forward, design=o.design)), x, _SOLVES_AT_ONCE)
-        for o in observations(prior)
-    ]
-    weights = jax.nn.softmax(log_weights(prior, ndtri(u), earlier)) if earlier else None
-    return x, jnp.full(nodes.n, 1 / nodes.n, x.dtype) if weights is None else weights
-
-
-def push_forward(problem: Problem, key: Array, nodes: Nodes, devices: Mesh | None) -> Pushforward:
-    x, weights = weighted_nodes(problem.prior, key, nodes)
-    if isinstance(problem.forward, FieldModel):
-        x = map_blocks(_solve, x, _SOLVES_AT_ONCE, devices, problem.forward)
-    return Pushforward(problem.forward, problem.noise, x, weights)
+# The linearised gain varies little between nodes, and each takes a run for every latent.
+_LINEARISED_NODES = Sobol(64)
+_METHODS = ("mixture", "linearised")
+# The solutions that a linearised objective holds may have this many numbers: 4 GB in float64.
+_MOST_HELD = 2**29
 
 
 def check_parts(problem: Any, nodes: Any, rule: Any) -> None:
@@ -111,16 +59,28 @@ def eig_objective(
     nodes: Nodes = DEFAULT_NODES,
     rule: Rule | None = None,
     devices: Mesh | None = None,
+    method: str = "mixture",
 ) -> Callable[[Any], Array]:
-    """`design -> EIG` of the mixture over fixed nodes: pure, deterministic and differentiable.
+    """`design -> EIG` on fixed nodes: pure, deterministic and differentiable.
 
-    In expectation it is a lower bound, and it cannot exceed `log(nodes.n)`; `eig` gives a value
-    to report. A `FieldModel` is solved here, once. The rule defaults to `Paired(4 * nodes.n)`.
+    It is for your own optimiser; `eig` gives a value to report. A `FieldModel` is solved only here.
+
+    With `method="mixture"` it is the EIG of the mixture over the nodes, by `rule` or
+    `Paired(4 * nodes.n)`: a lower bound in expectation, which cannot exceed `log(nodes.n)`.
+
+    With `"linearised"` it is the mean of `½ log det(I + JᵀJ)`, for the model's Jacobian J at each
+    node in units of the prior and the noise. That has no ceiling, and is close to the EIG where the
+    noise is low and posteriors have one mode. Each node, of 64 by default, takes a run for every
+    parameter and one more. There is no rule.
     """
+    if method not in _METHODS:
+        raise ValueError(f"method is one of {_METHODS}; got {method!r:.60}.")
+    if method == "linearised":
+        return _linearised_objective(problem, key, nodes, rule, devices)
     rule = Paired(4 * getattr(nodes, "n", 1)) if rule is None else rule
     check_parts(problem, nodes, rule)
     node_key, rule_key = jax.random.split(key)
-    pushed = _jit(push_forward)(problem, node_key, nodes, devices)
+    pushed = _jit(_pushed)(problem, node_key, nodes, devices)
 
     def value(pushed: Pushforward, design: Any, key: Array) -> Array:
         return information(pushed.mixture(design, devices), key, rule, devices)
@@ -129,6 +89,44 @@ def eig_objective(
 
     def objective(design: Any = None) -> Array:
         return compiled(pushed, as_design(design), rule_key)
+
+    return objective
+
+
+def _pushed(problem: Problem, key: Array, nodes: Nodes, devices: Mesh | None) -> Pushforward:
+    return push_forward(problem, *weighted_nodes(problem.prior, key, nodes), devices)
+
+
+def _linearised_objective(
+    problem: Problem, key: Array, nodes: Nodes, rule: Rule | None, devices: Mesh | None
+) -> Callable[[Any], Array]:
+    nodes = _LINEARISED_NODES if nodes is DEFAULT_NODES else nodes
+    check_parts(problem, nodes, Paired(1))
+    if rule is not None:
+        raise ValueError('method="linearised" has no entropy rule. Leave rule= out.')
+    if not problem.prior._smooth:
+        raise ValueError('A discrete prior cannot be linearised. Use method="mixture".')
+
+    def secants(problem: Problem, key: Array) -> Secants:
+        prior = problem.prior
+        w = ndtri(nodes.points(key, prior.dim))
+        parameters = jax.vmap(lambda w: prior.from_latent(w))
+        x = parameters(w)
+        step = secant_step(x.dtype)
+        points = parameters(with_steps(w, step))
+        solved = push_forward(problem, points, node_weights(prior, w, x), devices)
+        if (held := sum(leaf.size for leaf in jax.tree.leaves(solved.states))) > _MOST_HELD:
+            raise ValueError(
+                f"The solutions at {nodes.n:,} nodes and a step along each of {prior.dim:,} "
+                f"latents are {held:,} numbers, and the limit is {_MOST_HELD:,}. Give fewer nodes."
+            )
+        return Secants(solved, step)
+
+    solved = eqx.filter_jit(secants)(problem, key)
+    compiled = _jit(Secants.gain)
+
+    def objective(design: Any = None) -> Array:
+        return compiled(solved, as_design(design), devices)
 
     return objective
 
@@ -155,7 +153,7 @@ def evidence_entropy(
 
     def entropy(problem: Problem, design: Any, key: Array) -> Array:
         node_key, rule_key = jax.random.split(key)
-        mixture = push_forward(problem, node_key, nodes, devices).mixture(design, devices)
+        mixture = _pushed(problem, node_key, nodes, devices).mixture(design, devices)
         return information(mixture, rule_key, rule, devices) + mixture.noise_entropy
 
     return eqx.filter_jit(entropy)(problem, as_design(design), key)

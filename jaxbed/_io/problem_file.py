@@ -15,12 +15,12 @@ from .. import fem, models
 from .._base.arrays import Host, as_design
 from .._base.files import USER_MODULE, check_file
 from .._base.text import fold
-from .._design.sensors import Sensors
-from .._design.spaces import Box
 from .._nodes.sobol import Sobol
-from .._problem.noise import ExponentialCov, GaussianNoise
+from .._problem.likelihoods import ExponentialCov, GaussianNoise
 from .._problem.priors import Independent, LogNormal, Normal, Prior, Transformed, Uniform
 from .._problem.problem import Problem
+from .._search.sensors import Sensors
+from .._search.spaces import Box
 from . import schema
 
 
@@ -79,7 +79,7 @@ class Study:
                 problem = Problem(problem.forward, problem.prior, self.noise())
         if (mesh := getattr(problem.forward, "domain", None)) is not None and len(self.fixed):
             try:
-                fem.Probe(mesh)(np.zeros(len(mesh.points)), self.fixed)
+                fem.Probe(mesh).load(self.fixed, np.zeros(len(self.fixed)))
             except ValueError as error:
                 raise ValueError(f"{self.path}: a fixed sensor cannot be placed. {error}") from None
         return problem

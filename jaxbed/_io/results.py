@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._base.files import read_text, write_atomically
-from .._estimate.results import Comparison, ErrorTerms, Estimate, Optimum, Selection
+from .._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
 
 FORMAT = 1
 _KINDS: dict[str, Any] = {

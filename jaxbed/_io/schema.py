@@ -18,7 +18,7 @@ Length = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 Array = float | list[float] | list[list[float]]
-Preconditioner = Literal["auto", "poisson", "multigrid", "jacobi"]
+Preconditioner = Literal["auto", "poisson", "direct", "multigrid", "jacobi"]
 
 
 class Section(pydantic.BaseModel):

@@ -1,6 +1,7 @@
 """Scrambled Sobol points."""
 
 import functools
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .cube import Nodes, reverse_bits
 
 MAX_DIM = 21201
 MAX_POINTS = 2**24
+STORED_DIM, STORED_PATH = 160, Path(__file__).with_name("sobol_directions.txt")
 
 
 class Sobol(Nodes):
@@ -49,7 +51,20 @@ def sobol_bits(index: Any, stop: int, seeds: Any) -> Any:
 
 
 @functools.cache
+def _stored_directions() -> Host:
+    numbers = np.loadtxt(STORED_PATH, np.uint32).T
+    return numbers << (31 - np.arange(len(numbers), dtype=np.uint32))[:, None]
+
+
 def _directions(dim: int, bits: int) -> Host:
+    """(bits, dim). Importing scipy.stats takes half a second, so the usual ones are stored."""
+    if dim <= STORED_DIM and bits <= len(_stored_directions()):
+        return _stored_directions()[:bits, :dim]
+    return directions_from_scipy(dim, bits)
+
+
+@functools.cache
+def directions_from_scipy(dim: int, bits: int) -> Host:
     """Direction numbers, read off SciPy's plain sequence, which runs in Gray-code order."""
     from scipy.stats import qmc
 

@@ -1,1 +1,1 @@
-"""Problems, priors and noise."""
+"""Problems, priors, likelihoods and tables of runs."""

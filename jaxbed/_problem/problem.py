@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base.arrays import as_design, as_float
 from .._base.callables import ByIdentity
-from .noise import GaussianNoise
+from .likelihoods import AbstractLikelihood
 from .priors import Prior
 
 
@@ -39,7 +39,7 @@ class Problem(eqx.Module):
 
     forward: Callable[[Any, Any], Any]
     prior: Prior
-    noise: GaussianNoise
+    noise: AbstractLikelihood
 
     def __check_init__(self) -> None:
         if not callable(self.forward):
@@ -53,7 +53,7 @@ class Problem(eqx.Module):
 
 
 def check_noise(noise: Any) -> None:
-    if not isinstance(noise, GaussianNoise):
+    if not isinstance(noise, AbstractLikelihood):
         raise ValueError(f"noise must be a GaussianNoise(std=...); got {noise!r:.60}.")
 
 

@@ -12,6 +12,11 @@ from typing import Any
 import numpy as np
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, PurePath, range, np.generic)
+_MOVED = (
+    ("jaxbed._problem.priors.posterior", "jaxbed._problem.posterior"),
+    ("jaxbed._problem.priors.", "jaxbed._problem.priors"),
+    ("jaxbed._problem.likelihoods.", "jaxbed._problem.noise"),
+)
 _INSTALLED = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -81,12 +86,17 @@ def _parts(value: Any, used: tuple[str, ...]) -> Any:
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *scope]
     if isinstance(value, type):
         if _is_installed(value.__module__):
-            return [value.__module__, value.__qualname__]
+            return [_stored_name(value.__module__), value.__qualname__]
         members = [member for name, member in vars(value).items() if not _is_bookkeeping(name)]
         return [*members, *value.__bases__]
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     name = getattr(value, "__name__", None)
     return [type(value), name, getattr(value, "__dict__", None), *slots]
+
+
+def _stored_name(module: str) -> str:
+    """Our own classes count by the module that `runs-v1` caches know them by."""
+    return next((old for new, old in _MOVED if module.startswith(new)), module)
 
 
 def _is_bookkeeping(name: str) -> bool:

@@ -1,106 +1,60 @@
-"""Running a problem's model at many nodes, counting each run."""
+"""Running a problem's model at many points, counting each run.
 
-import hashlib
-import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+The model is compiled on its own, once for its values and once for its derivatives, and the
+estimators' jitted steps take what it returns. So no step compiles a solver again, and the model
+may as well be a `Simulator`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh
+from jaxtyping import Float
 
-from .._base.arrays import Host, brief
+from .._base.arrays import Host, brief, is_double, power_of_two_above, power_of_two_below
 from .._base.blocks import block_numbers
-from .._problem.posterior import log_weights, observations
 from .._problem.priors import Prior
+from .._problem.priors.posterior import log_weights, observations
 from .._problem.problem import FieldModel, observe, run, solve
-from .batches import Kernel, batch_sizes, combine, partition, run_batches
+from .batches import SMALL_BATCH, batch_sizes, run_batches
+from .failures import RunFailed, gist, guarded, without_callback_logs
+from .kernel import Kernel, placed
 from .simulator import Simulator
+from .tracing import trace
 
-_UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
-
-
-class Traced(NamedTuple):
-    """A forward map with a digest of what it computes now.
-
-    The digest is part of the key of compiled code. Without it, a function that reads a global
-    would go on giving the answers for the value that the global had at the first call.
-    """
-
-    forward: Any
-    digest: str
-
-
-def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, int]:
-    """Also the size of the largest array in one run."""
-    arrays, static = partition((forward, prior, design))
-
-    def one(arrays: Any, w: Array) -> Array:
-        forward, prior, design = combine(arrays, static)
-        x = prior.from_latent(w)
-        return x if isinstance(forward, Simulator) else run(forward, x, design)
-
-    try:
-        program = jax.make_jaxpr(one)(arrays, jnp.zeros(prior.dim))
-        _check_indices(forward, prior, design)
-    except _UNTRACEABLE as error:
-        raise ValueError(
-            "The model cannot be compiled by JAX. Write it with jax.numpy and without `if` on its "
-            f"values, or wrap it in jaxbed.Simulator. {str(error).splitlines()[0]}"
-        ) from error
-    except (TypeError, IndexError) as error:
-        shapes = jax.tree.map(np.shape, design)
-        raise ValueError(
-            f"forward(x, design) failed for x of shape ({prior._size},) and a design of shape "
-            f"{shapes}: {str(error).rstrip('.')}. Check that prior and design fit the model."
-        ) from error
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
-    for constant in program.consts:
-        plain = jax.random.key_data(constant) if str(constant.dtype).startswith("key") else constant
-        digest.update(np.asarray(plain).tobytes())
-    return Traced(forward, digest.hexdigest()), _largest(program.jaxpr)
-
-
-def _check_indices(forward: Any, prior: Prior, design: Any) -> None:
-    """JAX clamps an index out of range and NumPy does not, so trace on NumPy input."""
-    if isinstance(forward, Simulator):
-        return
-    design = jax.tree.map(lambda leaf: np.array(leaf) if _is_numeric(leaf) else leaf, design)
-    try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(
-                lambda: run(forward, np.ones(prior._size, jnp.result_type(float)), design)
-            )
-    # A model need not work on NumPy arrays, so any other failure says nothing.
-    except Exception as error:
-        if isinstance(error, IndexError) and "out of bounds" in str(error):
-            raise
-
-
-def _is_numeric(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.number)
-
-
-def _largest(program: Any) -> int:
-    sizes = [getattr(var.aval, "size", 1) for eqn in program.eqns for var in eqn.outvars]
-    inner = (part for eqn in program.eqns for part in jaxprs_in_params(eqn.params))
-    return max([1, *sizes, *map(_largest, inner)])
+# Points of our own choosing stay within this many prior standard deviations in every latent. The
+# prior has a mass of 6e-7 beyond, and a million ordinary draws go as far.
+REACH = 5.0
+# A run holds about four arrays as large as its largest at once.
+_LIVE_ARRAYS = 4
+# However small a run is, it is given this share of a block, so that batches stay moderate.
+_LEAST_NUMBERS = 128
+# A direct solver is fastest with this many runs side by side, while its factors fit in 64 MB.
+_LANES, _LANE_NUMBERS = 32, 2**23
+# Threads pay for batches of about half a millisecond or more.
+_THREAD_WORK = 5e5
 
 
 def _parameters(shared: Any, w: Array) -> Array:
     return jax.vmap(lambda w: shared[0].from_latent(w))(w)
 
 
-def _states(traced: Traced, x: Array) -> Any:
-    return jax.vmap(lambda x: solve(traced.forward, x))(x)
+def _at(prior: Prior | None, row: Array) -> Array:
+    return row if prior is None else prior.from_latent(row)
+
+
+def _states(shared: Any, rows: Array) -> Any:
+    traced, prior = shared
+    return jax.vmap(lambda row: solve(traced.forward, _at(prior, row)))(rows)
 
 
 def _observed(shared: Any, states: Any) -> Array:
-    traced, design = shared
-    return jax.vmap(lambda state: observe(traced.forward, state, design))(states)
+    traced, prior, design = shared
+    return jax.vmap(lambda state: observe(traced.forward, _at(prior, state), design))(states)
 
 
 def _jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
@@ -113,7 +67,11 @@ def _jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
 
 
 class Model:
-    """Takes latents, and returns NumPy arrays in float64."""
+    """Takes latents w, or parameters x, and returns NumPy arrays in float64.
+
+    At ordinary draws from the prior a failure is an error that names x. At points that are
+    `chosen` by us, such as probes and proposals, it gives NaN.
+    """
 
     def __init__(
         self, forward: Any, prior: Prior, design: Any, devices: Mesh | None = None
@@ -121,112 +79,198 @@ class Model:
         if devices is not None and not isinstance(devices, Mesh):
             raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
         self.forward, self.prior, self.devices = forward, prior, devices
-        self.traced, largest = trace(forward, prior, design)
-        most = 2048 if jax.default_backend() == "cpu" else 2**16
-        self.size = 2 ** int(np.log2(np.clip(block_numbers() // (4 * largest), 1, most)))
-        self.eps = float(np.finfo(float).eps)  # of the outputs, once some are seen
+        self.traced, footprint = trace(forward, prior, design)
+        self.placed, self._placed_prior = placed((self.traced, prior), devices)
+        self._double = is_double()
+        numbers = _LIVE_ARRAYS * max(footprint.largest_array, _LEAST_NUMBERS)
+        self._lanes = 1
+        if footprint.has_lanes:
+            self._lanes = min(_LANES, power_of_two_below(_LANE_NUMBERS / footprint.largest_array))
+        self.size = max(power_of_two_below(block_numbers() / numbers), self._lanes)
+        self.dtype: Any = np.dtype(float)  # of the outputs, once some are seen
         self._runs = 0
         self._modes: dict[int, Any] = {}
         self._earlier = [
             (Model(seen.forward, prior._base, seen.design, devices), seen.design)  # type: ignore[attr-defined]
             for seen in observations(prior)
         ]
+        # Of one run, in pairs of a datum and a mixture component.
+        self.work = footprint.work
+        # Of one pass of a Jacobian, which shares much with the run, and most with a factorisation.
+        self.pass_work = footprint.work * (0.2 if footprint.has_lanes else 0.5)
 
     @property
     def evaluations(self) -> int:
         return self._runs + sum(model.evaluations for model, _ in self._earlier)
 
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the prior has seen data, whose likelihood weights each node."""
+        return bool(self._earlier)
+
+    @property
+    def may_have_derivatives(self) -> bool:
+        """Unlike `derivative_passes`, this traces nothing."""
+        return self.prior._smooth and not isinstance(self.forward, Simulator)
+
     def cost(self, designs: int) -> int:
         """The runs that one weighted node takes."""
         return (1 if isinstance(self.forward, FieldModel) else designs) + len(self._earlier)
 
-    def parameters(self, w: Host) -> Host:
-        kernel = Kernel(_parameters, (self.prior, self.traced.digest))
-        return run_batches(kernel, w, batch_sizes(len(w), 2048, True), label="Drawing nodes")
+    def parameters(self, w: Float[np.ndarray, "points dim"]) -> Host:
+        with jax.enable_x64(self._double):
+            kernel = Kernel(_parameters, (self.prior, self.traced.digest))
+            # Mapping latents costs next to nothing, so one padded size serves.
+            sizes = batch_sizes(len(w), 1024, True, 1024)
+            return run_batches(kernel, w, sizes, label="Drawing nodes")
 
-    def outputs(self, w: Host, designs: Sequence[Any], *, strict: bool = True) -> list[Host]:
-        return self.outputs_at(self.parameters(w), designs, strict=strict)
-
-    def outputs_at(self, x: Host, designs: Sequence[Any], *, strict: bool = True) -> list[Host]:
-        """Unless `strict`, runs that fail are returned as they are, and a batch may be padded."""
+    def outputs(
+        self, w: Float[np.ndarray, "points dim"], designs: Sequence[Any], *, chosen: bool = False
+    ) -> list[Float[np.ndarray, "points outputs"]]:
         if isinstance(self.forward, Simulator):
-            outputs = [self.forward.run(x, design) for design in designs]
-            self._runs += len(x) * len(designs)
-        else:
-            first = Kernel(_states, self.traced, self.devices)
-            seconds = [Kernel(_observed, (self.traced, design), self.devices) for design in designs]
-            split = isinstance(self.forward, FieldModel)
+            return self.outputs_at(self.parameters(w), designs, chosen=chosen)
+        return self._outputs(w, self._placed_prior, designs, chosen)
+
+    def outputs_at(self, x: Host, designs: Sequence[Any], *, chosen: bool = False) -> list[Host]:
+        if not isinstance(self.forward, Simulator):
+            return self._outputs(x, None, designs, chosen)
+        outputs = [self.forward._run(x, design, tolerant=chosen) for design in designs]
+        self._runs += len(x) * len(designs)
+        if not chosen:
+            self._check_finite(x, None, outputs, designs)
+        return outputs
+
+    def _outputs(
+        self, rows: Host, prior: Prior | None, designs: Sequence[Any], chosen: bool
+    ) -> list[Host]:
+        """`rows` are the latents of `prior`, or with None the parameters."""
+        split = isinstance(self.forward, FieldModel)
+        with jax.enable_x64(self._double):
+            first = Kernel(_states, (self.placed, prior), self.devices)
+            seconds = [
+                Kernel(_observed, (self.placed, None if split else prior, design), self.devices)
+                for design in designs
+            ]
 
             def work(block: Host) -> list[Array]:
                 states = first(block) if split else block
                 return [second(states) for second in seconds]
 
-            def plain(block: Host) -> bool:
+            def suits_threads(block: Host) -> bool:
                 if not split:
-                    return seconds[0].is_plain(block)
-                return first.is_plain(block) and seconds[0].is_plain(jax.eval_shape(first, block))
+                    return seconds[0].suits_threads(block)
+                states = jax.eval_shape(first, block)
+                return all([first.suits_threads(block), seconds[0].suits_threads(states)])
 
-            outputs = self._run(work, x, self.size, 1 if split else len(designs), plain, not strict)
-            self.eps = float(np.finfo(outputs[0].dtype).eps)
-        for design, out in zip(designs, outputs, strict=True):
-            if strict and not np.isfinite(out).all():
-                raise self.failure(x[np.argmin(np.isfinite(out).all(axis=1))], design)
+            runs = 1 if split else len(designs)
+            outputs = self._run(work, rows, prior, self.size, runs, suits_threads, chosen)
+            self.dtype = outputs[0].dtype
+            if not chosen:
+                self._check_finite(rows, prior, outputs, designs)
         return [np.asarray(out, float) for out in outputs]
 
-    def states(self, x: Host) -> Any:
-        """What `observe` needs, on the device."""
+    def states(self, rows: Host, *, latent: bool = True) -> Any:
+        """What `observe` needs at these latents, or parameters, on each device."""
         if not isinstance(self.forward, FieldModel):
-            return jnp.asarray(x)
-        kernel = Kernel(_states, self.traced, self.devices)
-        return jax.device_put(self._run(kernel, x, self.size, 1, kernel.is_plain, False))
+            return placed(self.parameters(rows) if latent else rows, self.devices)
+        prior = self._placed_prior if latent else None
+        kernel = Kernel(_states, (self.placed, prior), self.devices)
+        states = self._run(kernel, rows, prior, self.size, 1, kernel.suits_threads, False)
+        return placed(states, self.devices)
 
-    def log_weights(self, w: Host, *, strict: bool = True) -> Host:
+    def log_weights(self, w: Host, *, chosen: bool = False) -> Float[np.ndarray, " points"]:
         x = self.parameters(w) if self._earlier else w
         outputs = [
-            model.outputs_at(x, [design], strict=strict)[0] for model, design in self._earlier
+            model.outputs_at(x, [design], chosen=chosen)[0] for model, design in self._earlier
         ]
         return log_weights(self.prior, w, outputs)
 
-    def derivative_mode(self, design: Any, outputs: int) -> tuple[Any, int] | None:
-        """`jacfwd` or `jacrev`, whichever works in fewer passes, and the passes."""
-        if isinstance(self.forward, Simulator) or not self.prior._smooth:
-            return None
-        if outputs not in self._modes:
+    def derivative_passes(self, design: Any, outputs: int) -> int | None:
+        """The passes of `jacfwd` or `jacrev`, whichever works in fewer. None if neither does."""
+        if self.may_have_derivatives and outputs not in self._modes:
             self._modes[outputs] = None
             modes = [(jax.jacfwd, self.prior.dim), (jax.jacrev, outputs)]
-            for mode in sorted(modes, key=lambda mode: mode[1]):
-                kernel = Kernel(_jacobians, (self.traced, self.prior, design, mode[0]))
+            for mode, passes in sorted(modes, key=lambda pair: pair[1]):
+                block = np.zeros((min(self._jacobian_size(passes), SMALL_BATCH), self.prior.dim))
                 try:
-                    jax.eval_shape(kernel, np.zeros((1, self.prior.dim)))
+                    with jax.enable_x64(self._double):
+                        jax.eval_shape(self._jacobian_kernel(design, mode), block)
                 # Callbacks, while loops and custom rules each refuse with an error of their own.
                 except Exception:
                     continue
-                self._modes[outputs] = mode
+                self._modes[outputs] = mode, passes
                 break
-        return self._modes[outputs]
+        found = self._modes.get(outputs)
+        return None if found is None else found[1]
 
-    def jacobians(self, w: Host, design: Any, outputs: int) -> tuple[Host, Host]:
-        """The outputs and their derivatives in the latents. Each pass counts as a run."""
-        mode = self.derivative_mode(design, outputs)
-        assert mode is not None
-        kernel = Kernel(_jacobians, (self.traced, self.prior, design, mode[0]), self.devices)
-        size = max(min(self.size >> (mode[1] - 1).bit_length(), 512), 1)
-        slopes, values = self._run(kernel, w, size, 1 + mode[1], kernel.is_plain, True)
-        return np.asarray(values, float), np.asarray(slopes, float)
+    def jacobians(
+        self, w: Float[np.ndarray, "points dim"], design: Any, outputs: int
+    ) -> tuple[Float[np.ndarray, "points outputs"], Float[np.ndarray, "points outputs dim"]]:
+        """The outputs and their derivatives in w; NaN where that fails. A pass counts as a run."""
+        assert self.derivative_passes(design, outputs) is not None
+        mode, passes = self._modes[outputs]
+        with jax.enable_x64(self._double):
+            kernel, size = self._jacobian_kernel(design, mode), self._jacobian_size(passes)
+            slopes, values = self._run(
+                kernel, w, self.prior, size, 1 + passes, kernel.suits_threads, True
+            )
+        return np.array(values, float), np.asarray(slopes, float)
 
-    def _run(self, work: Any, rows: Host, size: int, cost: int, plain: Any, pad: bool) -> Any:
-        sizes = batch_sizes(len(rows), size, pad)
-        self._runs += cost * sum(sizes)
-        return run_batches(
-            work, rows, sizes, label="Running the model", devices=self.devices, threads_if=plain
-        )
+    def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:
+        return Kernel(_jacobians, (self.placed, self._placed_prior, design, mode), self.devices)
 
-    def failure(self, x: Host, design: Any) -> ValueError:
-        """Outside `jit` the solver and the probes say what went wrong, so run once more there."""
-        cause = "Narrow the prior, or make the model finite wherever the prior has mass."
+    def _jacobian_size(self, passes: int) -> int:
+        return max(self.size // power_of_two_above(passes), self._lanes // 2, 1)
+
+    def _run(
+        self,
+        work: Callable[[Host], Any],
+        rows: Host,
+        prior: Prior | None,
+        size: int,
+        runs_each: int,
+        suits_threads: Callable[[Host], bool],
+        chosen: bool,
+    ) -> Any:
+        """Chosen points come in odd counts, so their last batch is padded; padding counts too."""
+        sizes = batch_sizes(len(rows), size, pad=chosen)
+        self._runs += runs_each * sum(sizes)
+        is_heavy = runs_each * sizes[0] * self.work > _THREAD_WORK
         try:
-            if not isinstance(self.forward, Simulator):
-                run(self.forward, jnp.asarray(x), design)
-        except ValueError as error:
-            cause = str(error)
-        return ValueError(f"The model returned NaN or infinity for x = {brief(x)}. {cause}")
+            with without_callback_logs():
+                return run_batches(
+                    guarded(work, tolerant=chosen),
+                    rows,
+                    sizes,
+                    label="Running the model",
+                    devices=self.devices,
+                    threads_if=suits_threads if is_heavy else None,
+                )
+        except RunFailed as failure:
+            raise ValueError(
+                f"The model failed for x = {brief(self._x(failure.row, prior))}, a draw from the "
+                f"prior ({gist(failure.__cause__)}). Mend the model or narrow the prior."
+            ) from failure.__cause__
+
+    def _x(self, row: Host, prior: Prior | None) -> Host:
+        return row if prior is None else self.parameters(row[None])[0]
+
+    def _check_finite(
+        self, rows: Host, prior: Prior | None, outputs: list[Host], designs: Sequence[Any]
+    ) -> None:
+        for design, out in zip(designs, outputs, strict=True):
+            if np.isfinite(out).all():
+                continue
+            x = self._x(rows[np.argmin(np.isfinite(out).all(axis=1))], prior)
+            cause = "Narrow the prior, or make the model finite wherever the prior has mass."
+            # Outside `jit` the solver and the probes say what went wrong, so run once more there.
+            try:
+                if not isinstance(self.forward, Simulator):
+                    run(self.forward, jnp.asarray(x), design)
+            except ValueError as error:
+                cause = str(error)
+            raise ValueError(f"The model returned NaN or infinity for x = {brief(x)}. {cause}")

@@ -57,6 +57,10 @@ class Simulator:
 
     def run(self, points: Any, design: Any = None) -> Host:
         """The outputs for each row of `points`, as (rows, outputs)."""
+        return self._run(points, design, tolerant=False)
+
+    def _run(self, points: Any, design: Any, *, tolerant: bool) -> Host:
+        """If `tolerant`, a run that raises gives NaN; a single column of it if all do."""
         points, design = np.asarray(points, float), _on_host(design)
         if points.ndim != 2 or not points.size:
             raise ValueError(f"points has shape {points.shape}; give one row for each run.")
@@ -71,17 +75,20 @@ class Simulator:
                 try:
                     for future in as_completed(futures):
                         row = futures[future]
+                        advance(1)
+                        if tolerant and future.exception() is not None:
+                            continue
                         runs[row] = _result(future, points[row])
                         # A worker on another host may not see the folder.
                         if (path := paths[row]) and not path.exists():
                             _store(path, runs[row])
-                        advance(1)
                 finally:
                     for future in futures:
                         future.cancel()
         if len(sizes := {len(out) for out in runs.values()}) > 1:
             raise ValueError(f"Runs returned {sorted(sizes)} outputs. Return as many from each.")
-        return np.stack([runs[row] for row in range(len(points))])
+        failed = np.full(max(sizes, default=1), np.nan)
+        return np.stack([runs.get(row, failed) for row in range(len(points))])
 
     def _paths(self, points: Host, design: Any) -> list[Path | None]:
         if self.cache is None:

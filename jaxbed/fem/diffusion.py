@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import as_count, as_float, brief, is_concrete
+from .._base.arrays import as_count, as_float, brief, is_concrete, to_device
 from .._base.callables import ByIdentity
 from .conditions import Condition, Dirichlet, assemble_boundary
 from .graph import Graph
@@ -19,8 +19,10 @@ from .mesh import Mesh
 from .pcg import solve_system
 from .stencil import Stencil
 
-PRECONDITIONERS = ("auto", "poisson", "multigrid", "jacobi")
+PRECONDITIONERS = ("auto", "poisson", "direct", "multigrid", "jacobi")
 _GROUNDED = Dirichlet(0.0)
+# Up to here a factorisation wins: see "Solves" in docs/performance.md.
+_MOST_DIRECT_NODES = 60_000
 
 
 class Solution(NamedTuple):
@@ -33,13 +35,14 @@ class Solution(NamedTuple):
 
 
 class Diffusion(ByIdentity):
-    """P1 elements for `-div(a grad u) = f`, solved by preconditioned conjugate gradients.
+    """P1 elements for `-div(a grad u) = f`, solved by conjugate gradients or directly.
 
     `conditions` holds on the whole boundary, or maps boundary names to conditions; edges without
     one let nothing through. The preconditioner `"auto"` is `"poisson"`, Jacobi scaling around a
-    fast Poisson solve, on a `rectangle` that is fixed all round, and `"multigrid"` elsewhere.
-    `"jacobi"` is plain Jacobi. A solve ends at the relative residual `rtol`, or at the floor that
-    rounding sets if that is higher.
+    fast Poisson solve, on a `rectangle` that is fixed all round. Elsewhere it is `"direct"`, a
+    sparse factorisation that a solve shares with all its derivatives, up to 60,000 nodes, and
+    `"multigrid"` beyond. `"jacobi"` is plain Jacobi. A solve ends at the relative residual `rtol`,
+    or at the floor that rounding sets if that is higher.
     """
 
     mesh: Mesh = eqx.field(static=True)
@@ -72,13 +75,16 @@ class Diffusion(ByIdentity):
                 'The "poisson" preconditioner needs a rectangle with Dirichlet conditions all '
                 'round. Use "auto".'
             )
+        if preconditioner == "auto":
+            small = len(mesh.points) <= _MOST_DIRECT_NODES
+            preconditioner = "poisson" if regular else "direct" if small else "multigrid"
         with jax.ensure_compile_time_eval():
-            if regular and preconditioner != "multigrid":
-                self._operator = Stencil(mesh, fast=preconditioner != "jacobi")
+            if regular and preconditioner in ("poisson", "jacobi"):
+                self._operator = Stencil(mesh, fast=preconditioner == "poisson")
             else:
-                self._operator = Graph(mesh, boundary, multigrid=preconditioner != "jacobi")
+                self._operator = Graph(mesh, boundary, preconditioner)
             self._boundary = jax.tree.map(
-                jnp.asarray, (boundary.level, boundary.values, boundary.load)
+                to_device, (boundary.level, boundary.values, boundary.load)
             )
 
     def solve(self, coefficient: Any, source: Any = None, *, load: Any = None) -> Solution:
@@ -118,7 +124,7 @@ class Diffusion(ByIdentity):
             shares = xp.broadcast_to(values.reshape(-1, 1), cells.shape) / 3
         shares = shares * areas[:, None].astype(values.dtype)
         if xp is np:
-            return jnp.asarray(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
+            return to_device(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
         return jnp.zeros(nodes, source.dtype).at[cells].add(shares)
 
     def _failure(self, coefficient: np.ndarray, load: Array, solution: Solution) -> ValueError:

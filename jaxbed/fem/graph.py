@@ -1,12 +1,17 @@
 """The P1 operator on any mesh, as conductances between neighbouring nodes."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import to_device
 from .conditions import Boundary
+from .direct import direct_solver
+from .elimination import Elimination, plan_elimination
 from .mesh import Mesh
 from .multigrid import Level, build_levels, v_cycle
 from .pcg import System
@@ -23,9 +28,13 @@ class Graph(eqx.Module):
     robin_edges: Array
     robin_sums: Array
     free: Array
+    # Each cell's corners, and what the edge opposite each conducts: (3, cells).
+    corners: Array
+    cell_shares: Array
     levels: tuple[Level, ...] | None
+    elimination: Elimination | None
 
-    def __init__(self, mesh: Mesh, boundary: Boundary, multigrid: bool) -> None:
+    def __init__(self, mesh: Mesh, boundary: Boundary, preconditioner: str) -> None:
         gradients, count = mesh._gradients, len(mesh._edges)
         pairs = np.sum(gradients[:, [1, 2, 0]] * gradients[:, [2, 0, 1]], axis=-1)
         beside, _ = slots(mesh._cell_edges.ravel(), count)
@@ -43,16 +52,27 @@ class Graph(eqx.Module):
         self.shares = (by_node(shares[0]), by_node(shares[1]))
         self.robin_edges, self.robin_sums = (
             by_node(boundary.on_edges),
-            jnp.asarray(boundary.row_sums),
+            to_device(boundary.row_sums),
         )
-        self.free = jnp.asarray(~boundary.fixed)
-        self.levels = None
-        if multigrid:
+        self.free = to_device(~boundary.fixed)
+        self.corners = to_device(mesh.cells.T.astype(np.int32))
+        self.cell_shares = to_device((-mesh.areas[:, None] * pairs).T)
+        self.levels = self.elimination = None
+        if preconditioner == "direct":
+            coupled = np.asarray(spread(~(boundary.fixed[start] | boundary.fixed[end]), *place))
+            own = np.arange(len(mesh.points))
+            plan = plan_elimination(
+                mesh._local,
+                np.vstack([own, np.asarray(self.neighbours)]),
+                np.vstack([np.ones(len(own), bool), coupled]),
+            )
+            self.elimination = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+        if preconditioner == "multigrid":
             # Robin terms become a small shift here: they must not set the scale of the setup.
             # Edges that conduct nothing at a constant coefficient stay in the pattern.
             unit = shares.sum(axis=0)
             unit = by_node(np.where(np.abs(unit) < 1e-6, 1e-6, unit))
-            matrix = self._matrix(unit, 1e-3 * (self.robin_sums > 0).astype(unit.dtype))
+            matrix = self._matrix(unit, to_device(1e-3 * (boundary.row_sums > 0)))
             self.levels = build_levels(np.asarray(matrix.columns), np.asarray(matrix.values, float))
 
     def unknowns(self, nodal: Array) -> Array:
@@ -74,23 +94,54 @@ class Graph(eqx.Module):
     ) -> tuple[System, Array]:
         """The system, and the load that the boundary values put on the unknowns."""
         dtype = coefficient.dtype
-        conductance = -self.robin_edges.astype(dtype) / scale
+        robin_edges, row_sums = (
+            part.astype(dtype) / scale for part in (self.robin_edges, self.robin_sums)
+        )
+        conductance, held = -robin_edges, jax.lax.stop_gradient(coefficient)
         for cells, shares in zip(self.cells, self.shares, strict=True):
-            conductance += shares.astype(dtype) * take(coefficient, cells)
-        row_sums = self.robin_sums.astype(dtype) / scale
+            conductance += shares.astype(dtype) * take(held, cells)
 
-        def outflow(u: Array) -> Array:
+        def outflow(u: Array, conductance: Array) -> Array:
             # Differences first: they are exact where the solution is nearly level.
             u = stored(u)
             return add_up(conductance * (u[None] - take(u, self.neighbours))) + row_sums * u
 
-        def apply(u: Array) -> Array:
-            return jnp.where(self.free, outflow(self.unknowns(u)), u)
+        def outflow_by_cells(u: Array) -> Array:
+            return self._scattered_outflow(u, coefficient) + outflow(u, -robin_edges)
 
-        matrix = self._matrix(*jax.lax.stop_gradient((conductance, row_sums)))
-        diagonal = matrix.values[0]
-        if self.levels is None:
-            system = System(apply, diagonal, lambda residual: residual / diagonal)
-        else:
-            system = System(apply, diagonal, v_cycle(matrix, self.levels))
-        return system, -self.unknowns(outflow(boundary_values))
+        def on_unknowns(flow: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda u: jnp.where(self.free, flow(self.unknowns(u)), u)
+
+        matrix = self._matrix(conductance, row_sums)
+        system = System(
+            apply=on_unknowns(lambda u: outflow(u, conductance)),
+            diagonal=matrix.values[0],
+            precondition=self._preconditioner(matrix),
+            differentiable=on_unknowns(outflow_by_cells),
+            factored=self.elimination is not None,
+        )
+        return system, -self.unknowns(outflow_by_cells(boundary_values))
+
+    def _scattered_outflow(self, u: Array, coefficient: Array) -> Array:
+        """The stiffness matrix times `u`, cell by cell.
+
+        This form carries the derivatives: its scatter transposes to a gather, so that the many
+        adjoints of a Jacobian scatter nothing.
+        """
+        at_corners = take(u, self.corners)
+        shares = self.cell_shares.astype(u.dtype)
+        total = jnp.zeros_like(u)
+        for own, second, third in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            flow = shares[third] * (at_corners[own] - at_corners[second])
+            flow += shares[second] * (at_corners[own] - at_corners[third])
+            total = total.at[self.corners[own]].add(
+                coefficient * flow, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+        return total
+
+    def _preconditioner(self, matrix: Rows) -> Callable[[Array], Array]:
+        if self.elimination is not None:
+            return direct_solver(matrix.values, self.elimination)
+        if self.levels is not None:
+            return v_cycle(matrix, self.levels)
+        return lambda residual: residual / matrix.values[0]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Host, matmul
+from .._base.arrays import Host, matmul, to_device
 from .rows import Rows, add_up, slots, spread, take
 
 _COARSEST = 80
@@ -61,9 +61,9 @@ def build_levels(columns: Host, values: Host) -> tuple[Level, ...]:
                 _as_rows(prolong),
                 _as_rows(prolong.T),
                 spread(cols, where, shape),
-                jnp.asarray(source, jnp.int32),
-                jnp.asarray(flat[entry], jnp.int32),
-                jnp.asarray(left.data[right.row] * right.data),
+                to_device(source, jnp.int32),
+                to_device(flat[entry], jnp.int32),
+                to_device(left.data[right.row] * right.data),
             )
         )
     return tuple(levels)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import Host, as_float, brief, is_concrete
+from .._base.arrays import Host, as_float, brief, is_concrete, to_device
 from .._base.callables import ByIdentity
 from .mesh import Mesh
 
@@ -40,12 +40,12 @@ class Probe(ByIdentity):
         lines, starts, members = _bin_cells(mesh)
         self._width = int(np.diff(starts).max())
         with jax.ensure_compile_time_eval():
-            self._lines = (jnp.asarray(lines[0]), jnp.asarray(lines[1]))
+            self._lines = (to_device(lines[0]), to_device(lines[1]))
             self._starts, self._members, self._cells = (
-                jnp.asarray(index, jnp.int32) for index in (starts, members, mesh.cells)
+                to_device(index, jnp.int32) for index in (starts, members, mesh.cells)
             )
-            self._corners = jnp.asarray(mesh._local[mesh.cells[:, 0]])
-            self._gradients = jnp.asarray(mesh._gradients)
+            self._corners = to_device(mesh._local[mesh.cells[:, 0]])
+            self._gradients = to_device(mesh._gradients)
 
     def __call__(self, values: Any, points: Any) -> Float[Array, "... points"]:
         values = as_float(values, "values")
@@ -63,9 +63,14 @@ class Probe(ByIdentity):
     def load(self, points: Any, rates: Any) -> Float[Array, " nodes"]:
         """The `load=` of `Diffusion.solve` for sources of strength `rates` at `points`."""
         nodes, weights = self._stencils(points)
-        rates = jnp.ravel(as_float(rates, "rates"))
+        rates = as_float(rates, "rates")
+        rates = rates if rates.ndim == 1 else jnp.ravel(rates)
         if len(rates) != len(nodes):
             raise ValueError(f"There are {len(rates)} rates for {len(nodes)} points.")
+        if is_concrete((weights, rates)):  # in NumPy, which spares a dozen small compilations
+            shares = np.asarray(weights) * np.asarray(rates)[:, None]
+            total = np.bincount(np.asarray(nodes).ravel(), shares.ravel(), len(self.mesh.points))
+            return to_device(total, rates.dtype)
         shares = weights.astype(rates.dtype) * rates[:, None]
         return jnp.zeros(len(self.mesh.points), rates.dtype).at[nodes].add(shares)
 
@@ -73,7 +78,8 @@ class Probe(ByIdentity):
         if points is None or np.shape(points)[-1:] != (2,) or np.ndim(points) > 2:
             shape = None if points is None else np.shape(points)
             raise ValueError(f"Sensors and wells must be rows of (x, y); got shape {shape}.")
-        points = as_float(points, "points").reshape(-1, 2)
+        points = as_float(points, "points")
+        points = points if points.ndim == 2 else points[None]
         nodes, weights = _stencils(self, points)
         if is_concrete(weights) and (bad := np.flatnonzero(np.isnan(weights).any(axis=1))).size:
             low, high = self.mesh.points.min(axis=0), self.mesh.points.max(axis=0)
@@ -97,8 +103,9 @@ class Probe(ByIdentity):
             return jnp.min(barycentric(cell, held) / steepness)
 
         held = jax.lax.stop_gradient(point)
+        # Counting the lines below is one kernel to compile, where a bisection is a dozen.
         i, j = (
-            jnp.searchsorted(line.astype(held.dtype), held[axis], method="scan_unrolled")
+            jnp.sum(line.astype(held.dtype) < held[axis], dtype=jnp.int32)
             for axis, line in enumerate(self._lines)
         )
         start = self._starts[i * (len(self._lines[1]) + 1) + j]

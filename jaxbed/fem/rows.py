@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Host
+from .._base.arrays import Host, to_device
 
 
 class Rows(NamedTuple):
@@ -45,4 +45,4 @@ def slots(rows: Host, count: int) -> tuple[tuple[Host, Host], tuple[int, int]]:
 def spread(values: Host, where: tuple[Host, Host], shape: tuple[int, int]) -> Array:
     padded = np.zeros(shape, values.dtype)
     padded[where] = values
-    return jnp.asarray(padded, jnp.int32 if values.dtype.kind in "iu" else None)
+    return to_device(padded, jnp.int32 if values.dtype.kind in "iu" else None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import matmul
+from .._base.arrays import matmul, to_device
 from .mesh import Mesh
 from .pcg import System
 
@@ -30,7 +30,7 @@ class Stencil(eqx.Module):
             inverse = 1 / (self.aspect * along_x[:, None] + along_y / self.aspect)
             # A preconditioner need only be near: float32 doubles its speed and costs no digit.
             self.poisson = jax.tree.map(
-                lambda array: jnp.asarray(array, jnp.float32), (sine_x, sine_y, inverse)
+                lambda array: to_device(array, jnp.float32), (sine_x, sine_y, inverse)
             )
 
     def unknowns(self, nodal: Array) -> Array:
@@ -65,7 +65,10 @@ class Stencil(eqx.Module):
             smooth = matmul(matmul(spectrum * inverse.T, sine_x).T, sine_y)
             return (scaling * smooth).astype(residual.dtype)
 
-        system = System(lambda u: outflow(jnp.pad(u, 1)), diagonal, precondition)
+        def apply(u: Array) -> Array:
+            return outflow(jnp.pad(u, 1))
+
+        system = System(apply, diagonal, precondition, differentiable=apply)
         return system, -outflow(boundary_values.reshape(self.shape[0] + 1, -1))
 
 

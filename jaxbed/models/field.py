@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import Host, as_count, as_float, matmul
+from .._base.arrays import Host, as_count, as_float, matmul, to_device
 from .._base.callables import ByIdentity
 from ..fem import Mesh
 
@@ -50,8 +50,8 @@ class RandomField(ByIdentity):
             raise ValueError(f"terms is at most {most} on this mesh; got {terms}.")
         shares = mesh.areas / mesh.areas.sum()
         modes = _modes(mesh._local[mesh.cells].mean(axis=1) / length, shares, smoothness, terms)
-        self.mesh, self.variance_kept = mesh, jnp.asarray((shares @ modes**2).sum())
-        self._log_median, self._modes = jnp.asarray(math.log(median)), jnp.asarray(std * modes.T)
+        self.mesh, self.variance_kept = mesh, to_device((shares @ modes**2).sum())
+        self._log_median, self._modes = to_device(math.log(median)), to_device(std * modes.T)
 
     @property
     def terms(self) -> int:

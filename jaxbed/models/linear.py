@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base.arrays import as_design, as_finite, half_log_det, is_concrete, matmul
 from .._base.callables import ByIdentity
-from .._problem.noise import GaussianNoise, whiten
+from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Normal, Prior, isolate
 from .._problem.problem import Problem, run
 
@@ -36,7 +36,7 @@ def linear_eig(
     """
     design = as_design(design)
     noise = problem.noise.at(design)
-    if not isinstance(problem.prior, Normal) or noise.relative is not None:
+    if not isinstance(problem.prior, Normal) or not noise._is_additive:
         raise ValueError("The closed form needs a Normal prior and no relative noise. Use eig.")
     prior, kept = isolate(problem.prior, target)
 
@@ -51,7 +51,7 @@ def linear_eig(
     affine = jnp.all(misfit <= 1e3 * jnp.finfo(origin.dtype).eps * jnp.abs(outputs).max(axis=0))
     if is_concrete(affine) and not affine:
         raise ValueError("The forward map is not affine in x, so has no closed form. Use eig.")
-    slopes = whiten(noise, centre, slopes)[0]
+    slopes = noise._whiten(centre, slopes)
     value = half_log_det(slopes)
     if kept is not None:
         value -= half_log_det(slopes.at[:, np.array(kept)].set(0))

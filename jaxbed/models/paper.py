@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_count, matmul
+from .._base.arrays import as_count, matmul, to_device
 from .._base.callables import ByIdentity
-from .._problem.noise import GaussianNoise
+from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Normal, Uniform
 from .._problem.problem import FieldModel, Problem
 from ..fem import Diffusion, Probe, rectangle
@@ -65,8 +65,8 @@ def darcy(
     solve = _DarcySolve(
         equation,
         equation.load(10 * mesh.points[:, 0]),
-        jnp.asarray(np.sin(np.pi * thirds[..., None] * j)),
-        jnp.asarray(0.1 / j**2),
+        to_device(np.sin(np.pi * thirds[..., None] * j)),
+        to_device(0.1 / j**2),
     )
     return Problem(
         FieldModel(solve, _DarcyObserve(Probe(mesh)), domain=mesh),

@@ -7,16 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._estimate.results import Estimate, Optimum, Selection
+from .._results.types import Estimate, Optimum, Selection
 from .canvas import ACCENT, INK, MUTED, axes, literal
 
 
 def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     """The search's criterion by step, and the final estimate with its interval."""
     ax, estimate = axes(ax), optimum.estimate
-    ax.plot(
-        optimum.history, color=INK, label=f"{optimum.criterion} criterion, on the search's nodes"
-    )
+    name = "linearised" if optimum.criterion == "laplace" else optimum.criterion
+    ax.plot(optimum.history, color=INK, label=f"{name} criterion, on the search's nodes")
     ax.axhspan(estimate.lower, estimate.upper, color=ACCENT, alpha=0.15, linewidth=0)
     ax.axhline(estimate.eig, color=ACCENT, label="EIG on fresh nodes, with 95% interval")
     ax.set(xlabel="step", ylabel="EIG (nats)")

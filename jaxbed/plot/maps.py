@@ -12,9 +12,9 @@ from matplotlib.patches import Polygon
 from scipy.special import softmax
 
 from .._base.arrays import generator
-from .._estimate.results import Optimum
-from .._estimate.sampling import Stream
+from .._nodes.stream import Stream
 from .._problem.problem import FieldModel, Problem
+from .._results.types import Optimum
 from .._runtime.model import Model
 from ..fem import Mesh
 from .canvas import ACCENT, axes, literal
@@ -56,7 +56,7 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
         raise ValueError("spread needs a FieldModel with a domain, whose solve gives nodal values.")
     model = Model(forward, problem.prior, forward.domain.centroids[:1])
     w = Stream(problem.prior.dim, generator(key), 1).take(_SPREAD_NODES)
-    states, logs = model.states(model.parameters(w)), model.log_weights(w)
+    states, logs = model.states(w), model.log_weights(w)
     if getattr(states, "shape", ())[1:] != (len(forward.domain.points),):
         return field(forward.domain, ax=ax)
     weights = softmax(logs)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jinja2
 
-from .._estimate.results import Estimate, interval_text
+from .._results.display import interval_text
+from .._results.types import Estimate
 
 
 class Part(NamedTuple):

@@ -1,0 +1,1 @@
+"""The ways to bound an EIG, each of the shape that `way.py` describes."""

@@ -1,0 +1,76 @@
+"""What importance sampling spends on one datum, and what to try when that is not enough."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
+# show that its shape is wrong.
+FAILURE = 2.0
+# A weighted prior's constant is estimated from at least this many draws for each datum.
+CONSTANT_DRAWS = 32
+_MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS = 64, 3, 2**14
+# In more dimensions than this, some direction is poorly seen however many outputs there are.
+_FEW_DIMENSIONS = 8
+# Posteriors count as curved if more than this share of them have uneven weights.
+_CURVED_SHARE = 0.1
+
+
+class Effort(NamedTuple):
+    starts: int  # of Gauss-Newton; with 0 the proposal is the prior
+    ridge_steps: int
+    draws: int
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a mode need only be near, since the steps along the ridge put it right."""
+        return self.starts == 1 and self.ridge_steps > 0
+
+    def runs(self, jacobian_runs: int, node_runs: int, iterations: float) -> float:
+        """For one datum. `node_runs` is above one for a weighted prior."""
+        jacobians = self.starts * (iterations + self.ridge_steps * (self.draws + 1))
+        constant = (node_runs - 1) * max(self.draws, CONSTANT_DRAWS)
+        return jacobians * jacobian_runs + self.draws * node_runs + constant
+
+
+def first_efforts(dim: int, outputs: int, has_derivatives: bool, has_target: bool) -> list[Effort]:
+    """The best first, then what a smaller budget allows.
+
+    A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. Draws
+    from the prior serve only for a target: otherwise the mixture does the same for less.
+    """
+    efforts = []
+    if has_derivatives:
+        has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
+        efforts.append(Effort(1, 1, 2) if has_ridge else Effort(1, 0, 8))
+    if has_target:
+        efforts += [Effort(0, 0, draws) for draws in (64, 8, 2)]
+    return efforts
+
+
+def harder_efforts(
+    effort: Effort,
+    dim: int,
+    gaps: Float[np.ndarray, " data"],
+    unevenness: Float[np.ndarray, " data"],
+) -> Iterator[Effort]:
+    """Ever harder ones, against what kept the bounds of these data apart.
+
+    Draws of even weight fit the mode that was found, so a failure beside them is a mode that was
+    not. Uneven weights show a poor shape. More draws help in either case, but slowly.
+    """
+    starts, ridge_steps, draws = effort
+    lacks_modes = gaps[(gaps > FAILURE) & (unevenness < FAILURE)].sum() > max(gaps.sum() / 2, 0)
+    is_curved = dim > 1 and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
+    while True:
+        if lacks_modes and 0 < starts < _MOST_STARTS:
+            starts, draws = 4 * starts, draws if ridge_steps else 2 * draws
+        elif is_curved and starts and ridge_steps < _MOST_RIDGE_STEPS:
+            ridge_steps, is_curved = ridge_steps + 1, False
+        elif draws < _MOST_DRAWS:
+            draws *= 4
+        else:
+            return
+        yield Effort(starts, ridge_steps, draws)

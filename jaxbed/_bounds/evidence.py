@@ -1,0 +1,245 @@
+"""log p(y) for a block of data, by importance sampling, from above and from below.
+
+With K draws from a proposal q that depends on y alone, and weights p(w) p(y | w) / q(w), the log
+of their mean is at most log p(y) in expectation. With the true w counted among them it is at
+least log p(y) (Foster et al., "A unified stochastic gradient approach to designing
+Bayesian-optimal experiments", the adaptive contrastive bound).
+
+The stages are jitted in `modes` and `proposal`. This file runs the model between them.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+from scipy.special import logsumexp
+
+from .._base.arrays import Host
+from .._entropy.mixture import Mixture
+from .._problem.likelihoods import AbstractLikelihood
+from .._runtime.batches import SMALL_BATCH
+from .._runtime.model import REACH
+from . import modes, proposal
+from .effort import CONSTANT_DRAWS, Effort
+from .experiment import Experiment
+from .linearised import Truths
+from .modes import FAILED
+from .pairs import log_student
+from .pilot import GOOD_FIT
+
+# A broad density's share in the evidence of the upper bound. It costs that many nats at most, and
+# caps the gain of a datum whose draws all missed.
+_BROAD_SHARE = 1e-4
+
+
+def padding_runs(effort: Effort, jacobian_runs: int, node_runs: int) -> int:
+    """The most that filling up its batches adds to one block's runs, Gauss-Newton's apart."""
+    jacobian_calls = 1 + 2 * effort.ridge_steps if effort.starts else 0
+    return (SMALL_BATCH - 1) * (jacobian_runs * jacobian_calls + 2 * node_runs - 1)
+
+
+class Evidence(NamedTuple):
+    with_truth: Float[Any, " data"]
+    without_truth: Float[Any, " data"]
+    # The log of the largest weight among the draws, over their median.
+    unevenness: Float[Any, " data"]
+
+
+class Broad(NamedTuple):
+    """A Student density with the scale of the evidence."""
+
+    centre: Float[Any, " outputs"]
+    whitener: Float[Any, "outputs outputs"]
+    log_det: Float[Any, ""]
+
+    @staticmethod
+    def around(mixture: Mixture) -> "Broad":
+        variances, axes = np.linalg.eigh(mixture.covariance)
+        variances = np.maximum(variances, 1e-14 * variances[-1])
+        whitener, inner = mixture.whitener, axes / np.sqrt(variances)
+        whitener = whitener[:, None] * inner if whitener.ndim == 1 else whitener @ inner
+        log_det = 0.5 * np.log(2 * math.pi * variances).sum() + mixture.log_scale
+        return Broad(mixture.centre, whitener, np.asarray(log_det))
+
+
+@jax.jit
+def _weigh(
+    likelihood: AbstractLikelihood,
+    broad: Broad,
+    free: Float[Array, " dim"],
+    truths: Truths,
+    proposed: tuple[proposal.Modes, Array, proposal.Ridges] | None,
+    outputs: Float[Array, "data draws outputs"],
+    log_weights: Float[Array, "data draws"],
+) -> tuple[Evidence, Array]:
+    """Also the log of the broad density at each datum."""
+    y, draws = truths.y, outputs.shape[1]
+    logs = likelihood._log_prob(y[:, None], outputs) + log_weights
+    own = truths.log_likelihood + truths.log_weight
+    # Where the model failed the likelihood is taken as zero. No ordinary draw has failed, or there
+    # would have been an error, so the prior has little mass there.
+    logs = jnp.concatenate([own[:, None], jnp.where(jnp.isfinite(logs), logs, FAILED)], axis=1)
+    if proposed is not None:
+        logs += jax.vmap(proposal.log_prior_over_proposal, (None, 0, 0, 0))(free, *proposed)
+    whitened = jnp.matmul(y - broad.centre[None], broad.whitener, precision="highest")
+    log_broad = log_student(jnp.sum(whitened**2, axis=1), y.shape[1]) - broad.log_det
+    without = jax.nn.logsumexp(logs[:, 1:], axis=1) - math.log(draws)
+    ordered = jnp.sort(logs[:, 1:], axis=1)
+    evidence = Evidence(
+        with_truth=jax.nn.logsumexp(logs, axis=1) - math.log(draws + 1),
+        without_truth=without,
+        unevenness=ordered[:, -1] - ordered[:, (draws - 1) // 2],
+    )
+    return evidence, log_broad
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Call its methods with float64 enabled. The model keeps its own precision."""
+
+    experiment: Experiment
+    # Runs at prior nodes, from which Gauss-Newton starts.
+    pool: Float[np.ndarray, "nodes dim"]
+    mixture: Mixture
+    broad: Broad
+    effort: Effort
+    jacobian_runs: int
+    rng: np.random.Generator
+
+    @staticmethod
+    def among(
+        experiment: Experiment,
+        nodes: int,
+        effort: Effort,
+        jacobian_runs: int,
+        rng: np.random.Generator,
+    ) -> "Sampler":
+        mixture = experiment.sample(nodes).mixture
+        pool = experiment.nodes.w[:nodes]
+        return Sampler(experiment, pool, mixture, Broad.around(mixture), effort, jacobian_runs, rng)
+
+    @property
+    def numbers_for_each_datum(self) -> int:
+        """In the largest array."""
+        dim, outputs, effort = self.pool.shape[1], self.experiment.size, self.effort
+        for_each_point = dim * outputs if effort.ridge_steps else dim + outputs
+        return max(effort.starts, 1) * max((effort.draws + 1) * for_each_point, dim * outputs)
+
+    def least_runs(self, data: int) -> float:
+        """What `evidence` may take if Gauss-Newton stops after one iteration."""
+        prices = (self.jacobian_runs, self.experiment.model.cost(1))
+        return data * self.effort.runs(*prices, iterations=1) + padding_runs(self.effort, *prices)
+
+    def evidence(
+        self, truths: Truths, wanted: Bool[np.ndarray, " data"], free: Host, spare_runs: float
+    ) -> Evidence:
+        """log p(y | the latents that are not `free`). Rows that are not `wanted` cost no runs."""
+        effort, model = self.effort, self.experiment.model
+        normals = self.rng.standard_normal((len(wanted), effort.draws + 1, len(free)))
+        proposed = None
+        if effort.starts:
+            ascent = self._find_modes(truths, wanted, free, spare_runs)
+            proposed = self._propose(truths, wanted, free, ascent, normals)
+            draws = np.asarray(proposed[1])[:, 1:]
+        else:
+            draws = (truths.w * (1 - free))[:, None] + free * normals[:, 1:]
+        is_run = wanted[:, None] & np.all(np.abs(draws * free) <= REACH, axis=-1)
+        outputs = np.full((*is_run.shape, truths.y.shape[1]), np.nan)
+        log_weights = np.zeros(is_run.shape)
+        if is_run.any():
+            outputs[is_run] = model.outputs(draws[is_run], [self.experiment.design], chosen=True)[0]
+            with np.errstate(all="ignore"):
+                log_weights[is_run] = model.log_weights(draws[is_run], chosen=True)
+        found, log_broad = jax.device_get(
+            _weigh(
+                self.experiment.likelihood, self.broad, free, truths, proposed, outputs, log_weights
+            )
+        )
+        with_truth, without = found.with_truth, found.without_truth
+        if model.is_weighted:
+            above, below = self._log_constant(truths, wanted, free)
+            with_truth, without = with_truth - below, without - above
+        without = np.logaddexp(
+            without + math.log1p(-_BROAD_SHARE), log_broad + math.log(_BROAD_SHARE)
+        )
+        return Evidence(with_truth, without, found.unevenness)
+
+    def _log_constant(self, truths: Truths, wanted: Host, free: Host) -> tuple[Host, Host]:
+        """The log of the mean weight of a weighted prior, bounded in the same two ways."""
+        count = max(self.effort.draws, CONSTANT_DRAWS)
+        normals = self.rng.standard_normal((wanted.sum(), count, len(free)))
+        draws = (truths.w[wanted] * (1 - free))[:, None] + free * normals
+        logs = np.zeros((len(wanted), count))
+        with np.errstate(all="ignore"):
+            found = self.experiment.model.log_weights(draws.reshape(-1, len(free)), chosen=True)
+        logs[wanted] = np.where(np.isfinite(found), found, FAILED).reshape(-1, count)
+        total = logsumexp(logs, axis=1)
+        above = np.logaddexp(total, truths.log_weight) - math.log(count + 1)
+        return above, total - math.log(count)
+
+    def _jacobians(self, points: Any, wanted: Host) -> tuple[Host, Host]:
+        """At the wanted points, of any leading shape; NaN at the others."""
+        points, count = np.asarray(points), self.experiment.size
+        outputs = np.full((*wanted.shape, count), np.nan)
+        jacobians = np.zeros((*wanted.shape, count, points.shape[-1]))
+        outputs[wanted], jacobians[wanted] = self.experiment.model.jacobians(
+            points[wanted], self.experiment.design, count
+        )
+        return outputs, jacobians
+
+    def _starts(self, y: Host) -> Float[np.ndarray, "data starts dim"]:
+        fit = self.experiment.fit
+        if self.effort.starts == 1 and fit and fit.explained > GOOD_FIT and not fit.flat.any():
+            return fit.posterior_mean(y)[:, None]
+        nodes = self.mixture.means
+        fits = self.mixture.whiten(y) @ nodes.T - 0.5 * np.sum(nodes**2, axis=1)
+        return modes.diverse_starts(fits, self.pool, self.effort.starts)
+
+    def _find_modes(
+        self, truths: Truths, wanted: Host, free: Host, spare_runs: float
+    ) -> modes.Ascent:
+        starts = (truths.w * (1 - free))[:, None] + free * self._starts(truths.y)
+        ascent = modes.begin(starts, truths.y.shape[1], wanted)
+        likelihood, is_rough = self.experiment.likelihood, np.asarray(self.effort.is_rough)
+        active = ascent.is_active
+        for _ in range(modes.MAX_ITERATIONS):
+            found = self._jacobians(ascent.trial, active)
+            ascent = modes.ascend(likelihood, free, is_rough, truths.y, ascent, *found)
+            active = np.asarray(ascent.is_active)
+            spare_runs -= (active.sum() + SMALL_BATCH) * self.jacobian_runs
+            if not active.any() or spare_runs < 0:
+                break
+        return ascent
+
+    def _propose(
+        self, truths: Truths, wanted: Host, free: Host, ascent: modes.Ascent, normals: Host
+    ) -> tuple[proposal.Modes, Array, proposal.Ridges]:
+        uniforms = self.rng.random((*normals.shape[:2], 2))
+        has_ridge = self.effort.ridge_steps > 0
+        found, draws, ridges = proposal.draw(free, has_ridge, ascent, truths.w, normals, uniforms)
+
+        def follow(points: Array, ridges: proposal.Ridges, needed: Host) -> proposal.Ridges:
+            for _ in range(self.effort.ridge_steps if needed.any() else 0):
+                at = proposal.on_ridges(found, points, ridges)
+                ridges = proposal.ridge_step(
+                    self.experiment.likelihood,
+                    truths.y,
+                    found,
+                    ridges,
+                    at,
+                    *self._jacobians(at, needed),
+                )
+            return ridges
+
+        # A draw's v under the other modes depends on its u, so its own mode comes first.
+        owner = np.asarray(draws.owner)[:, None]
+        is_first = (owner < 0) | (owner == np.arange(self.effort.starts)[:, None])
+        is_needed = (wanted[:, None] & (np.asarray(found.weights) > 0))[..., None]
+        ridges = follow(draws.points, ridges, is_needed & is_first)
+        points = proposal.settle(found, draws, ridges)
+        return found, points, follow(points, ridges, is_needed & ~is_first)

@@ -1,0 +1,167 @@
+"""Lower and upper bounds from independent replicates, and the interval that they give."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import stdtrit
+
+from .._base.arrays import Host
+from .._results.types import Estimate
+
+# Replicates of a QMC rule are skewed, and a driver stops when their spread happens to be small.
+# The 99% quantile in place of 97.5% keeps the coverage at 95% or more in spite of both.
+_QUANTILE = 0.99
+# That quantile for eight replicates, with which the ways foretell their margins.
+TYPICAL_QUANTILE = 3.0
+# An event that n draws all missed has a probability under 3 / n, at 95%: the rule of three.
+RULE_OF_THREE = 3.0
+
+
+class Tolerance(NamedTuple):
+    rtol: float
+    atol: float
+
+    def at(self, value: float) -> float:
+        return max(self.atol, self.rtol * abs(value))
+
+
+def as_tolerance(rtol: float, atol: float) -> Tolerance:
+    if not (0 <= rtol < math.inf and 0 <= atol < math.inf and rtol + atol > 0):
+        raise ValueError(f"rtol and atol must not be negative, nor both 0; got {rtol} and {atol}.")
+    return Tolerance(float(rtol), float(atol))
+
+
+def standard_error(values: Host) -> float:
+    return float(np.std(values, ddof=1) / math.sqrt(len(values)))
+
+
+def margin(values: Host) -> float:
+    return float(stdtrit(len(values) - 1, _QUANTILE)) * standard_error(values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """In expectation `low - below <= EIG <= high + above`; one entry for each replicate."""
+
+    method: str
+    low: Float[np.ndarray, " replicates"]
+    high: Float[np.ndarray, " replicates"]
+    value: float
+    # The evidence entropy less the EIG.
+    offset: float
+    below: float = 0.0
+    above: float = 0.0
+    # What the single data show of the margin, in case the few replicates agree by chance.
+    least_margin: float = 0.0
+    # The part of `below` and of `above` that is due to the precision of the outputs.
+    rounding: float = 0.0
+
+    def _margin(self, values: Host) -> float:
+        return max(margin(values), self.least_margin)
+
+    @property
+    def lower(self) -> float:
+        return max(float(self.low.mean()) - self._margin(self.low) - self.below, 0.0)
+
+    @property
+    def upper(self) -> float:
+        return max(float(self.high.mean()) + self._margin(self.high) + self.above, self.lower)
+
+    @property
+    def eig(self) -> float:
+        return min(max(float(self.value), self.lower), self.upper)
+
+    @property
+    def half_width(self) -> float:
+        return (self.upper - self.lower) / 2
+
+    @property
+    def gap(self) -> float:
+        """What would remain of the interval's width with any number of replicates."""
+        return max(float(np.mean(self.high - self.low)), 0.0) + self.above + self.below
+
+    @property
+    def stderr(self) -> float:
+        return standard_error((self.low + self.high) / 2)
+
+    def meets(self, tolerance: Tolerance) -> bool:
+        return self.half_width <= tolerance.at(self.eig)
+
+    def widened(self, below: float, above: float) -> "Bounds":
+        return dataclasses.replace(self, below=self.below + below, above=self.above + above)
+
+    def estimate(self, tolerance: Tolerance, evaluations: int, advice: str) -> Estimate:
+        converged = self.meets(tolerance)
+        message = (
+            f"The EIG is known only to lie between {self.lower:.4g} and {self.upper:.4g} nats, "
+            f"and ±{tolerance.at(self.eig):.2g} was asked for. {advice}"
+        )
+        return Estimate(
+            eig=self.eig,
+            entropy=self.eig + float(self.offset),
+            stderr=self.stderr,
+            lower=self.lower,
+            upper=self.upper,
+            converged=converged,
+            method=self.method,
+            evaluations=evaluations,
+            warnings=() if converged else (message,),
+        )
+
+
+def difference(first: Bounds, second: Bounds) -> tuple[float, float]:
+    """An interval for the first EIG less the second. Errors that replicates share cancel."""
+    low, high = first.low - second.high, first.high - second.low
+    point = first.eig - second.eig
+    return (
+        min(float(low.mean()) - margin(low) - first.below - second.above, point),
+        max(float(high.mean()) + margin(high) + first.above + second.below, point),
+    )
+
+
+def by_replicate(
+    values: Float[np.ndarray, " nodes"], weights: Host, groups: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, " replicates"]:
+    """Each replicate's share of a weighted mean, linearised so that their mean is that mean."""
+    mean, count = weights @ values, groups.max() + 1
+    return mean + count * np.bincount(groups, weights * (values - mean), count)
+
+
+def control_slopes(
+    values: Float[np.ndarray, " nodes"],
+    controls: Float[np.ndarray, "nodes controls"],
+    weights: Host,
+) -> Float[np.ndarray, " controls"]:
+    """The weighted regression of `values` on control variates."""
+    roots = np.sqrt(weights)
+    table = roots[:, None] * (controls - weights @ controls)
+    return np.linalg.lstsq(table, roots * (values - weights @ values), rcond=1e-8)[0]
+
+
+def unseen_event(nodes: int, mass: float = 1.0) -> float:
+    """The entropy of an event of `mass`, or of the likeliest that `nodes` could have missed."""
+    mass = min(mass, RULE_OF_THREE / nodes)
+    return mass * (1 - math.log(mass)) if mass > 0 else 0.0
+
+
+def jump_allowance(values: Float[np.ndarray, " distinct"], replicates: int, nodes: int) -> float:
+    """Half of what one node more or less in each replicate would change, across every jump.
+
+    Sobol points stratify a threshold so well that all replicates often put the same count of
+    nodes beyond it. They then agree, and are all off by the fraction of a node that the count
+    lacks; a fraction over a half leaves eight of them agreed less than once in 200 times. A jump
+    shows as a gap in the sorted `values` that is wider than the spread of the `replicates`
+    nearest values on either side. A smaller class is missing from some replicate, whose
+    disagreement the margin already has.
+    """
+    ordered = np.sort(values)
+    if len(ordered) < 2 * replicates:
+        return 0.0
+    spreads = ordered[replicates - 1 :] - ordered[: len(ordered) - replicates + 1]
+    below, above = spreads[:-replicates], spreads[replicates:]
+    gaps = np.diff(ordered)[replicates - 1 : len(ordered) - replicates]
+    jumps = (gaps + (below + above) / 2)[gaps > np.maximum(below, above)]
+    return float(jumps.sum()) * replicates / nodes / 2

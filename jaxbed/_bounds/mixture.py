@@ -1,0 +1,262 @@
+"""Bounds on the EIG from the outputs at prior nodes alone.
+
+The outputs z at M nodes are the means of a mixture that stands for the evidence (Chen, Helin,
+Hyvönen and Suzuki, "Approximation of differential entropy in Bayesian optimal experimental
+design"). N data are simulated at the nodes, and in expectation
+
+    log p(y | z_m) - log mixture(y)    is at most the EIG if the mixture holds node m,
+                                       and at least the EIG if it is independent of that node.
+
+These are the contrastive and the nested bound (Foster et al., "A unified stochastic gradient
+approach to designing Bayesian-optimal experiments"). The other replicates give the independent
+mixture, and their Gaussian envelope a second upper bound. M closes the gap between the bounds and
+N the sampling error, so a cheap model with a high gain gets many nodes and few data.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Host, power_of_two_above
+from .._entropy.mixture import Mixture
+from .._nodes.stream import REPLICATES
+from .envelope import leave_one_out, on_principal_axes
+from .experiment import Source
+from .interval import (
+    TYPICAL_QUANTILE,
+    Bounds,
+    by_replicate,
+    control_slopes,
+    jump_allowance,
+    margin,
+    standard_error,
+    unseen_event,
+)
+from .pairs import deal, score_data, without_noise_control
+from .way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan, opening
+
+# Pairs of a datum and a component in one step, some twenty seconds on two cores, and its data.
+_MOST_PAIRS, _MOST_DATA = 2**34, 2**20
+_FEWEST_DATA = 1024
+# As nodes are added, the gap falls as M^-0.8 and the nodes' share of the variance as M^-1.3. Both
+# lie between the rates that the calibration problems show, and serve only to choose steps.
+_GAP_RATE, _VARIANCE_RATE = 0.8, 1.3
+# A gain this close to log M, in nats, has not begun to settle; with this many nodes that is
+# no accident of a small sample.
+_SATURATED, _PATIENCE = 0.5, 4096
+# Within this many nats of log M, the ceiling is what keeps the bounds apart.
+_NEAR_CEILING = 3.0
+
+
+def most_data(components: int) -> int:
+    return min(_MOST_PAIRS // (2 * components), _MOST_DATA)
+
+
+class Step(NamedTuple):
+    nodes: int
+    data: int  # antithetic pairs
+    goal: float
+
+
+class _Errors(NamedTuple):
+    """The parts of the last interval, each of which falls at a rate of its own."""
+
+    gap: float
+    jumps: float
+    noise_variance: float  # of one datum
+    node_variance: float  # of the mean
+    rounding: float
+
+
+@dataclasses.dataclass(frozen=True)
+class MixtureWay(AbstractWay):
+    source: Source
+    first_nodes: int
+    most_nodes: int
+    run_work: float = 0.0
+    # With a target the mixture, which is about all of x, gives an upper bound alone.
+    is_upper_only: bool = False
+    nodes: int = 0
+    data: int = 0
+    # The count of distinct outputs, where there are so few that they were merged.
+    distinct: int | None = None
+    errors: _Errors = dataclasses.field(default=_Errors(0.0, 0.0, 0.0, 0.0, 0.0))
+
+    def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
+        if self.bounds is None:
+            # Two data at each node tell the noise's share of the error from the nodes'.
+            return opening(Step(self.first_nodes, max(2 * self.first_nodes, _FEWEST_DATA), goal))
+        if self.is_upper_only:
+            return None
+        plan = best_plan(self._plans(goal, least_gain, budget), AIM * goal)
+        is_stuck = self.nodes >= _PATIENCE and self._headroom < _SATURATED
+        return None if plan is None or (is_stuck and plan.half_width > goal) else plan
+
+    @property
+    def _headroom(self) -> float:
+        assert self.bounds is not None
+        return math.log(self.nodes) - float(self.bounds.low.mean())
+
+    @property
+    def obstacle(self) -> str | None:
+        if self.bounds is None or self.is_upper_only or self._headroom > _NEAR_CEILING:
+            return None
+        return (
+            f"A mixture over {self.nodes:,} nodes can show at most {math.log(self.nodes):.1f} "
+            "nats, and near that its bounds part. A model that JAX can differentiate, with a "
+            "continuous prior, lets importance sampling go further."
+        )
+
+    def _node_counts(self, budget: Budget) -> list[int]:
+        """Doublings. Half of a last one loses Sobol's balance, but is still better than none."""
+        counts, most = [self.nodes], int(min(budget.nodes, self.most_nodes))
+        while 2 * counts[-1] <= most:
+            counts.append(2 * counts[-1])
+        if most >= 1.5 * counts[-1]:
+            counts.append(most // REPLICATES * REPLICATES)
+        return counts
+
+    def _plans(self, goal: float, least_gain: float, budget: Budget) -> Iterator[Plan]:
+        counts = self._node_counts(budget)
+        for doublings, nodes in enumerate(counts):
+            components, runs = self.distinct or nodes, max(nodes - budget.nodes_run, 0)
+            data = _FEWEST_DATA if doublings else power_of_two_above(1.5 * self.data)
+            while data <= most_data(components):
+                work = runs * (self.run_work + RUN_OVERHEAD) + 2.0 * data * components
+                # A forecast that reaches far is checked on the way, with the data of today.
+                step = Step(nodes, data, goal)
+                if doublings > 1:
+                    step = Step(counts[max(doublings // 2, 1)], min(self.data, data), goal)
+                yield Plan(step, work, runs, self._half_width(nodes, data, least_gain))
+                # Whole rounds must double. Fewer data than nodes can also grow by half.
+                is_power_of_two = data & (data - 1) == 0
+                data = (
+                    3 * data // 2
+                    if is_power_of_two and data < nodes
+                    else power_of_two_above(data + 1)
+                )
+
+    def _nodes_with_data(self, nodes: int, data: int) -> int:
+        return nodes if self.distinct else min(nodes, data)
+
+    def _half_width(self, nodes: int, data: int, least_gain: float) -> float:
+        """The forecast for these sizes."""
+        errors, with_data = self.errors, self._nodes_with_data(nodes, data)
+        growth = with_data / self._nodes_with_data(self.nodes, self.data)
+        gap = errors.gap * (self.nodes / nodes) ** _GAP_RATE
+        # A datum's own node has about exp(gain) / M of its mixture density.
+        gap = max(gap, min(errors.gap, math.exp(min(least_gain, 100)) / nodes))
+        if with_data < nodes:
+            gap += unseen_event(with_data)
+        variance = errors.noise_variance / data + errors.node_variance / growth**_VARIANCE_RATE
+        sampling = TYPICAL_QUANTILE * math.sqrt(variance)
+        return gap / 2 + errors.jumps / growth + errors.rounding + sampling
+
+    def refine(self, step: Step) -> "MixtureWay":
+        sample = self.source.sample(step.nodes)
+        mixture, groups = _merged(on_principal_axes(sample.mixture), sample.groups)
+        is_merged = len(groups) < step.nodes
+        dealt = deal(groups)
+        replicates = dealt.shape[1]
+        with_data = dealt if is_merged else dealt[: math.ceil(step.data / replicates)]
+        rounds = max(round(step.data / with_data.size), 2 if is_merged else 1)
+        rng = np.random.default_rng([self.source.seed, step.nodes])
+        noise = rng.standard_normal((rounds * len(with_data), replicates, mixture.means.shape[1]))
+        scores, arithmetic = score_data(
+            mixture,
+            dealt,
+            leave_one_out(mixture, dealt),
+            np.tile(with_data, (rounds, 1)),
+            noise,
+            self.source.devices,
+            goal=step.goal,
+            broad_share=1 / step.nodes,
+        )
+        index = with_data[with_data >= 0]
+        contrastive, nested, ceiling, noise_control = (
+            part.reshape(rounds, *with_data.shape)[:, with_data >= 0] for part in scores
+        )
+        weights = mixture.weights[index] / mixture.weights[index].sum()
+        contrastive = without_noise_control(contrastive, noise_control, weights)
+        nested = without_noise_control(nested, noise_control, weights)
+        control = None if is_merged else self.source.control(len(index))
+        low, high, ceiling = (
+            by_replicate(_controlled(gains.mean(axis=0), control, weights), weights, groups[index])
+            for gains in (contrastive, nested, ceiling)
+        )
+        # To first order the two biases are -V / R and V / (R - 1), for R replicates.
+        value = (replicates * low.mean() + (replicates - 1) * high.mean()) / (2 * replicates - 1)
+        if ceiling.mean() + margin(ceiling) < high.mean() + margin(high):
+            high, value = ceiling, min(value, ceiling.mean())
+
+        data = rounds * len(index)
+        noise_variance = self.errors.noise_variance
+        if rounds > 1:
+            noise_variance = len(index) * float(weights**2 @ contrastive.var(axis=0, ddof=1))
+        counted = step.nodes if is_merged else len(index)
+        jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted)
+        # Classes of equal gain show no jump. A wrong count there costs its square, and only lowers.
+        miscount = min(max(value, 0), 1) * (replicates / counted) ** 2
+        unscored = unseen_event(counted) if counted < step.nodes else 0.0
+        rounding = sample.rounding + arithmetic
+        bounds = Bounds(
+            "mixture",
+            low,
+            high,
+            value,
+            sample.mixture.noise_entropy,
+            below=rounding + jumps + miscount,
+            above=rounding + jumps + sample.unseen + unscored,
+            least_margin=2 * math.sqrt(noise_variance / data),
+            rounding=sample.rounding,
+        )
+        variance = (standard_error(low) ** 2 + standard_error(high) ** 2) / 2
+        errors = _Errors(
+            gap=max(float(np.mean(high - low)), 0.0) + sample.unseen + miscount,
+            jumps=jumps,
+            noise_variance=noise_variance,
+            node_variance=max(variance - noise_variance / data, 0.0),
+            rounding=sample.rounding,
+        )
+        if self.is_upper_only:
+            bounds = dataclasses.replace(bounds, low=0 * low, value=bounds.upper / 2)
+        distinct = len(groups) if is_merged else None
+        return dataclasses.replace(
+            self, bounds=bounds, nodes=step.nodes, data=step.data, distinct=distinct, errors=errors
+        )
+
+
+def _controlled(
+    gains: Float[np.ndarray, " nodes"], control: Host | None, weights: Host
+) -> Float[np.ndarray, " nodes"]:
+    if control is None:
+        return gains
+    # The slope is 1 for a linear model. Far beyond, the regression has met an outlier.
+    return gains - control * np.clip(control_slopes(gains, control[:, None], weights), -1.5, 1.5)
+
+
+def _merged(mixture: Mixture, groups: Host) -> tuple[Mixture, Host]:
+    """Equal outputs of a replicate as one component, if that leaves under a quarter of them.
+
+    Thresholds and discrete priors need very many nodes, and have few distinct outputs.
+    """
+
+    def fingerprints(means: Host) -> Host:
+        return np.sum(means * np.sqrt(np.arange(2, 2 + means.shape[1])), axis=1)
+
+    glance = fingerprints(mixture.means[:1024])
+    if 4 * len(np.unique(glance)) > len(glance):
+        return mixture, groups
+    _, kinds = np.unique(fingerprints(mixture.means), return_inverse=True)
+    _, first, merged = np.unique(
+        kinds * (groups.max() + 1) + groups, return_index=True, return_inverse=True
+    )
+    if 4 * len(first) > len(groups):
+        return mixture, groups
+    weights = np.bincount(merged, mixture.weights)
+    roots = None if mixture.roots is None else mixture.roots[first]
+    return mixture._replace(means=mixture.means[first], weights=weights, roots=roots), groups[first]

@@ -1,0 +1,88 @@
+"""A linear fit to pilot runs, which steers the nodes and is a control variate for their gains."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtr
+
+from .._base.arrays import Host
+from .._entropy.mixture import Mixture
+
+# A fit that explains this share of the variance knows the model's leading directions.
+GOOD_FIT = 0.75
+
+
+def features(w: Float[np.ndarray, "nodes dim"], flat: Bool[np.ndarray, " dim"]) -> Host:
+    """Coordinates of mean 0 and variance 1 in which the prior's own map is linear."""
+    if not flat.any():
+        return w
+    result = w.copy()
+    result[:, flat] = math.sqrt(12) * (ndtr(w[:, flat]) - 0.5)
+    return result
+
+
+class LinearFit(NamedTuple):
+    """`outputs ≈ intercept + features @ slopes`, from pilot runs that no estimate uses."""
+
+    intercept: Float[np.ndarray, " outputs"]
+    slopes: Float[np.ndarray, "dim outputs"]
+    # Which latents have uniform features.
+    flat: Bool[np.ndarray, " dim"]
+    # Takes outputs to units of the noise, as that of a `Mixture` does.
+    whitener: Host
+    # The variance in those units that the fit leaves, and the share that it explains.
+    unexplained: float
+    explained: float
+
+    def whiten(self, rows: Host) -> Host:
+        return rows * self.whitener if self.whitener.ndim == 1 else rows @ self.whitener
+
+    def whitened_slopes(self, without: list[int] | None = None) -> Float[np.ndarray, "dim outputs"]:
+        slopes = self.whiten(self.slopes)
+        slopes[without or []] = 0
+        return slopes
+
+    def control(self, w: Host, without: list[int] | None = None) -> Float[np.ndarray, " nodes"]:
+        """½ Σ s²(b² - 1) / (1 + s²): what a node adds to the fit's gain. Its mean is zero.
+
+        s are the singular values of the slopes, and b the node's features along their directions.
+        """
+        directions, s, _ = np.linalg.svd(self.whitened_slopes(without), full_matrices=False)
+        return 0.5 * ((features(w, self.flat) @ directions) ** 2 - 1) @ (s**2 / (1 + s**2))
+
+    def posterior_mean(self, y: Float[np.ndarray, "data outputs"]) -> Float[np.ndarray, "data dim"]:
+        """Of the features, if the fit were the model."""
+        directions, s, left = np.linalg.svd(self.whitened_slopes(), full_matrices=False)
+        return (self.whiten(y - self.intercept) @ left.T * (s / (1 + s**2))) @ directions.T
+
+
+def pilot_size(dim: int) -> int:
+    """Two runs for each slope and some to spare, in whole batches."""
+    return 64 * math.ceil((2 * dim + 32) / 64)
+
+
+def fit_linear(w: Host, outputs: Host, mixture: Mixture, flat: Host) -> LinearFit:
+    table = np.hstack([np.ones((len(w), 1)), features(w, flat)])
+    solution = np.linalg.lstsq(table, outputs - outputs[0], rcond=None)[0]
+    fit = LinearFit(outputs[0] + solution[0], solution[1:], flat, mixture.whitener, 0.0, 0.0)
+    residuals = mixture.means - table @ fit.whiten(solution)
+    unexplained = np.var(residuals, axis=0).sum() * len(w) / (len(w) - table.shape[1])
+    total = max(np.var(mixture.means, axis=0).sum(), 1e-300)
+    return fit._replace(unexplained=float(unexplained), explained=float(1 - unexplained / total))
+
+
+def leading_rotation(fits: list[LinearFit]) -> Float[np.ndarray, "dim dim"] | None:
+    """An orthogonal map that hands the best Sobol coordinates to the model's leading directions.
+
+    Gaussian latents may be rotated; uniform ones are only put in order.
+    """
+    if min(fit.explained for fit in fits) < GOOD_FIT:
+        return None
+    slopes = np.hstack([fit.whitened_slopes() for fit in fits])
+    flat, rotation = fits[0].flat, np.eye(len(slopes))
+    if (~flat).sum() > 1:
+        block = slopes[~flat]
+        rotation[np.ix_(~flat, ~flat)] = np.linalg.eigh(block @ block.T)[1].T
+    return rotation[np.argsort(-np.linalg.norm(rotation @ slopes, axis=1), kind="stable")]

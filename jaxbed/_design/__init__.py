@@ -1,1 +1,0 @@
-"""Design spaces, gradient search and subset selection."""

@@ -1,0 +1,57 @@
+"""The gain of the model linearised at each node, as a function of the design:
+
+    Σ weights ½ log det(I + JᵀJ),    J = ∂outputs / ∂latents, in units of the noise.
+
+It is exact for a linear Gaussian problem, is close to the EIG where the noise is low and
+posteriors have one mode, and has no ceiling. It is neither a lower nor an upper bound, so it is
+for climbing and never for reporting. J comes from forward differences: a `FieldModel` is then
+solved once for all designs, and a gradient in the design needs no second derivative of the model.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from .._base.arrays import half_log_det, namespace
+from .pushforward import Pushforward
+
+
+def secant_step(dtype: Any) -> float:
+    """In prior stds. Above the usual root of eps, since solvers err by more than rounding."""
+    return float(jnp.finfo(dtype).eps) ** 0.25
+
+
+def with_steps(w: Float[Any, "nodes dim"], step: float) -> Float[Any, "points dim"]:
+    """Each node, followed by a step along each latent."""
+    dim = w.shape[1]
+    steps = (step * np.eye(dim + 1, dim, -1)).astype(w.dtype)
+    return (w[:, None] + steps[None]).reshape(-1, dim)
+
+
+class Secants(eqx.Module):
+    """`solved` holds the points of `with_steps`, and a weight for each node."""
+
+    solved: Pushforward
+    step: float = eqx.field(static=True)
+    # With a target, marks the other latents, whose gain is subtracted.
+    nuisance: Float[Array, " dim"] | None = None
+
+    def slopes_of(
+        self, outputs: Float[Any, "points outputs"]
+    ) -> tuple[Float[Any, "nodes outputs"], Float[Any, "nodes outputs dim"]]:
+        outputs = outputs.reshape(len(self.solved.weights), -1, outputs.shape[-1])
+        differences = outputs[:, 1:] - outputs[:, :1]
+        return outputs[:, 0], namespace(outputs).swapaxes(differences, 1, 2) / self.step
+
+    def gain(self, design: Any, devices: Mesh | None = None) -> Float[Array, ""]:
+        outputs, slopes = self.slopes_of(self.solved.outputs(design, devices))
+        slopes = self.solved.noise.at(design)._whiten(outputs, slopes)
+        if self.nuisance is None:
+            return jnp.sum(self.solved.weights * half_log_det(slopes))
+        whole, rest = half_log_det(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
+        return jnp.sum(self.solved.weights * (whole - rest))

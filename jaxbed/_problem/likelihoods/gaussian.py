@@ -1,0 +1,180 @@
+"""Gaussian measurement noise."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._base.arrays import Host, as_covariance, as_finite, brief, is_concrete, matmul, namespace
+from .base import AbstractLikelihood
+
+LOG_2PI = math.log(2 * math.pi)
+# Noise this many times too large hides any signal that float64 could resolve.
+_DROWNING = 1e15
+
+
+class GaussianNoise(AbstractLikelihood):
+    """Zero-mean Gaussian noise, with exactly one of `std` and `cov`.
+
+    `std` is a number or one for each output. Either may be a function of the design.
+    `relative` adds `(relative * output)**2` to each output's variance.
+    """
+
+    std: Any
+    cov: Any
+    relative: Array | None
+
+    def __init__(self, *, std: Any = None, cov: Any = None, relative: Any = 0.0) -> None:
+        if (std is None) == (cov is None):
+            raise ValueError(
+                "GaussianNoise takes exactly one of std= and cov=. With relative noise, "
+                "std= is the floor that remains at an output of zero."
+            )
+        # Whether noise follows the signal decides the algorithm, so it must be known under jit.
+        absent = is_concrete(relative) and not np.any(relative)
+        self.relative = None if absent else as_spread(relative, "relative", allow_zero=True)
+        if std is not None and not callable(std):
+            std = as_spread(std, "std", allow_zero=not absent)
+        if cov is not None and not callable(cov):
+            cov = as_covariance(cov, "The noise cov")
+        self.std, self.cov = std, cov
+
+    def at(self, design: Any) -> "GaussianNoise":
+        """The noise for one design, free of functions."""
+        if not (callable(self.std) or callable(self.cov)):
+            return self
+        if design is None:
+            raise ValueError("This noise depends on the design. Pass noise.at(design) instead.")
+        return GaussianNoise(
+            std=None if self.std is None else self.std(design),
+            cov=None if self.cov is None else self.cov(design),
+            relative=0.0 if self.relative is None else self.relative,
+        )
+
+    def _check_size(self, outputs: int) -> None:
+        for name, value in (("std", self.std), ("cov", self.cov), ("relative", self.relative)):
+            if value is not None and value.ndim and len(value) != outputs:
+                raise ValueError(
+                    f"The noise {name} has shape {value.shape}, but there are {outputs} outputs. "
+                    "Give one entry for each output, or a single std."
+                )
+
+    def _root(self, outputs: Any) -> tuple[Any, bool]:
+        """A root of the covariance at `outputs` (..., d), and whether it is a matrix.
+
+        It has the leading axes of `outputs` only if the noise is relative. NumPy outputs
+        give a NumPy root.
+        """
+        xp, size = namespace(outputs), outputs.shape[-1]
+        self._check_size(size)
+
+        def cast(value: Any) -> Any:
+            return xp.asarray(value, dtype=outputs.dtype)
+
+        extra = None if self.relative is None else cast(self.relative) * outputs
+        if self.cov is None:
+            std = xp.broadcast_to(cast(self.std), (size,))
+            return (std if extra is None else xp.hypot(std, extra)), False
+        cov = cast(self.cov)
+        if extra is not None:
+            cov = cov + extra[..., None] ** 2 * xp.eye(size, dtype=outputs.dtype)
+        return xp.linalg.cholesky(cov), True
+
+    @property
+    def _is_additive(self) -> bool:
+        return self.relative is None
+
+    @property
+    def _is_independent(self) -> bool:
+        return self.cov is None
+
+    @property
+    def _is_alike(self) -> bool:
+        parts = (self.std, 0.0 if self.relative is None else self.relative)
+        return self.cov is None and all(not callable(p) and np.ndim(p) == 0 for p in parts)
+
+    def _check(self, outputs: Host) -> None:
+        self._check_size(outputs.shape[-1])
+        if self.relative is None or self.cov is not None:
+            return
+        if (vanishing := np.argwhere(self._root(outputs)[0] <= 0)).size:
+            raise ValueError(
+                f"Output {vanishing[0, -1]} is zero at some node, where noise that is only "
+                "relative has no variance. Give the noise a floor with a positive std=."
+            )
+
+    def _whiten(self, outputs: Any, vectors: Any) -> Any:
+        xp = namespace(outputs)
+        root, full = self._root(outputs)
+        if not full:
+            return vectors / xp.broadcast_to(root[..., None], vectors.shape)
+        if root.ndim == 2:
+            moved = xp.moveaxis(vectors, -2, -1)
+            rows = matmul(moved.reshape(-1, len(root)), xp.linalg.inv(root).T)
+            return xp.moveaxis(rows.reshape(moved.shape), -1, -2)
+        return xp.linalg.solve(root, vectors)
+
+    def _log_det_root(self, outputs: Any) -> Any:
+        root, full = self._root(outputs)
+        return namespace(outputs).log(root.diagonal(axis1=-2, axis2=-1) if full else root).sum(-1)
+
+    def _log_prob(self, y: Any, outputs: Any) -> Any:
+        squares = (self._whiten(outputs, (y - outputs)[..., None]) ** 2).sum((-2, -1))
+        return -0.5 * (squares + outputs.shape[-1] * LOG_2PI) - self._log_det_root(outputs)
+
+    def _entropy(self, outputs: Any) -> Any:
+        return 0.5 * outputs.shape[-1] * (1 + LOG_2PI) + self._log_det_root(outputs)
+
+    def _simulate(self, outputs: Any, noise: Any) -> Any:
+        root, full = self._root(outputs)
+        return outputs + (matmul(root, noise[..., None])[..., 0] if full else root * noise)
+
+    def _variances(self, outputs: Host) -> Host:
+        floor = np.asarray(self.std, float) ** 2 if self.cov is None else np.diag(self.cov)
+        if self.relative is None:
+            return np.broadcast_to(floor, (1, outputs.shape[-1])).astype(float)
+        return floor + (np.asarray(self.relative) * outputs) ** 2
+
+    def _covariances(self) -> Host | None:
+        return None if self.cov is None else np.asarray(self.cov, float)
+
+    def _of_outputs(self, kept: list[int]) -> "GaussianNoise":
+        def part(value: Any) -> Any:
+            if value is None or not value.ndim:
+                return value
+            return np.asarray(value)[np.ix_(*[kept] * value.ndim)]
+
+        relative = 0.0 if self.relative is None else part(self.relative)
+        return GaussianNoise(std=part(self.std), cov=part(self.cov), relative=relative)
+
+    def _among(self, kept: int, outputs: int) -> tuple["GaussianNoise", float]:
+        self._check_size(kept)
+        floor = self.std if self.cov is None else np.sqrt(np.diag(self.cov))
+        drowned = np.full(outputs - kept, _DROWNING * (float(np.asarray(floor).max()) or 1.0))
+        entropy = float(np.sum(np.log(drowned) + 0.5 * (1 + LOG_2PI)))
+        relative: Any = 0.0
+        if self.relative is not None:
+            relative = np.append(np.broadcast_to(self.relative, kept), 0 * drowned)
+        if self.cov is None:
+            std = np.append(np.broadcast_to(self.std, kept), drowned)
+            return GaussianNoise(std=std, relative=relative), entropy
+        cov = np.diag(np.append(np.zeros(kept), drowned**2))
+        cov[:kept, :kept] = self.cov
+        return GaussianNoise(cov=cov, relative=relative), entropy
+
+
+def as_spread(value: Any, name: str, *, allow_zero: bool) -> Array:
+    array = as_finite(value, f"The noise {name}")
+    if array.ndim > 1:
+        raise ValueError(
+            f"The noise {name} has shape {array.shape}. Give a number or a vector; "
+            "a covariance matrix goes in cov=."
+        )
+    array = array.reshape(()) if array.shape == (1,) else array
+    if is_concrete(array):
+        if np.asarray(array).min() < 0 or (np.asarray(array).min() == 0 and not allow_zero):
+            raise ValueError(f"The noise {name} must be positive; got {brief(array)}.")
+        return array
+    return jnp.where(array < 0, jnp.nan, array)

@@ -1,0 +1,21 @@
+"""Priors, a file for each family."""
+
+from .base import Prior, isolate
+from .gaussian import LogNormal, Normal
+from .independent import Independent
+from .posterior import Posterior
+from .samples import Samples
+from .transformed import Transformed
+from .uniform import Uniform
+
+__all__ = [
+    "Independent",
+    "LogNormal",
+    "Normal",
+    "Posterior",
+    "Prior",
+    "Samples",
+    "Transformed",
+    "Uniform",
+    "isolate",
+]

@@ -1,0 +1,78 @@
+"""Normal and log-normal priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._base.arrays import (
+    as_covariance,
+    brief,
+    is_concrete,
+    matmul,
+)
+from .base import Prior, as_vectors
+
+
+class _Gaussian(Prior):
+    mean: Float[Array, " dim"]
+    # Standard deviations, or a matrix with root @ root.T = cov.
+    _root: Array
+
+    def _set(self, mean: Any, std: Any, cov: Any) -> None:
+        if (std is None) == (cov is None):
+            raise ValueError(f"{type(self).__name__} takes exactly one of std= and cov=.")
+        if cov is None:
+            self.mean, self._root = as_vectors(mean=mean, std=std)
+            if is_concrete(self._root) and np.asarray(self._root).min() <= 0:
+                raise ValueError(f"The prior's std must be positive; got {brief(self._root)}.")
+        else:
+            cov = as_covariance(cov, "The prior's cov")
+            self.mean, _ = as_vectors(mean=mean, diagonal_of_cov=jnp.diag(cov))
+            if len(self.mean) != len(cov):
+                raise ValueError(f"mean has {len(self.mean)} entries; cov must be of that size.")
+            self._root = jnp.linalg.cholesky(cov)
+
+    @property
+    def dim(self) -> int:
+        return len(self.mean)
+
+    def _affine(self, w: Array) -> Array:
+        w = w.astype(self.mean.dtype)
+        return self.mean + (self._root * w if self._root.ndim == 1 else matmul(self._root, w))
+
+    def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
+        if self._root.ndim == 1:
+            return self, list(target)
+        root = leading_root(self._root, target)
+        return eqx.tree_at(lambda prior: prior._root, self, root), list(range(len(target)))
+
+
+def leading_root(root: Array, rows: Sequence[int]) -> Array:
+    """Turn a covariance root so that `rows` depend on the first `len(rows)` latents alone."""
+    turn, _ = jnp.linalg.qr(root[np.asarray(rows)].T, mode="complete")
+    return matmul(root, turn)
+
+
+class Normal(_Gaussian):
+    """A Gaussian prior, with exactly one of `std` (a number or a vector) and `cov`."""
+
+    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+        self._set(mean, std, cov)
+
+    def from_latent(self, w: Array) -> Array:
+        return self._affine(w)
+
+
+class LogNormal(_Gaussian):
+    """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm."""
+
+    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+        self._set(mean, std, cov)
+
+    def from_latent(self, w: Array) -> Array:
+        return jnp.exp(self._affine(w))

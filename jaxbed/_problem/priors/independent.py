@@ -1,0 +1,70 @@
+"""Products of priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .base import Prior
+from .gaussian import _Gaussian
+from .samples import Samples
+from .transformed import Transformed
+from .uniform import Uniform
+
+
+class Independent(Prior):
+    """The product of priors: x is their parameters, concatenated in order."""
+
+    parts: tuple[Prior, ...]
+
+    def __init__(self, *parts: Prior) -> None:
+        plain = (Uniform, _Gaussian, Samples, Independent, Transformed)
+        if not parts or not all(isinstance(part, plain) for part in parts):
+            raise ValueError(
+                "Independent takes priors as separate arguments, such as "
+                "Independent(Uniform(0, 1), Normal(0, std=1)). Combine them before conditioning."
+            )
+        self.parts = parts
+
+    @property
+    def dim(self) -> int:
+        return sum(part.dim for part in self.parts)
+
+    @property
+    def _size(self) -> int:
+        return sum(part._size for part in self.parts)
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return np.concatenate([part._flat for part in self.parts])
+
+    @property
+    def _smooth(self) -> bool:
+        return all(part._smooth for part in self.parts)
+
+    @property
+    def _least_atom(self) -> float:
+        return min(part._least_atom for part in self.parts)
+
+    def _pieces(self, point: Array) -> Any:
+        ends = np.cumsum([part.dim for part in self.parts])[:-1]
+        return zip(self.parts, jnp.split(point, ends), strict=True)
+
+    def from_cube(self, u: Array) -> Array:
+        return jnp.concatenate([part.from_cube(piece) for part, piece in self._pieces(u)])
+
+    def from_latent(self, w: Array) -> Array:
+        return jnp.concatenate([part.from_latent(piece) for part, piece in self._pieces(w)])
+
+    def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
+        parts, latents = [], []
+        first = first_latent = 0
+        for part in self.parts:
+            if own := [index - first for index in target if 0 <= index - first < part._size]:
+                part, indices = part._isolate(own)
+                latents += [first_latent + index for index in indices]
+            parts.append(part)
+            first, first_latent = first + part._size, first_latent + part.dim
+        return Independent(*parts), latents

@@ -1,0 +1,132 @@
+"""A prior that has seen data."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jax.scipy.special import ndtr
+from jaxtyping import Float
+
+from ..._base.arrays import matmul, namespace
+from ..likelihoods import AbstractLikelihood
+from .base import Prior
+from .gaussian import _Gaussian, leading_root
+from .independent import Independent
+from .samples import Samples, pick_row
+
+
+class Observation(NamedTuple):
+    """Data with the model and noise that explain them, which later problems may replace."""
+
+    forward: Any
+    design: Any
+    noise: AbstractLikelihood
+    y: Any
+
+
+class Posterior(Prior):
+    """The prior of the problem that `condition` returns.
+
+    `mean` and `std` describe each parameter, and `points` with `weights` sample them.
+    `effective_size` is that of the sample. `collapsed_size` is what it would have fallen to by
+    reweighting alone, and `stages` counts the tempering stages that renewed it.
+    """
+
+    mean: Float[Array, " parameters"]
+    std: Float[Array, " parameters"]
+    points: Float[Array, "count parameters"]
+    weights: Float[Array, " count"]
+    effective_size: Float[Array, ""]
+    collapsed_size: Float[Array, ""]
+    stages: Array
+    _base: Prior = eqx.field(repr=False)
+    _observations: tuple[Observation, ...] = eqx.field(repr=False)
+    # A Gaussian over the base prior's latents that is close enough to supply any number of weighted
+    # nodes. Without it the sample itself serves.
+    _centre: Array | None = eqx.field(repr=False)
+    _root: Array | None = eqx.field(repr=False)
+
+    @property
+    def dim(self) -> int:
+        return 1 if self._root is None else self._base.dim
+
+    @property
+    def _size(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def _smooth(self) -> bool:
+        return self._root is not None and self._base._smooth
+
+    @property
+    def _least_atom(self) -> float:
+        return self._base._least_atom
+
+    def from_latent(self, w: Array) -> Array:
+        if self._centre is None:
+            return pick_row(self.points, self.weights, ndtr(w[0]))
+        return self._base.from_latent(
+            self._centre + matmul(self._root, w.astype(self._centre.dtype))
+        )
+
+    def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
+        base, latents = self._base._isolate(target)
+        if self._root is None:
+            raise ValueError(
+                "target= needs a posterior with one mode, of about Gaussian shape. For this one "
+                "run the model at prior.points and use eig_from_outputs(target=)."
+            )
+        turn = _turn(self._base, base)
+        centre, root = matmul(turn, self._centre), matmul(turn, self._root)
+        changed = eqx.tree_at(
+            lambda p: (p._base, p._centre, p._root),
+            self,
+            (base, centre, leading_root(root, latents)),
+        )
+        return changed, list(range(len(latents)))
+
+
+def _turn(old: Prior, new: Prior) -> Array:
+    """The rotation that takes the latents of `old` to those of its isolated form `new`."""
+    if isinstance(old, Independent) and isinstance(new, Independent):
+        return block_diag(*map(_turn, old.parts, new.parts))
+    if isinstance(old, _Gaussian) and isinstance(new, _Gaussian) and old._root.ndim == 2:
+        return jnp.linalg.solve(new._root, old._root)
+    return jnp.eye(old.dim)
+
+
+def observations(prior: Prior) -> tuple[Observation, ...]:
+    """The data that weight this prior's nodes; none for an ordinary prior."""
+    return prior._observations if isinstance(prior, Posterior) and prior._root is not None else ()
+
+
+def finite_support(prior: Prior) -> tuple[Array, Array] | None:
+    """The points and weights of a prior that consists of nothing else."""
+    if isinstance(prior, Samples) or (isinstance(prior, Posterior) and not observations(prior)):
+        return prior.points, prior.weights
+    return None
+
+
+def log_weights(prior: Prior, w: Any, outputs: Sequence[Any]) -> Any:
+    """Of the nodes at latents `w`, up to a constant, given the outputs for each observation."""
+    xp = namespace(w)
+    if not (isinstance(prior, Posterior) and outputs):
+        return xp.zeros_like(w[:, 0])
+    centre, root = (xp.asarray(part, w.dtype) for part in (prior._centre, prior._root))
+    latents = centre[None] + matmul(w, root.T)
+    return 0.5 * (w**2 - latents**2).sum(1) + joint_log_likelihood(prior._observations, outputs)
+
+
+def joint_log_likelihood(seen: Sequence[Observation], outputs: Sequence[Any]) -> Any:
+    return sum(
+        one.noise._log_prob(namespace(out).asarray(one.y, out.dtype)[None], out)
+        for one, out in zip(seen, outputs, strict=True)
+    )
+
+
+def effective_size(weights: Any) -> float:
+    return float(np.sum(weights) ** 2 / np.sum(np.square(weights)))

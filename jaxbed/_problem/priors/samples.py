@@ -1,0 +1,69 @@
+"""The discrete prior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._base.arrays import (
+    as_finite,
+    as_weights,
+)
+from .base import Prior, open_cube
+
+
+class Samples(Prior):
+    """The discrete distribution on the rows of `points`, with optional weights.
+
+    Its EIG cannot exceed the entropy of the weights. If the points are draws from a continuous
+    prior, `eig_from_outputs` accounts for their sampling error.
+    """
+
+    points: Float[Array, "count parameters"]
+    weights: Float[Array, " count"]
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        points = as_finite(points, "points")
+        if points.ndim not in (1, 2) or points.size == 0:
+            raise ValueError(f"points has shape {points.shape}; give one row for each sample.")
+        self.points = points.reshape(len(points), -1)
+        self.weights = as_weights(weights, len(points)).astype(points.dtype)
+
+    @property
+    def dim(self) -> int:
+        return 1
+
+    @property
+    def _size(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def _smooth(self) -> bool:
+        return False
+
+    @property
+    def _least_atom(self) -> float:
+        weights = np.asarray(self.weights)
+        return float(weights[weights > 0].min())
+
+    def from_cube(self, u: Array) -> Array:
+        return pick_row(self.points, self.weights, u[0])
+
+    def from_latent(self, w: Array) -> Array:
+        return self.from_cube(open_cube(w))
+
+    def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
+        if len(target) < self._size:
+            raise ValueError(
+                "target= cannot split the parameters of a Samples prior. Put the target and the "
+                "nuisance in separate parts of Independent(...), or use eig_from_outputs(target=)."
+            )
+        return self, [0]
+
+
+def pick_row(points: Array, weights: Array, u: Array) -> Array:
+    edges = jnp.cumsum(weights)
+    return points[jnp.searchsorted(edges, u.astype(edges.dtype) * edges[-1])]

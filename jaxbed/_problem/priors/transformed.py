@@ -1,0 +1,54 @@
+"""The user's own prior."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._base.arrays import (
+    as_count,
+)
+from .base import Prior, open_cube
+
+
+class Transformed(Prior):
+    """Your own prior: `transform` maps a uniform point of `(0, 1)^dim` to x, in JAX."""
+
+    transform: Callable[[Array], Array]
+    _dim: int = eqx.field(static=True)
+
+    def __init__(self, transform: Callable[[Array], Array], dim: int) -> None:
+        self.transform = transform
+        self._dim = as_count(dim, "dim")
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def _size(self) -> int:
+        return jax.eval_shape(lambda u: self.from_cube(u), jnp.zeros(self.dim)).size
+
+    def from_cube(self, u: Array) -> Array:
+        return jnp.ravel(jnp.asarray(self.transform(u)))
+
+    def from_latent(self, w: Array) -> Array:
+        return self.from_cube(open_cube(w))
+
+    def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
+        # Holding latents fixed equals holding x[target] fixed only if they map one to one:
+        # as many of each, and a Jacobian that never turns over.
+        probes = jnp.asarray(np.random.default_rng(0).uniform(0.001, 0.999, (256, self.dim)))
+        slopes = np.asarray(jax.vmap(jax.jacfwd(lambda u: self.from_cube(u)))(probes))
+        slopes = slopes[:, list(target)]
+        used = np.flatnonzero(np.any(slopes != 0, axis=(0, 1)))
+        square = len(used) == len(target)
+        if not square or abs(np.linalg.slogdet(slopes[:, :, used])[0].mean()) != 1:
+            raise ValueError(
+                "With target=, a Transformed prior must compute the target parameters one to one "
+                "from as many cube coordinates. Draw them first, and the others given them."
+            )
+        return self, used.tolist()

@@ -1,0 +1,44 @@
+"""The uniform prior."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._base.arrays import (
+    brief,
+    is_concrete,
+)
+from .base import Prior, as_vectors, open_cube
+
+
+class Uniform(Prior):
+    """Independent uniform parameters, `low[i] <= x[i] <= high[i]`."""
+
+    low: Float[Array, " dim"]
+    high: Float[Array, " dim"]
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = as_vectors(low=low, high=high)
+        if is_concrete((self.low, self.high)) and np.any(
+            np.asarray(self.low) >= np.asarray(self.high)
+        ):
+            raise ValueError(
+                f"Uniform needs low < high in every entry; got low={brief(self.low)} and "
+                f"high={brief(self.high)}. Move a known parameter into the model."
+            )
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return np.ones(self.dim, bool)
+
+    def from_cube(self, u: Array) -> Array:
+        return self.low + (self.high - self.low) * u.astype(self.low.dtype)
+
+    def from_latent(self, w: Array) -> Array:
+        return self.from_cube(open_cube(w))

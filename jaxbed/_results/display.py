@@ -1,0 +1,29 @@
+"""How results print."""
+
+import html
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class Shown:
+    """Shows as a small table in Jupyter."""
+
+    def _rows(self) -> Sequence[Sequence[str]]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        def line(row: Sequence[str]) -> str:
+            first, *rest = map(html.escape, row)
+            cells = "".join(f'<td style="text-align:left">{cell}</td>' for cell in rest)
+            return f"<tr><th>{first}</th>{cells}</tr>"
+
+        return f"<table>{''.join(map(line, self._rows()))}</table>"
+
+
+def interval_text(lower: float, upper: float) -> str:
+    """With digits enough to tell the two ends apart."""
+    spread = (upper - lower) / max(abs(upper), abs(lower), 1e-300)
+    digits = int(np.clip(1 - math.floor(math.log10(spread)), 3, 7)) if 0 < spread < math.inf else 7
+    return f"[{lower:.{digits}g}, {upper:.{digits}g}]"

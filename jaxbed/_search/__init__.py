@@ -1,0 +1,1 @@
+"""Design spaces, criteria, exchange and ascent; sweeps."""

@@ -1,0 +1,108 @@
+"""What a lone sensor would read at each of many sites, at all of a search's nodes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._base.arrays import Host
+from .._base.blocks import has_large_blocks
+from .._estimate.linearised import Secants
+from .._problem.problem import FieldModel, observe
+from .._runtime.batches import batch_sizes, run_batches
+from .._runtime.kernel import Kernel
+from .criteria import Criteria
+from .rank_one import Rows
+
+# Readings alone and together count as equal within this many roundings.
+_ROUNDINGS = 1000
+
+
+def _lone_readings(shared: Any, sites: Any) -> Array:
+    traced, states = shared
+
+    def at(site: Array) -> Array:
+        return jax.vmap(lambda state: observe(traced.forward, state, site[None]))(states)
+
+    # A few sites at a time: reading one may take as much memory as a step of the climb.
+    return jax.lax.map(at, sites, batch_size=64 if has_large_blocks() else 8)
+
+
+def _read(criteria: Criteria, states: Any, sites: Host) -> Float[np.ndarray, "nodes sites"]:
+    model = criteria.model
+    kernel = Kernel(_lone_readings, (model.placed, states), model.devices)
+    # One size of batch serves every count of sites.
+    size = 1024 if has_large_blocks() else 128
+    found = run_batches(
+        kernel,
+        sites.astype(jax.dtypes.canonicalize_dtype(float)),
+        batch_sizes(len(sites), size, pad=True, smallest=size),
+        label="Reading sites",
+        devices=model.devices,
+    )
+    return np.asarray(found[..., 0], float).T
+
+
+def has_one_reading_each(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
+    """Whether a `FieldModel`'s outputs are one for each sensor, the same as it gives alone."""
+    if not isinstance(criteria.model.forward, FieldModel):
+        return False
+    together, states = criteria.check(design), criteria.whole.states
+    try:
+        lone = jax.eval_shape(lambda: _lone_readings((criteria.model.traced, states), design[:1]))
+    # A model may fix its count of sensors, and then fails in a way of its own.
+    except Exception:
+        return False
+    if together.shape[1] != len(design) or lone.shape[-1] != 1:
+        return False
+    alone = _read(criteria, states, design)[: len(together)]
+    allowed = _ROUNDINGS * criteria.model.eps * np.abs(together).max()
+    return bool(np.all(np.abs(alone - together) <= allowed))
+
+
+def is_for_rank_one(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
+    """Whether the mixture is past its ceiling at `design`, and `Readings.linearised` applies."""
+    return (
+        len(design) > 1
+        and criteria.noise._is_alike
+        and criteria.can_linearise
+        and has_one_reading_each(criteria, design)
+        and criteria.is_saturated_at(Readings(criteria, design).outputs, design)
+    )
+
+
+class Readings:
+    """For a model with one reading for each sensor."""
+
+    def __init__(self, criteria: Criteria, sites: Float[np.ndarray, "sites 2"]) -> None:
+        self.criteria, self.sites = criteria, sites
+        self.outputs = _read(criteria, criteria.whole.states, sites)
+        self.is_finite = np.isfinite(self.outputs).all(axis=0)
+
+    def _in_noise_units(self, slopes: Host, variances: Host, weights: Host) -> Rows:
+        with np.errstate(all="ignore"):
+            slopes = slopes / np.sqrt(variances)[..., None]
+        # Noise that is only relative vanishes where the field does, and the reading with it.
+        slopes[~np.isfinite(slopes)] = 0
+        return Rows(np.ascontiguousarray(slopes), weights)
+
+    def gaussian(self) -> Rows:
+        """The rows of the Gaussian bound, for noise that is alike at every sensor."""
+        weights = np.asarray(self.criteria.whole.weights, float)
+        deviations = np.sqrt(weights) * (self.outputs - weights @ self.outputs).T
+        variances = self.criteria.noise._variances(self.outputs)
+        mean = variances[0] if len(variances) == 1 else weights @ variances
+        return self._in_noise_units(deviations[None], mean[None], np.ones(1))
+
+    def linearised(self) -> Rows:
+        """The rows of the linearised model's gain, for such noise."""
+        secants: Secants = self.criteria.secants
+        outputs, slopes = secants.slopes_of(_read(self.criteria, secants.solved.states, self.sites))
+        weights = np.asarray(secants.solved.weights, float)
+        rows = self._in_noise_units(slopes, self.criteria.noise._variances(outputs), weights)
+        if secants.nuisance is None:
+            return rows
+        nuisance = rows.slopes * np.asarray(secants.nuisance)
+        return Rows(np.concatenate([rows.slopes, nuisance]), np.concatenate([weights, -weights]))

@@ -1,0 +1,281 @@
+"""Sensors in a region of the plane, kept apart."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
+from .regions import as_shape, as_zones, outline, uniform_points
+from .spaces import Chart, Space
+
+MAX_SENSORS = 200
+_SWEEPS = 24
+# The projection aims this much beyond the spacing, since it only approaches its aim.
+_OVERSHOOT = 1e-4
+
+
+class Sensors(Space):
+    """`count` sensors to place. The design is a (sensors, 2) array, the `fixed` ones first.
+
+    A region is two corners `[[x0, y0], [x1, y1]]`, the vertices of a polygon, a `Box` or a
+    shapely geometry. Sensors stay in `region`, in the model's mesh, out of each region in
+    `forbidden`, and `min_spacing` from each other and from the fixed ones.
+    """
+
+    count: int = eqx.field(static=True)
+    region: Any = eqx.field(static=True)
+    min_spacing: float = eqx.field(static=True)
+    fixed: Array
+    forbidden: tuple[Any, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        count: int,
+        *,
+        region: Any = None,
+        min_spacing: float = 0.0,
+        fixed: Any = (),
+        forbidden: Any = (),
+    ) -> None:
+        self.count = as_count(count, "The count of sensors to place")
+        if self.count > MAX_SENSORS:
+            raise ValueError(f"At most {MAX_SENSORS} sensors can be placed at once; got {count}.")
+        if not 0 <= min_spacing < math.inf:
+            raise ValueError(f"min_spacing must be zero or positive; got {min_spacing}.")
+        points = as_finite(() if fixed is None else fixed, "fixed")
+        if points.size and (points.ndim > 2 or points.shape[-1:] != (2,)):
+            raise ValueError(f"fixed has shape {points.shape}; give a list of (x, y) points.")
+        self.region = None if region is None else as_shape(region, "region")
+        self.min_spacing, self.fixed = (
+            float(min_spacing),
+            to_device(np.asarray(points).reshape(-1, 2)),
+        )
+        self.forbidden = as_zones(() if forbidden is None else forbidden)
+
+    def _shape(self, domain: Any) -> Any:
+        """Where a sensor may stand."""
+        import shapely
+
+        limits = [as_shape(part, "region") for part in (self.region, domain) if part is not None]
+        if not limits:
+            raise ValueError("This model has no mesh to default to. Give Sensors a region=.")
+        return shapely.intersection_all(limits).difference(shapely.union_all(self.forbidden))
+
+    def _chart(self, domain: Any) -> "Placement":
+        import shapely
+
+        shape = self._shape(domain)
+        bounds = np.reshape(shape.bounds, (2, 2))
+        scale, eps = np.ptp(bounds, axis=0).max(), np.finfo(jnp.result_type(float)).eps
+        # Stay clear of the edge by more than rounding, here and in the model's own coordinates.
+        clearance = (
+            max(1e-7, 16 * eps) + 4 * eps * np.abs(bounds).max() / scale if shape.area else 0
+        )
+        if shape.area:
+            shape = shapely.transform(shape, lambda points: (points - bounds[0]) / scale)
+            shape = shape.buffer(-clearance, join_style="mitre").simplify(clearance / 8)
+        if not shape.area:
+            raise ValueError(
+                "No place is left for a sensor: the region lies outside the domain, or the "
+                "forbidden zones cover it. Check their coordinates."
+            )
+        spacing = self.min_spacing / scale + clearance if self.min_spacing else 0.0
+        return Placement(
+            self.count,
+            shape,
+            float(spacing),
+            float(clearance),
+            self.min_spacing,
+            to_device(bounds[0]),
+            to_device(scale),
+            self.fixed,
+            to_device(outline(shape)),
+        )
+
+
+class Placement(Chart):
+    """Coordinates are offsets from `origin` in units of `scale`."""
+
+    count: int = eqx.field(static=True)
+    shape: Any = eqx.field(static=True)
+    spacing: float = eqx.field(static=True)
+    clearance: float = eqx.field(static=True)
+    asked_spacing: float = eqx.field(static=True)
+    origin: Array
+    scale: Array
+    fixed: Array
+    segments: Array
+
+    @property
+    def size(self) -> int:
+        return 2 * self.count
+
+    @property
+    def room(self) -> float:
+        """The spacing that drawn sites keep, which the projection then leaves alone."""
+        return self.spacing * (1 + _OVERSHOOT)
+
+    def in_the_plane(self, points: Any) -> Any:
+        xp = namespace(points)
+        origin, scale = xp.asarray(self.origin), xp.asarray(self.scale)
+        return origin[None] + scale * points.reshape(-1, 2).astype(scale.dtype)
+
+    def decode(self, point: Any) -> Any:
+        xp, placed = namespace(point), self.in_the_plane(point)
+        return xp.concatenate([xp.asarray(self.fixed, placed.dtype), placed])
+
+    def local(self, points: Any) -> Host:
+        return (np.asarray(points, float) - np.asarray(self.origin, float)) / float(self.scale)
+
+    def encode(self, design: Any) -> Host:
+        import shapely
+
+        design = np.asarray(as_finite(design, "start"))
+        if design.shape not in ((self.count, 2), (self.count + len(self.fixed), 2)):
+            raise ValueError(f"start has shape {design.shape}; give ({self.count}, 2) positions.")
+        points = self.local(design[-self.count :])
+        away = shapely.distance(self.shape, shapely.points(points)) > 10 * self.clearance
+        if away.any():
+            raise ValueError(
+                f"The starting sensor {brief(design[-self.count :][away][0])} lies outside the "
+                "region or the domain. Move it inside."
+            )
+        return points.ravel()
+
+    def _into_region(self, point: Array) -> Array:
+        start, side = self.segments[:, 0], self.segments[:, 1] - self.segments[:, 0]
+
+        def nearest(start: Array, side: Array, at: Array) -> Array:
+            return start + side * jnp.clip(jnp.sum((at - start) * side) / jnp.sum(side**2), 0, 1)
+
+        held = jax.lax.stop_gradient(point)
+        closest = jax.vmap(nearest, (0, 0, None))(start, side, held)
+        best = jnp.argmin(jnp.sum((closest - held[None]) ** 2, axis=1))
+        # Inside if a ray to the right crosses the outline an odd number of times.
+        spans = (start[:, 1] > held[1]) != (self.segments[:, 1, 1] > held[1])
+        crossing = start[:, 0] + side[:, 0] * (held[1] - start[:, 1]) / jnp.where(
+            spans, side[:, 1], 1
+        )
+        inside = jnp.sum(spans & (crossing > held[0])) % 2 == 1
+        return jnp.where(inside, point, nearest(start[best], side[best], point))
+
+    def _gaps(self, points: Array) -> tuple[Array, Array]:
+        """From every other sensor to each movable one, and the distances."""
+        everyone = jnp.concatenate([points, (self.fixed - self.origin[None]) / self.scale])
+        gaps = points[:, None] - everyone[None].astype(points.dtype)
+        # Sensors on one point part along a direction that their indices set.
+        i, j = np.indices(gaps.shape[:2])
+        angles = 2.4 * (i + j) + np.pi * (i < j)
+        nudge = (self.clearance * np.stack([np.cos(angles), np.sin(angles)], -1)).astype(
+            points.dtype
+        )
+        gaps = jnp.where(jnp.sum(gaps**2, -1, keepdims=True) < self.clearance**2, nudge, gaps)
+        return gaps, jnp.where(i == j, 1e6, jnp.linalg.norm(gaps, axis=-1))
+
+    def project(self, point: Array) -> tuple[Array, Array]:
+        points = jax.vmap(self._into_region)(point.reshape(-1, 2))
+        if not self.spacing:
+            return points.ravel(), jnp.array(True)
+        aim = self.spacing * (1 + _OVERSHOOT) + self.clearance
+        # Two movable sensors each yield half.
+        yields = np.where(np.arange(self.count + len(self.fixed)) < self.count, 0.5, 1.0)
+
+        def sweep(points: Array, _: None) -> tuple[Array, None]:
+            gaps, distances = self._gaps(points)
+            pushes = yields.astype(points.dtype)[None] * jnp.maximum(aim / distances - 1, 0)
+            return jax.vmap(self._into_region)(points + jnp.sum(pushes[..., None] * gaps, 1)), None
+
+        points = jax.lax.scan(sweep, points, length=_SWEEPS)[0]
+        return points.ravel(), self._gaps(jax.lax.stop_gradient(points))[1].min() >= self.spacing
+
+    def sites(self, count: int, rng: np.random.Generator) -> Host:
+        """Points of the region and of its outline, clear of the fixed sensors."""
+        segments = np.asarray(self.segments, float)
+        lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+        sides = segments[rng.choice(len(lengths), count // 8, p=lengths / lengths.sum())]
+        along = sides[:, 0] + rng.random((len(sides), 1)) * (sides[:, 1] - sides[:, 0])
+        corners = rng.permutation(segments[:, 0])[: count // 16]
+        points = np.concatenate([uniform_points(self.shape, count, rng), along, corners])
+        return points[self.clear_of(points, self.local(self.fixed))]
+
+    def among(self, places: Host) -> Host:
+        """Those of these places in the plane where a sensor may stand, in order, as coordinates.
+
+        Places on the outline move in by the clearance.
+        """
+        import shapely
+
+        points = self.local(places)
+        outside = np.flatnonzero(~shapely.contains_xy(self.shape, *points.T))
+        lines = shapely.shortest_line(self.shape, shapely.points(points[outside]))
+        points[outside] = shapely.get_coordinates(lines)[::2]
+        points = np.delete(points, outside[shapely.length(lines) > 10 * self.clearance], axis=0)
+        return points[self.clear_of(points, self.local(self.fixed))]
+
+    def clear_of(self, points: Host, others: Host) -> Host:
+        x, y = (points[:, None, axis] - others[None, :, axis] for axis in range(2))
+        return (x**2 + y**2).min(axis=1, initial=np.inf) >= self.room**2
+
+    def draw(self, count: int, rng: np.random.Generator) -> Host:
+        if (
+            self.count * math.pi * self.spacing**2 / 4
+            > self.shape.buffer(self.spacing / 2).area * 1.01
+        ):
+            raise self._crowded()
+        pool = uniform_points(self.shape, max(4096, 8 * self.count), rng)
+        pool = pool[self.clear_of(pool, self.local(self.fixed))]
+        layouts = [layout for _ in range(count) if (layout := self._throw(pool, rng)) is not None]
+        return np.resize(layouts or self._pack(rng), (count, self.size))
+
+    def _throw(self, pool: Host, rng: np.random.Generator) -> Host | None:
+        """Random sensors one by one, each clear of those before."""
+        chosen: list[Host] = []
+        while len(pool) and len(chosen) < self.count:
+            point = pool[rng.integers(len(pool))]
+            others = np.reshape(chosen, (-1, 2))
+            if self.clear_of(point[None], others)[0]:
+                chosen.append(point)
+            else:
+                pool = pool[self.clear_of(pool, others)]
+        return np.ravel(chosen) if len(chosen) == self.count else None
+
+    def _pack(self, rng: np.random.Generator) -> list[Host]:
+        """Where random sensors do not fit, shake overlapping ones until they settle."""
+        project = eqx.filter_jit(lambda chart, points: jax.vmap(chart.project)(points))
+        points = uniform_points(self.shape, 32 * self.count, rng).reshape(32, -1)
+        for attempt in range(120):
+            shake = 0.3 * self.spacing * max(1 - attempt % 40 / 10, 0)
+            points, feasible = map(
+                np.asarray, project(self, points + shake * rng.standard_normal(points.shape))
+            )
+            if feasible.any():
+                return list(points[feasible])
+        raise self._crowded()
+
+    def _crowded(self) -> ValueError:
+        return ValueError(
+            f"No way was found to fit {self.count} sensor(s) in the region at a spacing of "
+            f"{self.asked_spacing:g} from each other and from the fixed ones. Lower min_spacing "
+            "or the count, or enlarge the region."
+        )
+
+    def even(self, rng: np.random.Generator) -> Host:
+        """An evenly spread layout: the centres of equal shares of the region, by Lloyd's method."""
+        pool, fixed = uniform_points(self.shape, 4096, rng), self.local(self.fixed)
+        points = self.draw(1, rng).reshape(-1, 2)
+        for _ in range(25):
+            owner = np.linalg.norm(pool[:, None] - np.vstack([points, fixed]), axis=-1).argmin(
+                axis=1
+            )
+            for k in np.unique(owner[owner < self.count]):
+                allowed = pool[self.clear_of(pool, np.vstack([np.delete(points, k, 0), fixed]))]
+                if len(allowed):
+                    points[k] = allowed[
+                        np.linalg.norm(allowed - pool[owner == k].mean(0), axis=1).argmin()
+                    ]
+        return points.ravel()

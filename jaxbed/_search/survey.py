@@ -1,0 +1,157 @@
+"""How the gain depends on the number of sensors, and on where one more would go."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._base.arrays import Host, as_count, as_finite, fresh_key, generator
+from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
+from .._problem.problem import Problem
+from .._results.accuracy import warn
+from .._results.types import Estimate
+from .criteria import HEADROOM, LINEARISED, Criteria, value_at
+from .exchange import Scorer
+from .readings import Readings, has_one_reading_each, is_for_rank_one
+
+# The slopes at this many points are held at once.
+_POINTS_AT_ONCE = 2048
+
+
+def _as_sensors(points: Any, name: str) -> Host:
+    array = np.asarray(as_finite(points, name))
+    if array.size and (array.ndim != 2 or array.shape[1] != 2):
+        raise ValueError(f"{name} has shape {array.shape}; give rows of (x, y).")
+    return array.reshape(-1, 2)
+
+
+def criteria_for(
+    problem: Problem, design: Host, target: Any, rng: np.random.Generator, devices: Any
+) -> Criteria:
+    return Criteria(problem, design, int(rng.integers(2**63)), target=target, devices=devices)
+
+
+def gain_map(
+    problem: Problem,
+    design: Any,
+    points: Any,
+    *,
+    key: Array,
+    target: Sequence[int] | None = None,
+    devices: Mesh | None = None,
+) -> Host:
+    """What one more sensor would add to the sensors `design` at each of `points`, in nats.
+
+    A guide without intervals, from the criterion that a search would climb: the mixture, or past
+    its ceiling the linearised model. Confirm a choice with `compare`.
+    """
+    design, points = _as_sensors(design, "design"), _as_sensors(points, "points")
+    if not len(points):
+        raise ValueError("points is empty. Give the places to try, such as mesh.points.")
+    larger = np.vstack([design, points[:1]])
+    return added_at(criteria_for(problem, larger, target, generator(key), devices), design, points)
+
+
+def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
+    if is_for_rank_one(criteria, design):
+        return _added_by_rank_one(criteria, design, points)
+    designs = np.concatenate([np.tile(design, (len(points), 1, 1)), points[:, None]], axis=1)
+    criteria = criteria.with_noise(criteria.noise, designs[0])
+    score = Scorer(criterion := criteria.get("mixture"), criteria.model.devices)
+    sample = designs[:: max(len(designs) // 32, 1)]
+    values = score(sample)
+    if criteria.headroom(float(values.max()), sample[values.argmax()]) <= HEADROOM:
+        criterion = criteria.get(LINEARISED if criteria.can_linearise else "gaussian")
+        score = Scorer(criterion, criteria.model.devices)
+    if not np.isfinite(values := score(designs)).all():
+        raise criteria.explain(designs[np.isfinite(values).argmin()])
+    return np.maximum(values - (float(value_at(criterion, design)) if len(design) else 0), 0)
+
+
+def _added_by_rank_one(criteria: Criteria, design: Host, points: Host) -> Host:
+    parts = []
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        readings = Readings(criteria, np.vstack([design, points[start : start + _POINTS_AT_ONCE]]))
+        if not readings.is_finite.all():
+            raise criteria.explain(np.vstack([design, readings.sites[readings.is_finite.argmin()]]))
+        parts.append(readings.linearised().added(np.arange(len(design)))[len(design) :])
+    return np.maximum(np.concatenate(parts), 0)
+
+
+def _in_order(design: Host, fixed: int, value: Callable[[list[int]], float]) -> Host:
+    """The fixed sensors, then the others, each the one that adds most to those before."""
+    chosen, left = list(range(fixed)), list(range(fixed, len(design)))
+    while len(left) > 1:
+        chosen.append(left.pop(int(np.argmax([value([*chosen, k]) for k in left]))))
+    return design[chosen + left]
+
+
+def curve_of(
+    problem: Problem,
+    criteria: Criteria,
+    design: Host,
+    fixed: int,
+    rng: np.random.Generator,
+    **options: Any,
+) -> list[tuple[Host, Estimate]]:
+    """`gain_curve` without warnings."""
+    reads_alone = has_one_reading_each(criteria, design)
+    if reads_alone and criteria.noise._is_alike and criteria.target is None:
+        design = _in_order(design, fixed, Readings(criteria, design).gaussian().value)
+    else:
+        criterion = criteria.get("gaussian")
+        design = _in_order(design, fixed, lambda kept: float(value_at(criterion, design[kept])))
+    parts = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
+    if not reads_alone:
+        estimates = score(problem, parts, key=fresh_key(rng), **options).estimates
+        return list(zip(parts, estimates, strict=True))
+    # All sensors are read each time, and those not yet there are drowned in noise. One compiled
+    # model then serves every count.
+    noises, entropies = zip(
+        *(problem.noise.at(part)._among(len(part), len(design)) for part in parts), strict=True
+    )
+    scores = score(problem, [design] * len(parts), key=fresh_key(rng), noises=noises, **options)
+    return [
+        (part, dataclasses.replace(estimate, entropy=estimate.entropy - drowned))
+        for part, estimate, drowned in zip(parts, scores.estimates, entropies, strict=True)
+    ]
+
+
+def gain_curve(
+    problem: Problem,
+    design: Any,
+    *,
+    key: Array,
+    fixed: int = 0,
+    rtol: float = RTOL,
+    atol: float = ATOL,
+    max_evaluations: int = MAX_EVALUATIONS,
+    target: Sequence[int] | None = None,
+    devices: Mesh | None = None,
+) -> list[tuple[Host, Estimate]]:
+    """The EIG against the number of sensors, as pairs of sensors and their `Estimate`.
+
+    After the first `fixed` sensors of `design` the others join one at a time, the most useful
+    first, and all are scored on common nodes. Place more than you expect to need, and read off
+    where the curve flattens; a search for exactly that many may do a little better.
+    """
+    design, fixed, rng = _as_sensors(design, "design"), as_count(fixed, "fixed", 0), generator(key)
+    if fixed > len(design) or not len(design):
+        raise ValueError(f"design has {len(design)} sensors; it needs at least {max(fixed, 1)}.")
+    curve = curve_of(
+        problem,
+        criteria_for(problem, design, target, rng, devices),
+        design,
+        fixed,
+        rng,
+        rtol=rtol,
+        atol=atol,
+        max_evaluations=max_evaluations,
+        target=target,
+        devices=devices,
+    )
+    warn(f"With {len(part)} sensors: {text}" for part, one in curve for text in one.warnings)
+    return curve

@@ -1,0 +1,1 @@
+"""Choosing columns of a table of runs."""

@@ -1,0 +1,216 @@
+"""How subsets of a table's columns are ranked: by the Gaussian criterion, or by the mixture."""
+
+import collections
+import math
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy.linalg import solve_triangular
+from scipy.special import xlogy
+
+from .._base.arrays import Host
+from .._bounds.enumeration import own_gains
+from .._estimate.ensemble import Ensemble, forecast_basis
+from .candidates import Candidates
+from .subsets import Subset
+
+# How many candidates the mixture scores at one step, in the order of their upper bounds.
+_MOST_TRIED = 32
+
+
+class Whitened:
+    """The table, centred and in units of each column's mean noise."""
+
+    def __init__(self, ensemble: Ensemble, candidates: Candidates, forecasts: list[int]) -> None:
+        noise, values, weights = ensemble.noise, ensemble.values, ensemble.weights
+        self.candidates, self.forecasts = candidates, values[:, forecasts]
+        cov, local = noise._covariances(), np.maximum(noise._variances(values), 1e-300)
+        variances = local[0]
+        # Noise that varies with the signal has less entropy than its mean variance would.
+        self.bonus = np.zeros(values.shape[1])
+        if not noise._is_additive:
+            variances = weights @ local
+            if not forecasts:
+                self.bonus = np.maximum(np.log(variances) - weights @ np.log(local), 0) / 2
+        scale = np.sqrt(variances)
+        self.values = np.subtract(values.T, values[0][:, None], order="C")
+        self.values -= (self.values @ weights)[:, None]
+        self.values /= scale[:, None]
+        self.correlation = None if cov is None else cov / np.outer(scale, scale)
+        if self.correlation is not None:
+            np.fill_diagonal(self.correlation, 1)
+        sizes = np.array([len(columns) for columns in candidates.columns])
+        self.buckets = [
+            (own, np.array([candidates.columns[k] for k in own]))
+            for own in (np.flatnonzero(sizes == size) for size in np.unique(sizes))
+        ]
+
+
+class _Covariance:
+    """`noise + factor (signal - explainedᵀ explained)`, of which only a few rows are formed."""
+
+    def __init__(self, table: Whitened, weights: Host, factor: float, explained: Host) -> None:
+        self.table, self.weights, self.explained = table, weights, explained
+        self.factor = factor / max(1 - float(weights @ weights), 1e-12)
+        self.means = table.values @ weights
+        self.rows: dict[int, Host] = {}
+        self.blocks = [self._blocks(columns) for _, columns in table.buckets]
+
+    def _blocks(self, columns: Host) -> Host:
+        def signal(part: Host) -> Host:
+            spread = self.table.values[part] - self.means[part, None]
+            known = np.moveaxis(self.explained[:, part], 0, -1)
+            return (spread * self.weights) @ spread.mT - known @ known.mT
+
+        noise = np.tile(np.eye(columns.shape[1]), (len(columns), 1, 1))
+        if self.table.correlation is not None:
+            noise = self.table.correlation[columns[:, :, None], columns[:, None]]
+        if not self.factor:
+            return noise
+        parts = np.array_split(columns, min(columns.size // 128 + 1, len(columns)))
+        return noise + self.factor * np.concatenate([signal(part) for part in parts])
+
+    def _rows(self, columns: list[int]) -> Host:
+        if new := [column for column in columns if column not in self.rows]:
+            values, correlation = self.table.values, self.table.correlation
+            rows = np.zeros((len(new), len(values))) if correlation is None else correlation[new]
+            rows[np.arange(len(new)), new] = 1
+            if self.factor:
+                spread = (values[new] - self.means[new, None]) * self.weights
+                rows += self.factor * (
+                    spread @ values.T - self.explained[:, new].T @ self.explained
+                )
+            self.rows.update(zip(new, rows, strict=True))
+        return np.array([self.rows[k] for k in columns]).reshape(-1, len(self.means))
+
+    def _root(self, columns: list[int]) -> tuple[Host, Host]:
+        rows = self._rows(columns)
+        matrix = rows[:, columns]
+        # Rounding may leave a matrix of huge signal just short of positive definite.
+        return np.linalg.cholesky(matrix + np.diag(1e-12 * np.diag(matrix))), rows
+
+    def half_log_det(self, columns: list[int]) -> float:
+        return float(np.log(np.diag(self._root(columns)[0])).sum())
+
+    def half_log_dets_given(self, columns: list[int]) -> Host:
+        """Of each candidate's Schur complement."""
+        root, rows = self._root(columns)
+        seen = (
+            (solve_triangular(root, np.eye(len(root)), lower=True) @ rows).T if columns else rows.T
+        )
+        result = np.empty(len(self.table.candidates.names))
+        for (own, index), blocks in zip(self.table.buckets, self.blocks, strict=True):
+            part = seen[index]
+            if index.shape[1] == 1:
+                spectrum = blocks[:, 0] - np.einsum("nij,nij->ni", part, part)
+            else:
+                spectrum = np.linalg.eigvalsh(blocks - part @ part.mT)
+            floor = 1.0 if self.table.correlation is None else 1e-12
+            result[own] = 0.5 * np.log(np.maximum(spectrum, floor)).sum(axis=1)
+        return result
+
+
+class GaussianRanking:
+    """`½ log det` of the data's covariance, less that of what the target leaves of it."""
+
+    def __init__(self, table: Whitened, weights: Host) -> None:
+        self.table, self.candidates = table, table.candidates
+        nothing = np.zeros((0, len(table.values)))
+        self.whole, self.left = _Covariance(table, weights, 1, nothing), None
+        if table.forecasts.size:
+            basis, factor = forecast_basis(table.forecasts, weights)
+            explained = (np.sqrt(weights)[:, None] * basis).T @ table.values.T
+            self.left = _Covariance(table, weights, factor, explained)
+        elif table.correlation is not None:
+            self.left = _Covariance(table, weights, 0, nothing)
+        self.bonus = np.zeros(len(self.candidates.names))
+        for own, index in table.buckets:
+            self.bonus[own] = table.bonus[index].sum(axis=1)
+
+    def value(self, chosen: Subset) -> float:
+        columns = self.candidates.columns_of(chosen)
+        value = self.whole.half_log_det(columns) + float(self.table.bonus[columns].sum())
+        return value - (self.left.half_log_det(columns) if self.left else 0)
+
+    def gains(self, chosen: Subset, allowed: Host, prices: Host | None = None) -> Host:
+        columns = self.candidates.columns_of(chosen)
+        gains = self.whole.half_log_dets_given(columns) + self.bonus
+        if self.left:
+            gains -= self.left.half_log_dets_given(columns)
+        return np.where(allowed, gains, -np.inf)
+
+
+class MixtureRanking:
+    """Scores only the candidates whose upper bounds leave them a chance.
+
+    A candidate adds no more than the Gaussian criterion says. Under independent noise it also
+    adds no more than it gives alone, nor than it added to a part of the chosen.
+    """
+
+    def __init__(
+        self, ensemble: Ensemble, gaussian: GaussianRanking, seed: int, devices: Mesh | None
+    ) -> None:
+        self.ensemble, self.gaussian, self.candidates = ensemble, gaussian, gaussian.candidates
+        self.seed, self.devices = seed, devices
+        self.by_member: dict[frozenset[int], Host] = {}
+        self._added: dict[int, list[tuple[frozenset[int], float]]] = collections.defaultdict(list)
+        self._alone: dict[int, float] = {}
+
+    def value(self, chosen: Subset) -> float:
+        members = len(self.ensemble.weights)
+        if not (columns := sorted(self.candidates.columns_of(chosen))):
+            return 0.0
+        if (key := frozenset(chosen)) not in self.by_member:
+            # Each column keeps its own noise, which so cancels between similar subsets.
+            shape = (max(4096 // members, 2), members)
+            noise = [np.random.default_rng([self.seed, k]).standard_normal(shape) for k in columns]
+            gains = own_gains(self.ensemble.mixture(columns), np.stack(noise, -1), self.devices)
+            self.by_member[key] = gains.mean(axis=0)
+        return float(self.ensemble.weights @ self.by_member[key])
+
+    def _ceiling(self, k: int, chosen: frozenset[int]) -> float:
+        if not self.ensemble.noise._is_independent:
+            return math.inf
+        if k not in self._alone:
+            own = [self.ensemble.mixture([column]) for column in self.candidates.columns[k]]
+            self._alone[k] = sum(_alone(m.means[:, 0], m.roots, m.weights) for m in own)
+        return min([self._alone[k], *(gain for part, gain in self._added[k] if part <= chosen)])
+
+    def gains(
+        self, chosen: Subset, allowed: Host, prices: Host | None = None, *, leaders: int = 1
+    ) -> Host:
+        prices = np.ones(len(allowed)) if prices is None else prices
+        bounds, gains = (
+            self.gaussian.gains(chosen, allowed) / prices,
+            np.full(len(allowed), -np.inf),
+        )
+        base, key, tightened = self.value(chosen), frozenset(chosen), set()
+        tried: list[float] = []
+        while len(tried) < _MOST_TRIED and bounds[k := int(bounds.argmax())] > -np.inf:
+            if len(tried) >= leaders and bounds[k] < sorted(tried)[-leaders]:
+                break
+            if k not in tightened:
+                tightened.add(k)
+                bounds[k] = min(bounds[k], self._ceiling(k, key) / prices[k])
+                continue
+            gains[k], bounds[k] = self.value((*chosen, k)) - base, -np.inf
+            self._added[k].append((key, gains[k]))
+            tried.append(gains[k] / prices[k])
+        return gains
+
+
+def _alone(means: Host, spreads: Host | None, weights: Host) -> float:
+    """The gain from one whitened column, on a grid, with gaps that hold no mass closed up."""
+    order = np.argsort(means)
+    gaps = np.diff(means[order])
+    if spreads is not None:
+        gaps /= np.minimum(spreads[order, 0][1:], spreads[order, 0][:-1])
+    step, shares = 0.25, weights[order]
+    places = np.append(0, np.cumsum(np.minimum(gaps, 10))) / step
+    low, size = places.astype(int), int(places[-1]) + 2
+    upper = shares * (places - low)
+    masses = np.bincount(low, shares - upper, size) + np.bincount(low + 1, upper, size)
+    kernel = np.exp(-0.5 * np.arange(-6, 6 + step, step) ** 2)
+    kernel /= kernel.sum()
+    density = np.convolve(masses, kernel)
+    return float(xlogy(kernel, kernel).sum() - xlogy(density, density).sum())

@@ -1,0 +1,213 @@
+"""The driver `select`."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._base.arrays import Host, as_count, generator
+from .._bounds.interval import as_tolerance
+from .._estimate.driver import ATOL, RTOL
+from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
+from .._problem.likelihoods import GaussianNoise
+from .._problem.table import as_table
+from .._results.accuracy import warn
+from .._results.types import Selection
+from .._runtime.progress import progress
+from .candidates import Candidates, Names, gather
+from .rankings import GaussianRanking, MixtureRanking, Whitened
+from .subsets import Subset, count_branches, exchanged, leading_subsets
+
+MAX_PICKS = 200
+_RESAMPLES, _RUNNERS_UP = 25, 3
+# The members that the mixture needs in order to rank, and the most that it ranks with.
+_FEWEST, _MOST = 100, 2048
+# An exhaustive search extends at most this many subsets, and the mixture scores the leading ones.
+_BRANCHES, _LEADING = 2000, 256
+
+
+def select(
+    outputs: Any,
+    noise: GaussianNoise,
+    count: int | None,
+    *,
+    key: Array,
+    columns: Any = None,
+    existing: Any = None,
+    exclude: Any = None,
+    groups: Mapping[str, Any] | None = None,
+    costs: Any = None,
+    budget: float | None = None,
+    coordinates: Any = None,
+    min_spacing: float = 0.0,
+    weights: Any = None,
+    replicates: Any = None,
+    rtol: float = RTOL,
+    atol: float = ATOL,
+    target: Any = None,
+    devices: Mesh | None = None,
+) -> Selection:
+    """The `count` columns of `outputs`, runs by candidate measurements, that teach most.
+
+    `columns` (the candidates), `existing`, `exclude` and `target` (forecasts to learn about) take
+    names, patterns or indices. `groups` maps a name to columns that are chosen together. `costs`
+    and `coordinates` are dicts by name, or have an entry for each column. Under a `budget`,
+    `count` is the most picks, or None. The rest is as for `eig_from_outputs`.
+    """
+    table, rng, tolerance = as_table(outputs), generator(key), as_tolerance(rtol, atol)
+    ensemble, names = as_ensemble(table, noise, weights, replicates, rng), Names(table, groups)
+    forecasts, taken = names.find(target, "target"), names.find(existing, "existing")
+    barred = {*forecasts, *taken, *names.find(exclude, "exclude")}
+    offered = range(len(table.names)) if columns is None else sorted(names.find(columns, "columns"))
+    candidates = gather(
+        names,
+        [k for k in offered if k not in barred],
+        taken,
+        costs=costs,
+        budget=budget,
+        coordinates=coordinates,
+        spacing=min_spacing,
+    )
+    count = _checked_count(count, candidates)
+    gaussian = GaussianRanking(Whitened(ensemble, candidates, forecasts), ensemble.weights)
+    chosen, leading = _by_gaussian(gaussian, count)
+    few = ensemble.thinned(_MOST)
+    mixture = MixtureRanking(few, gaussian, int(rng.integers(2**63)), devices)
+    enough = not forecasts and few.size >= _FEWEST
+    enough = enough and mixture.value(chosen) <= math.log(few.size) - HEADROOM
+    ranking = mixture if enough else gaussian
+    if enough:
+        chosen = _by_mixture(mixture, count, chosen, leading)
+    chosen, gains = _in_order(ranking, chosen)
+    if not enough:
+        # The ranking's Schur complements lose digits where the signal is 1e5 times the noise.
+        stages = (candidates.columns_of(chosen[:k]) for k in range(len(chosen) + 1))
+        totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
+        gains = np.maximum(np.diff(totals), 0).tolist()
+    runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
+    whole_groups = replicates is not None or table.replicates is not None
+    samples = _resampled(few if enough else ensemble, whole_groups, rng)
+    again, flattery = zip(*_choose_again(ranking, count, chosen, samples), strict=True)
+    estimate = score_columns(
+        ensemble,
+        candidates.columns_of(chosen),
+        forecasts,
+        tolerance,
+        rng,
+        devices,
+        gaussian=not enough,
+        optimism=max(float(np.mean(flattery)), 0.0),
+    )
+    estimate = dataclasses.replace(estimate, warnings=table.notes + estimate.warnings)
+    warn(estimate.warnings)
+    return Selection(
+        selected=tuple(candidates.names[k] for k in chosen),
+        columns=tuple(candidates.columns_of(chosen)[len(taken) :]),
+        gains=tuple(gains),
+        runners_up=tuple(runners_up),
+        survival=tuple(float(np.mean([k in other for other in again])) for k in chosen),
+        baseline=ranking.value(()),
+        cost=float(candidates.costs[list(chosen)].sum()),
+        criterion="mixture" if enough else "gaussian",
+        estimate=estimate,
+    )
+
+
+def _checked_count(count: int | None, candidates: Candidates) -> int:
+    available, limited = len(candidates.names), candidates.budget < math.inf
+    if count is None and not limited:
+        raise ValueError("Give the count of measurements to choose, or costs and a budget.")
+    count = min(available, MAX_PICKS) if count is None else as_count(count, "count")
+    if count > MAX_PICKS:
+        raise ValueError(f"At most {MAX_PICKS} measurements can be chosen at once; got {count}.")
+    if not available or (count > available and not limited):
+        raise ValueError(f"{count} picks were asked for, of {available} candidates. Ask for fewer.")
+    if not candidates.allowed(()).any():
+        raise ValueError(
+            f"The cheapest candidate costs {candidates.costs.min():g}. Raise the budget."
+        )
+    return min(count, available)
+
+
+def _by_gaussian(ranking: GaussianRanking, count: int) -> tuple[Subset, list[Subset]]:
+    """The best subset and, where the search is exhaustive, all the leading ones."""
+    candidates, leading = ranking.candidates, []
+    branches = count_branches(candidates, count)
+    if branches <= _BRANCHES and branches * len(ranking.table.values) <= 4096 * _BRANCHES:
+        leading = leading_subsets(ranking, candidates, count, _LEADING)
+    chosen = leading[0] if leading else exchanged(ranking, candidates, count)
+    if len(chosen) < count and candidates.budget == math.inf:
+        raise ValueError(
+            f"No way was found to keep {count} picks {candidates.spacing:g} apart. Lower "
+            "min_spacing or the count."
+        )
+    return chosen, leading
+
+
+def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list[Subset]) -> Subset:
+    for subset in leading:
+        # The Gaussian criterion bounds the mixture, so no later subset can win.
+        if ranking.gaussian.value(subset) < ranking.value(best):
+            return best
+        best = max(best, subset, key=ranking.value)
+    return exchanged(ranking, ranking.candidates, count, best)
+
+
+def _in_order(
+    ranking: GaussianRanking | MixtureRanking, chosen: Subset
+) -> tuple[Subset, list[float]]:
+    order: Subset = ()
+    left, gains = np.isin(np.arange(len(ranking.candidates.names)), chosen), []
+    while left.any():
+        adds = ranking.gains(order, left)
+        order, left[adds.argmax()] = (*order, int(adds.argmax())), False
+        gains.append(max(float(adds.max()), 0.0))
+    return order, gains
+
+
+def _runners_up(
+    ranking: GaussianRanking | MixtureRanking, chosen: Subset, pick: int, gain: float
+) -> tuple[tuple[Any, float], ...]:
+    """The best stand-ins for `pick`, each with its gain less what the swap would lose."""
+    rest = tuple(k for k in chosen if k != pick)
+    allowed = ranking.candidates.allowed(rest)
+    allowed[pick] = False
+    if isinstance(ranking, MixtureRanking):
+        adds = ranking.gains(rest, allowed, leaders=_RUNNERS_UP)
+    else:
+        adds = ranking.gains(rest, allowed)
+    own = ranking.value(chosen) - ranking.value(rest)
+    best = [k for k in np.argsort(-adds, kind="stable")[:_RUNNERS_UP] if adds[k] > -np.inf]
+    return tuple((ranking.candidates.names[k], max(float(gain - own + adds[k]), 0.0)) for k in best)
+
+
+def _resampled(ensemble: Ensemble, whole_groups: bool, rng: np.random.Generator) -> list[Host]:
+    """Weights of the Bayesian bootstrap, which unlike plain resampling keeps the table's rank."""
+    blocks = ensemble.groups if whole_groups else np.arange(len(ensemble.weights))
+    draws = ensemble.weights * rng.exponential(size=(_RESAMPLES, blocks.max() + 1))[:, blocks]
+    return list(draws / draws.sum(axis=1, keepdims=True))
+
+
+def _choose_again(
+    ranking: GaussianRanking | MixtureRanking, count: int, chosen: Subset, samples: list[Host]
+) -> Iterator[tuple[Subset, float]]:
+    """For each resample its own choice, and how much more it thinks of that than it should."""
+    candidates = ranking.candidates
+    with progress("Resampling the members", len(samples)) as advance:
+        for weights in samples:
+            if isinstance(ranking, MixtureRanking):
+                # To first order, new weights only reweight what each member's data gain.
+                scores = {subset: weights @ gains for subset, gains in ranking.by_member.items()}
+                rivals = [s for s in scores if len(s) == count or candidates.budget < math.inf]
+                best = max(rivals, key=scores.__getitem__)
+                other, lead = tuple(best), scores[best] - scores[frozenset(chosen)]
+            else:
+                resampled = GaussianRanking(ranking.table, weights)
+                other = exchanged(resampled, candidates, count, chosen)
+                lead = resampled.value(other) - resampled.value(chosen)
+            yield other, lead + ranking.value(chosen) - ranking.value(other)
+            advance(1)
