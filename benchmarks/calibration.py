@@ -1,59 +1,37 @@
 """How often the interval of `eig` covers an independent answer."""
 
 import sys
-import warnings
 
-import jax
 import numpy as np
-from problems import known
+from coverage_of_eig import FAMILY, STARVED, trial
+from problems import NAMES, known
 
-import jaxbed as jb
 from benchmarks.measure import table
 
-SEEDS, STARVED = 100, 256
-PROBLEMS = [
-    "zero",
-    "faint sine",
-    "correlated linear",
-    "deconvolution, std 0.02",
-    "darcy, std 1e-3",
-    "Huan-Marzouk, d = 1",
-    "square, two modes",
-    "kink",
-    "skewed prior",
-    "relative noise",
-    "100 outputs",
-    "bounded prior, sharp",
-    "cubic in 4 coordinates",
-    "nuisance",
-    "eight modes",
-]
+SEEDS = range(100)
+HEADER = ["problem", "EIG", "covered", "converged", "median runs"]
+HEADER += ["starved: covered", "starved: converged", "confidently wrong"]
 
 
-def trial(name, **budget):
-    problem, truth, design, target = known(name)
-    with warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning):
-        runs = [
-            jb.eig(problem, design, key=jax.random.key(seed), target=target, **budget)
-            for seed in range(SEEDS)
-        ]
-    tolerance = max(0.01 * truth, 1e-7)
-    # Tabulated answers are rounded to their last digit.
-    slack = 5e-7 * (truth > 1)
+def row(name):
+    full, starved = trial(name, SEEDS), trial(name, SEEDS, max_evaluations=STARVED)
+    truth = "0.03 to 0.5" if name == FAMILY else f"{known(name).truth:.4g}"
+    runs, wrong = f"{np.median(full.runs):,.0f}", full.wrong + starved.wrong
     return [
-        sum(run.lower - slack <= truth <= run.upper + slack for run in runs),
-        sum(run.converged for run in runs),
-        sum(run.converged and abs(run.eig - truth) > 3 * tolerance for run in runs),
-        f"{np.median([run.evaluations for run in runs]):,.0f}",
+        name,
+        truth,
+        full.covered,
+        full.converged,
+        runs,
+        starved.covered,
+        starved.converged,
+        wrong,
     ]
 
 
 def run():
     rows = []
-    for name in PROBLEMS:
-        full, starved = trial(name), trial(name, max_evaluations=STARVED)
-        wrong = full[2] + starved[2]
-        rows.append([name, f"{known(name).truth:.4g}", *full[:2], full[3], *starved[:2], wrong])
+    for name in [*NAMES, FAMILY]:
+        rows.append(row(name))
         print(*rows[-1], file=sys.stderr, flush=True)
-    header = ["problem", "EIG", "covered", "converged", "median runs"]
-    return table([*header, "starved: covered", "starved: converged", "confidently wrong"], rows)
+    return table(HEADER, rows)

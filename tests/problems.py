@@ -96,10 +96,6 @@ def threshold(share, jump=40.0):
     return Known(problem, scalar_eig([0, jump], 1.0, [1 - share, share]))
 
 
-# The family that the calibration draws from, one for each seed.
-THRESHOLD_SHARES = np.geomspace(0.004, 0.2, 100)
-
-
 def _threshold_and_slope():
     def forward(x, _):
         return jnp.stack([x[0], 40.0 * (x[1] < 0.018)])

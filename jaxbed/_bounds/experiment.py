@@ -32,6 +32,8 @@ class Sample(NamedTuple):
     # What rounding may add to the EIG or hide of it, and what events that no node met may add.
     rounding: float
     unseen: float = 0.0
+    # The Sobol coordinates that the nodes took.
+    dim: int = 0
 
 
 class Source(Protocol):
@@ -160,7 +162,7 @@ class Experiment:
         if is_blind or self.model.prior._least_atom * count < REPLICATES:
             unseen = unseen_event(count)
         rounding = rounding_error(outputs, mixture, self.model.eps)
-        return Sample(mixture, groups_of(count), rounding, unseen)
+        return Sample(mixture, groups_of(count), rounding, unseen, self.model.prior.dim)
 
     def control(self, count: int) -> Float[np.ndarray, " count"] | None:
         return None if self.fit is None else self.fit.control(self.nodes.w[:count])

@@ -25,9 +25,9 @@ from .linearised import Truths, simulate
 from .two_level import Errors, Gains, summarise
 from .way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan
 
-# The first step at any effort takes this many data, and a step multiplies the data or the nodes by
-# `_GROWTH` at most, so that a poor forecast is put right in time.
-_FIRST_DATA, _FIRST_NODES, _GROWTH = 32, 64, 8
+# The first step at any effort takes this many data and nodes, and a step multiplies each by so much
+# at most, so that a poor forecast is put right in time.
+_FIRST_DATA, _DATA_GROWTH, _FIRST_NODES, _NODE_GROWTH = 32, 4, 64, 8
 # The sizes that plans choose from: data in steps of some 40%, and nodes in doublings.
 _DATA_COUNTS = _FIRST_DATA * np.unique(np.ceil(2 ** np.arange(0, 12.5, 0.5)))
 _NODE_COUNTS = 2.0 ** np.arange(5, 18)
@@ -133,8 +133,8 @@ class ImportanceWay(AbstractWay):
         padding = len(self._free) * padding_runs(effort, self.jacobian_runs, model.cost(1))
         is_valid &= (runs > 0) & (runs + padding <= budget.runs)
         most_nodes, most_data = (
-            _GROWTH * self._nodes or _FIRST_NODES,
-            _GROWTH * data_now or _FIRST_DATA,
+            _NODE_GROWTH * self._nodes or _FIRST_NODES,
+            _DATA_GROWTH * data_now or _FIRST_DATA,
         )
         columns = (
             part[is_valid].tolist() for part in (nodes, data, runs, errors.half_width(nodes, data))

@@ -23,7 +23,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Host, power_of_two_above
 from .._entropy.mixture import Mixture
-from .._nodes.stream import REPLICATES
+from .._runtime.batches import SMALL_BATCH
 from .envelope import leave_one_out, on_principal_axes
 from .experiment import Source
 from .interval import (
@@ -36,15 +36,21 @@ from .interval import (
     standard_error,
     unseen_event,
 )
-from .pairs import deal, score_data, without_noise_control
+from .pairs import Rounds, deal, score_data, without_noise_control
 from .way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan, opening
 
 # Pairs of a datum and a component in one step, some twenty seconds on two cores, and its data.
 _MOST_PAIRS, _MOST_DATA = 2**34, 2**20
-_FEWEST_DATA = 1024
+# What one datum takes beside its pairs, in pairs.
+_DATUM_OVERHEAD = 500
+_FIRST_DATA, _FEWEST_DATA = 4096, 1024
 # As nodes are added, the gap falls as M^-0.8 and the nodes' share of the variance as M^-1.3. Both
 # lie between the rates that the calibration problems show, and serve only to choose steps.
 _GAP_RATE, _VARIANCE_RATE = 0.8, 1.3
+# More nodes also balance the noise better: one datum's variance falls at this rate.
+_BALANCE_RATE = 0.5
+# The most by which one step multiplies the data, and doubles the nodes; and a trifling step.
+_DATA_GROWTH, _MOST_DOUBLINGS, _FEW_PAIRS = 16, 3, 2**26
 # A gain this close to log M, in nats, has not begun to settle; with this many nodes that is
 # no accident of a small sample.
 _SATURATED, _PATIENCE = 0.5, 4096
@@ -67,9 +73,10 @@ class _Errors(NamedTuple):
 
     gap: float
     jumps: float
-    noise_variance: float  # of one datum
+    noise_variance: float  # of one datum, less what Sobol points take off it
     node_variance: float  # of the mean
     rounding: float
+    gap_rate: float = _GAP_RATE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,8 +95,9 @@ class MixtureWay(AbstractWay):
 
     def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
         if self.bounds is None:
-            # Two data at each node tell the noise's share of the error from the nodes'.
-            return opening(Step(self.first_nodes, max(2 * self.first_nodes, _FEWEST_DATA), goal))
+            # Several data at each node tell the noise's share of the error from the nodes'.
+            data = max(2 * self.first_nodes, _FIRST_DATA)
+            return opening(Step(self.first_nodes, data, goal))
         if self.is_upper_only:
             return None
         plan = best_plan(self._plans(goal, least_gain, budget), AIM * goal)
@@ -117,7 +125,7 @@ class MixtureWay(AbstractWay):
         while 2 * counts[-1] <= most:
             counts.append(2 * counts[-1])
         if most >= 1.5 * counts[-1]:
-            counts.append(most // REPLICATES * REPLICATES)
+            counts.append(most - most % min(SMALL_BATCH, counts[-1] // 2))
         return counts
 
     def _plans(self, goal: float, least_gain: float, budget: Budget) -> Iterator[Plan]:
@@ -126,11 +134,10 @@ class MixtureWay(AbstractWay):
             components, runs = self.distinct or nodes, max(nodes - budget.nodes_run, 0)
             data = _FEWEST_DATA if doublings else power_of_two_above(1.5 * self.data)
             while data <= most_data(components):
-                work = runs * (self.run_work + RUN_OVERHEAD) + 2.0 * data * components
-                # A forecast that reaches far is checked on the way, with the data of today.
-                step = Step(nodes, data, goal)
-                if doublings > 1:
-                    step = Step(counts[max(doublings // 2, 1)], min(self.data, data), goal)
+                work = runs * (self.run_work + RUN_OVERHEAD) + data * (
+                    2.0 * components + _DATUM_OVERHEAD
+                )
+                step = self._first_step(counts[: doublings + 1], data, goal)
                 yield Plan(step, work, runs, self._half_width(nodes, data, least_gain))
                 # Whole rounds must double. Fewer data than nodes can also grow by half.
                 is_power_of_two = data & (data - 1) == 0
@@ -140,6 +147,16 @@ class MixtureWay(AbstractWay):
                     else power_of_two_above(data + 1)
                 )
 
+    def _first_step(self, counts: list[int], data: int, goal: float) -> Step:
+        """Towards the last of these node `counts`. A far forecast is checked on the way."""
+        if len(counts) <= 2:
+            return Step(counts[-1], min(data, _DATA_GROWTH * max(self.data, counts[-1])), goal)
+        nodes = counts[min((len(counts) - 1) // 2, _MOST_DOUBLINGS)]
+        # Two data at each node show most, if they cost less than the runs do.
+        pairs = 4 * nodes * (self.distinct or nodes)
+        is_affordable = pairs <= max(nodes * self.run_work, _FEW_PAIRS)
+        return Step(nodes, max(2 * nodes, _FIRST_DATA) if is_affordable else _FEWEST_DATA, goal)
+
     def _nodes_with_data(self, nodes: int, data: int) -> int:
         return nodes if self.distinct else min(nodes, data)
 
@@ -147,14 +164,23 @@ class MixtureWay(AbstractWay):
         """The forecast for these sizes."""
         errors, with_data = self.errors, self._nodes_with_data(nodes, data)
         growth = with_data / self._nodes_with_data(self.nodes, self.data)
-        gap = errors.gap * (self.nodes / nodes) ** _GAP_RATE
+        gap = errors.gap * (self.nodes / nodes) ** errors.gap_rate
         # A datum's own node has about exp(gain) / M of its mixture density.
         gap = max(gap, min(errors.gap, math.exp(min(least_gain, 100)) / nodes))
         if with_data < nodes:
             gap += unseen_event(with_data)
-        variance = errors.noise_variance / data + errors.node_variance / growth**_VARIANCE_RATE
+        variance = errors.noise_variance / data / (1 if self.distinct else growth**_BALANCE_RATE)
+        variance += errors.node_variance / growth**_VARIANCE_RATE
         sampling = TYPICAL_QUANTILE * math.sqrt(variance)
         return gap / 2 + errors.jumps / growth + errors.rounding + sampling
+
+    def _gap_rate(self, nodes: int, gap: float) -> float:
+        """The rate that a step to these `nodes` has shown, averaged with the one before."""
+        before = self.errors
+        if nodes == self.nodes or min(gap, before.gap) <= 0 or self._headroom < _SATURATED:
+            return before.gap_rate
+        shown = math.log(before.gap / gap) / math.log(nodes / self.nodes)
+        return (before.gap_rate + min(max(shown, 0.5), 1.0)) / 2
 
     def refine(self, step: Step) -> "MixtureWay":
         sample = self.source.sample(step.nodes)
@@ -165,21 +191,18 @@ class MixtureWay(AbstractWay):
         with_data = dealt if is_merged else dealt[: math.ceil(step.data / replicates)]
         rounds = max(round(step.data / with_data.size), 2 if is_merged else 1)
         rng = np.random.default_rng([self.source.seed, step.nodes])
-        noise = rng.standard_normal((rounds * len(with_data), replicates, mixture.means.shape[1]))
         scores, arithmetic = score_data(
             mixture,
             dealt,
             leave_one_out(mixture, dealt),
-            np.tile(with_data, (rounds, 1)),
-            noise,
+            with_data,
+            Rounds(rounds, sample.dim, rng),
             self.source.devices,
             goal=step.goal,
             broad_share=1 / step.nodes,
         )
         index = with_data[with_data >= 0]
-        contrastive, nested, ceiling, noise_control = (
-            part.reshape(rounds, *with_data.shape)[:, with_data >= 0] for part in scores
-        )
+        contrastive, nested, ceiling, noise_control = (part[:, with_data >= 0] for part in scores)
         weights = mixture.weights[index] / mixture.weights[index].sum()
         contrastive = without_noise_control(contrastive, noise_control, weights)
         nested = without_noise_control(nested, noise_control, weights)
@@ -196,7 +219,8 @@ class MixtureWay(AbstractWay):
         data = rounds * len(index)
         noise_variance = self.errors.noise_variance
         if rounds > 1:
-            noise_variance = len(index) * float(weights**2 @ contrastive.var(axis=0, ddof=1))
+            shares = (contrastive * weights) @ (groups[index, None] == np.arange(replicates))
+            noise_variance = len(index) * float(shares.var(axis=0, ddof=1).sum())
         counted = step.nodes if is_merged else len(index)
         jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted)
         # Classes of equal gain show no jump. A wrong count there costs its square, and only lowers.
@@ -215,13 +239,17 @@ class MixtureWay(AbstractWay):
             rounding=sample.rounding,
         )
         variance = (standard_error(low) ** 2 + standard_error(high) ** 2) / 2
+        # Both variances are known only roughly. In doubt the noise is blamed, since data are cheap.
+        node_variance = max(variance - 2 * noise_variance / data, 0.0)
         errors = _Errors(
             gap=max(float(np.mean(high - low)), 0.0) + sample.unseen + miscount,
             jumps=jumps,
-            noise_variance=noise_variance,
-            node_variance=max(variance - noise_variance / data, 0.0),
+            noise_variance=max(noise_variance, (variance - node_variance) * data),
+            node_variance=node_variance,
             rounding=sample.rounding,
         )
+        if self.nodes:
+            errors = errors._replace(gap_rate=self._gap_rate(step.nodes, errors.gap))
         if self.is_upper_only:
             bounds = dataclasses.replace(bounds, low=0 * low, value=bounds.upper / 2)
         distinct = len(groups) if is_merged else None

@@ -65,7 +65,8 @@ def pilot_size(dim: int) -> int:
 
 def fit_linear(w: Host, outputs: Host, mixture: Mixture, flat: Host) -> LinearFit:
     table = np.hstack([np.ones((len(w), 1)), features(w, flat)])
-    solution = np.linalg.lstsq(table, outputs - outputs[0], rcond=None)[0]
+    # Sobol features are nearly orthogonal, so the normal equations lose nothing.
+    solution = np.linalg.solve(table.T @ table, table.T @ (outputs - outputs[0]))
     fit = LinearFit(outputs[0] + solution[0], solution[1:], flat, mixture.whitener, 0.0, 0.0)
     residuals = mixture.means - table @ fit.whiten(solution)
     unexplained = np.var(residuals, axis=0).sum() * len(w) / (len(w) - table.shape[1])

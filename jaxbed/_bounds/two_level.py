@@ -31,6 +31,8 @@ from .linearised import Truths, without_trend
 
 # A trend in w is fitted once there are this many nodes for each of its slopes.
 _NODES_FOR_EACH_SLOPE = 3
+# With more nodes Sobol points and that trend take more off each: about this rate, on the aquifer.
+_SMOOTHING_RATE = 0.4
 # If more than a tenth of the proposals fail, the rest say nothing of a sound datum's std, and this
 # is assumed.
 _MOSTLY_SOUND, _USUAL_STD = 0.9, 0.4
@@ -55,6 +57,7 @@ class Errors(NamedTuple):
 
     gap: float = 0.01
     gap_error: float = 0.0
+    nodes: int = 256
     # The std of one node's term and of one datum's, less what Sobol points take off them.
     node_std: float = 0.4
     datum_std: float = 0.2
@@ -65,7 +68,8 @@ class Errors(NamedTuple):
 
     def half_width(self, nodes: Any, data: Any) -> Any:
         """The forecast for these sizes."""
-        sampling = TYPICAL_QUANTILE * np.sqrt(self.datum_std**2 / data + self.node_std**2 / nodes)
+        node_std = self.node_std * (self.nodes / nodes) ** _SMOOTHING_RATE
+        sampling = TYPICAL_QUANTILE * np.sqrt(self.datum_std**2 / data + node_std**2 / nodes)
         return self.gap / 2 + np.maximum(sampling, self.surprise * RULE_OF_THREE / data)
 
 
@@ -110,6 +114,7 @@ def summarise(
     errors = Errors(
         gap=max(float(weights @ gaps), 0.0),
         gap_error=std(gaps) / math.sqrt(data),
+        nodes=nodes,
         node_std=standard_error(first) * math.sqrt(nodes),
         datum_std=effective_std,
         sound_datum_std=min(sound_std, effective_std),

@@ -15,6 +15,7 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Comparison, Estimate
+from .._runtime.model import Model
 from .estimator import Case, estimate_by_sampling, model_for
 from .finite import estimate_on_points, uses_every_point
 from .objective import check_problem
@@ -98,10 +99,12 @@ def score(
     devices: Mesh | None = None,
     noises: Sequence[AbstractLikelihood] | None = None,
     paired: bool = False,
+    traced: tuple[Model, list[int] | None] | None = None,
 ) -> Comparison:
     """`compare` without warnings. `noises` gives each design a noise of its own.
 
-    `paired` spends more to sharpen the differences.
+    `paired` spends more to sharpen the differences. `traced` is what `model_for` gave for these
+    arguments and a design of the same shape.
     """
     check_problem(problem)
     if isinstance(designs, dict) or not len(designs):
@@ -111,7 +114,8 @@ def score(
     cases = [Case(design, noise.at(design)) for design, noise in zip(designs, noises, strict=True)]
     tolerance = as_tolerance(rtol, atol)
     rng, budget = generator(key), as_count(max_evaluations, "max_evaluations")
-    model, latents = model_for(problem, designs[0], target, devices)
+    model, latents = traced or model_for(problem, designs[0], target, devices)
+    model = model.uncounted()
     if uses_every_point(model, cases, budget):
         outcomes = estimate_on_points(model, cases, tolerance, budget, rng)
     else:

@@ -36,18 +36,27 @@ class Sobol(Nodes):
 
 def sobol_bits(index: Any, stop: int, seeds: Any) -> Any:
     """The points `index` (n,), all below `stop`, scrambled by `seeds` (3, dim); NumPy or JAX."""
-    xp = namespace(index, seeds)
-    x = xp.zeros((len(index), seeds.shape[1]), xp.uint32)
-    for bit, column in enumerate(_directions(seeds.shape[1], (stop - 1).bit_length())):
+    return scrambled(plain_bits(index, stop, seeds.shape[1]), seeds[:, None])
+
+
+def plain_bits(index: Any, stop: int, dim: int) -> Any:
+    xp = namespace(index)
+    x = xp.zeros((len(index), dim), xp.uint32)
+    for bit, column in enumerate(directions(dim, (stop - 1).bit_length())):
         x = x ^ (((index >> bit) & 1)[:, None] * column[None])
+    return x
+
+
+def scrambled(x: Any, seeds: Any) -> Any:
+    """Each of the three `seeds` broadcasts against `x`."""
     # With digits reversed, sums and products change a digit by its leading ones alone, which
     # makes this a nested scramble. The last sum makes each point exactly uniform.
     x = reverse_bits(x)
     x = x ^ (x * np.uint32(0x3D20ADEA))
-    x = (x + seeds[:1]) * (seeds[1:2] | 1)
+    x = (x + seeds[0]) * (seeds[1] | 1)
     x = x ^ (x * np.uint32(0x05526C56))
     x = x ^ (x * np.uint32(0x53A22864))
-    return reverse_bits(x + seeds[2:])
+    return reverse_bits(x + seeds[2])
 
 
 @functools.cache
@@ -56,7 +65,7 @@ def _stored_directions() -> Host:
     return numbers << (31 - np.arange(len(numbers), dtype=np.uint32))[:, None]
 
 
-def _directions(dim: int, bits: int) -> Host:
+def directions(dim: int, bits: int) -> Host:
     """(bits, dim). Importing scipy.stats takes half a second, so the usual ones are stored."""
     if dim <= STORED_DIM and bits <= len(_stored_directions()):
         return _stored_directions()[:bits, :dim]

@@ -1,13 +1,20 @@
 """The drivers' nodes: independent Sobol sequences that can be extended without end."""
 
+import math
+from typing import Any
+
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from .sobol import MAX_DIM, sobol_bits
+from .._base.arrays import power_of_two_below
+from .sobol import MAX_DIM, MAX_POINTS, plain_bits, scrambled
 
 # More replicates would tell their spread better, and leave each less of Sobol's balance.
 REPLICATES = 8
+# Fewer numbers than this take less time in NumPy than their program would take to compile.
+_MANY_NUMBERS = 2**19
 
 
 class Stream:
@@ -23,11 +30,36 @@ class Stream:
     def take(self, count: int) -> Float[np.ndarray, "count dim"]:
         index = np.arange(self.taken, self.taken + count // len(self.seeds), dtype=np.uint32)
         self.taken += len(index)
-        bits = np.stack([sobol_bits(index, self.taken, seeds) for seeds in self.seeds], axis=1)
-        points = ndtri((bits.reshape(count, -1) + 0.5) / 2**32)
+        if count * self.seeds.shape[2] < _MANY_NUMBERS:
+            points = _normal(_bits(index, self.taken, self.seeds))
+        else:
+            points = _on_device(index, self.seeds)
         if self.dim == points.shape[1]:
             return points
         return np.hstack([points, self.rng.standard_normal((count, self.dim - points.shape[1]))])
+
+
+def _bits(index: Any, stop: int, seeds: Any) -> Any:
+    plain = plain_bits(index, stop, seeds.shape[2])
+    return scrambled(plain[:, None], seeds.swapaxes(0, 1)).reshape(-1, seeds.shape[2])
+
+
+@jax.jit
+def _points(index: jax.Array, seeds: jax.Array) -> jax.Array:
+    return jax.scipy.special.ndtri((_bits(index, MAX_POINTS, seeds) + 0.5) / 2**32)
+
+
+def _on_device(index: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The same points up to rounding, in blocks of one shape."""
+    size = power_of_two_below(_MANY_NUMBERS / (len(seeds) * seeds.shape[2]))
+    blocks = np.resize(index, (math.ceil(len(index) / size), size))
+    with jax.enable_x64(True):
+        parts = [_points(block, seeds) for block in blocks]
+    return np.concatenate(parts)[: len(index) * len(seeds)]
+
+
+def _normal(bits: np.ndarray) -> np.ndarray:
+    return ndtri((bits + 0.5) / 2**32)
 
 
 def groups_of(count: int) -> Int[np.ndarray, " count"]:

@@ -5,6 +5,7 @@ estimators' jitted steps take what it returns. So no step compiles a solver agai
 may as well be a `Simulator`.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -102,6 +103,13 @@ class Model:
     @property
     def evaluations(self) -> int:
         return self._runs + sum(model.evaluations for model, _ in self._earlier)
+
+    def uncounted(self) -> "Model":
+        """The same model, with a count of its own that starts at zero."""
+        other = copy.copy(self)
+        other._runs = 0
+        other._earlier = [(model.uncounted(), design) for model, design in self._earlier]
+        return other
 
     @property
     def eps(self) -> float:

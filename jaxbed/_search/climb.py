@@ -28,9 +28,13 @@ _LOST = 0.05
 
 
 @functools.lru_cache(maxsize=8)
-def default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Adam is blind to the size of the EIG. Its steps decay, since P1 fields have kinks."""
-    return optax.adam(optax.cosine_decay_schedule(0.04, steps, 0.002), b1=0.7, b2=0.95)
+def default_optimizer(steps: int, is_polish: bool) -> optax.GradientTransformation:
+    """Adam is blind to the size of the EIG. Its steps decay, since P1 fields have kinks.
+
+    They begin at 4% of the space, or for starts that need only a polish at a tenth of that.
+    """
+    first = 0.004 if is_polish else 0.04
+    return optax.adam(optax.cosine_decay_schedule(first, steps, 0.002), b1=0.7, b2=0.95)
 
 
 class Record(NamedTuple):

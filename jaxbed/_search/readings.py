@@ -20,7 +20,7 @@ from .rank_one import Rows
 _ROUNDINGS = 1000
 
 
-def _lone_readings(shared: Any, sites: Any) -> Array:
+def _lone_readings(shared: Any, sites: Array) -> Array:
     traced, states = shared
 
     def at(site: Array) -> Array:
@@ -42,22 +42,20 @@ def _read(criteria: Criteria, states: Any, sites: Host) -> Float[np.ndarray, "no
         label="Reading sites",
         devices=model.devices,
     )
-    return np.asarray(found[..., 0], float).T
+    return np.asarray(found.squeeze(axis=-1), float).T
 
 
 def has_one_reading_each(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
     """Whether a `FieldModel`'s outputs are one for each sensor, the same as it gives alone."""
     if not isinstance(criteria.model.forward, FieldModel):
         return False
-    together, states = criteria.check(design), criteria.whole.states
+    if (together := criteria.check(design)).shape[1] != len(design):
+        return False
     try:
-        lone = jax.eval_shape(lambda: _lone_readings((criteria.model.traced, states), design[:1]))
+        alone = _read(criteria, criteria.whole.states, design)[: len(together)]
     # A model may fix its count of sensors, and then fails in a way of its own.
     except Exception:
         return False
-    if together.shape[1] != len(design) or lone.shape[-1] != 1:
-        return False
-    alone = _read(criteria, states, design)[: len(together)]
     allowed = _ROUNDINGS * criteria.model.eps * np.abs(together).max()
     return bool(np.all(np.abs(alone - together) <= allowed))
 
@@ -82,16 +80,17 @@ class Readings:
         self.is_finite = np.isfinite(self.outputs).all(axis=0)
 
     def _in_noise_units(self, slopes: Host, variances: Host, weights: Host) -> Rows:
-        with np.errstate(all="ignore"):
-            slopes = slopes / np.sqrt(variances)[..., None]
+        """Overwrites `slopes`."""
         # Noise that is only relative vanishes where the field does, and the reading with it.
-        slopes[~np.isfinite(slopes)] = 0
-        return Rows(np.ascontiguousarray(slopes), weights)
+        slopes *= np.where(variances > 0, variances, np.inf)[..., None] ** -0.5
+        slopes[:, ~self.is_finite] = 0
+        return Rows(slopes, weights)
 
     def gaussian(self) -> Rows:
         """The rows of the Gaussian bound, for noise that is alike at every sensor."""
         weights = np.asarray(self.criteria.whole.weights, float)
-        deviations = np.sqrt(weights) * (self.outputs - weights @ self.outputs).T
+        deviations = self.outputs.T - np.einsum("n,ns->s", weights, self.outputs)[:, None]
+        deviations *= np.sqrt(weights)
         variances = self.criteria.noise._variances(self.outputs)
         mean = variances[0] if len(variances) == 1 else weights @ variances
         return self._in_noise_units(deviations[None], mean[None], np.ones(1))
@@ -100,7 +99,7 @@ class Readings:
         """The rows of the linearised model's gain, for such noise."""
         secants: Secants = self.criteria.secants
         outputs, slopes = secants.slopes_of(_read(self.criteria, secants.solved.states, self.sites))
-        weights = np.asarray(secants.solved.weights, float)
+        weights, slopes = np.asarray(secants.solved.weights, float), np.ascontiguousarray(slopes)
         rows = self._in_noise_units(slopes, self.criteria.noise._variances(outputs), weights)
         if secants.nuisance is None:
             return rows

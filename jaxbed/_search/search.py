@@ -118,7 +118,6 @@ class Search:
         self.starts, self.steps = as_count(starts, "starts"), as_count(steps, "steps")
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
             raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.01).")
-        self.optimizer = default_optimizer(self.steps) if optimizer is None else optimizer
         self.problem, self.rng, self.target, self.devices = problem, rng, target, devices
         seed = int(rng.integers(2**63))
         self.chart = as_chart(space, getattr(problem.forward, "domain", None))
@@ -140,6 +139,7 @@ class Search:
         count = (self.starts - len(self.given) + 1) // 2
         if count and isinstance(self.chart, Placement) and isinstance(problem.forward, FieldModel):
             self._exchange(self.chart, self.random[:count])
+        self.optimizer = optimizer or default_optimizer(self.steps, self.trusts_linearised)
 
     def design(self, point: Host) -> Any:
         return jax.tree.map(to_device, self.chart.decode(np.asarray(point)))
@@ -204,14 +204,17 @@ class Search:
             target=self.target,
             devices=self.devices,
             paired=True,
+            traced=(self.criteria.model, self.criteria.target),
         )
 
     def _climb(self, name: str) -> Ascent:
         climber = Climber(
             self.criteria.get(name), self.chart, self.optimizer, self.starts, self.devices
         )
+        # No random design rivals what rank-one exchanges find. A few still show the spread.
+        random = self.random[: 2 * self.starts] if self.trusts_linearised else self.random
         try:
-            screened = climber.screen(self.random)
+            screened = climber.screen(random)
         except (ValueError, NotImplementedError) as error:
             if not any(word in str(error) for word in ("ifferentiat", "JVP")):
                 raise
@@ -220,7 +223,7 @@ class Search:
                 "Without it, rank designs with compare, or measurements with select."
             ) from error
         self._check(screened.projected, screened.value)
-        chosen = _diverse(self.random, screened.value, self.starts)
+        chosen = _diverse(random, screened.value, 0 if self.trusts_linearised else self.starts)
         starts = np.vstack([self.given, self.seeds, chosen])[: self.starts]
         top = float(screened.value.max())
         scale = max(top - float(np.median(screened.value)), 1e-2 * abs(top)) or 1.0
@@ -229,7 +232,7 @@ class Search:
             self._check(ascent.points, ascent.values)
         # A start in a crowded region may never become feasible; the random designs are.
         best = screened.value.argmax()
-        fallback = Ascent(self.random[best][None], screened.value[best][None], True)
+        fallback = Ascent(random[best][None], screened.value[best][None], True)
         return max(ascents or [fallback], key=lambda ascent: ascent.values.max())
 
     def _check(self, points: Host, values: Host) -> None:
@@ -243,8 +246,7 @@ class Search:
                 "move. Look for a root, a norm or a `where` whose derivative is not finite."
             )
             estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, message))
-        designs = [self.chart.decode(point) for point in ascent.points]
-        path = jax.tree.map(lambda *leaves: np.stack(leaves), *designs)
+        path = self.chart.decode(ascent.points)
         return Optimum(self.design(ascent.best), estimate, ascent.values.astype(float), path, name)
 
 
@@ -255,4 +257,6 @@ def _diverse(points: Host, values: Host, count: int) -> Host:
     for point in order:
         if all(np.abs(point - other).max() > 0.1 for other in chosen):
             chosen.append(point)
+        if len(chosen) >= count:
+            break
     return np.vstack([chosen, order])[:count]

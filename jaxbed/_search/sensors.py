@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
 from .regions import as_shape, as_zones, outline, uniform_points
@@ -15,6 +16,8 @@ from .spaces import Chart, Space
 
 MAX_SENSORS = 200
 _SWEEPS = 24
+# More sensors than this are seldom apart by chance.
+_FEW_SENSORS = 32
 # The projection aims this much beyond the spacing, since it only approaches its aim.
 _OVERSHOOT = 1e-4
 
@@ -120,14 +123,19 @@ class Placement(Chart):
         """The spacing that drawn sites keep, which the projection then leaves alone."""
         return self.spacing * (1 + _OVERSHOOT)
 
-    def in_the_plane(self, points: Any) -> Any:
+    def in_the_plane(self, points: Float[Any, "... 2"]) -> Float[Any, "... 2"]:
         xp = namespace(points)
-        origin, scale = xp.asarray(self.origin), xp.asarray(self.scale)
-        return origin[None] + scale * points.reshape(-1, 2).astype(scale.dtype)
+        origin, scale = (
+            xp.broadcast_to(xp.asarray(self.origin), points.shape),
+            xp.asarray(self.scale),
+        )
+        return origin + scale * points.astype(scale.dtype)
 
     def decode(self, point: Any) -> Any:
-        xp, placed = namespace(point), self.in_the_plane(point)
-        return xp.concatenate([xp.asarray(self.fixed, placed.dtype), placed])
+        xp, batch = namespace(point), point.shape[:-1]
+        placed = self.in_the_plane(point.reshape(*batch, -1, 2))
+        fixed = xp.broadcast_to(xp.asarray(self.fixed, placed.dtype), (*batch, *self.fixed.shape))
+        return xp.concatenate([fixed, placed], axis=-2)
 
     def local(self, points: Any) -> Host:
         return (np.asarray(points, float) - np.asarray(self.origin, float)) / float(self.scale)
@@ -229,8 +237,19 @@ class Placement(Chart):
             raise self._crowded()
         pool = uniform_points(self.shape, max(4096, 8 * self.count), rng)
         pool = pool[self.clear_of(pool, self.local(self.fixed))]
-        layouts = [layout for _ in range(count) if (layout := self._throw(pool, rng)) is not None]
+        layouts = list(self._apart_by_chance(pool, count, rng))
+        throws = (self._throw(pool, rng) for _ in range(count - len(layouts)))
+        layouts += [layout for layout in throws if layout is not None]
         return np.resize(layouts or self._pack(rng), (count, self.size))
+
+    def _apart_by_chance(self, pool: Host, count: int, rng: np.random.Generator) -> Host:
+        """Up to `count` layouts, from one batch of tries. With room to spare most succeed."""
+        if not len(pool) or self.count > _FEW_SENSORS:
+            return np.zeros((0, self.size))
+        tries = pool[rng.integers(len(pool), size=(4 * count, self.count))]
+        squares = np.sum((tries[:, :, None] - tries[:, None]) ** 2, axis=-1)
+        is_apart = (squares >= self.room**2) | np.eye(self.count, dtype=bool)
+        return tries[is_apart.all(axis=(1, 2))][:count].reshape(-1, self.size)
 
     def _throw(self, pool: Host, rng: np.random.Generator) -> Host | None:
         """Random sensors one by one, each clear of those before."""

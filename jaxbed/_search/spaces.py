@@ -27,7 +27,7 @@ class Chart(eqx.Module):
 
     @abc.abstractmethod
     def decode(self, point: Any) -> Any:
-        """The design at these coordinates, in NumPy for a NumPy point."""
+        """The design at these coordinates, in NumPy for a NumPy point. Leading axes are kept."""
 
     @abc.abstractmethod
     def encode(self, design: Any) -> Host: ...
@@ -70,9 +70,9 @@ class _BoxChart(Chart):
     def decode(self, point: Any) -> Any:
         xp = namespace(point)
         low, high = xp.asarray(self.low), xp.asarray(self.high)
-        share = point.reshape(low.shape).astype(low.dtype)
+        share = point.reshape(*point.shape[:-1], *low.shape).astype(low.dtype)
         # Measured from the nearer bound, so that rounding never leaves the box.
-        span = high - low
+        low, high, span = (xp.broadcast_to(part, share.shape) for part in (low, high, high - low))
         return xp.where(share < 0.5, low + share * span, high - (1 - share) * span)
 
     def encode(self, design: Any) -> Host:
@@ -102,7 +102,7 @@ class _TreeChart(Chart):
 
     def _pieces(self, point: Array) -> Any:
         ends = np.cumsum([part.size for part in self.parts])[:-1]
-        return zip(self.parts, namespace(point).split(point, ends), strict=True)
+        return zip(self.parts, namespace(point).split(point, ends, axis=-1), strict=True)
 
     def decode(self, point: Array) -> Any:
         return self.structure.unflatten(part.decode(piece) for part, piece in self._pieces(point))
