@@ -24,7 +24,7 @@ _UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConver
 # a mixture component, about a nanosecond, in which fused code computes some eight numbers.
 _NUMBERS_FOR_EACH_PAIR = 8
 # The turns of a loop whose length the program decides: those of an iterative or an ODE solver.
-_TYPICAL_TURNS = 32
+_TYPICAL_TURNS = 16
 # Code outside JAX cannot be counted, and is taken to need a millisecond at least.
 _OPAQUE_WORK = 1e6
 # Operations that only change how an array is indexed.
