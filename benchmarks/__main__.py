@@ -6,7 +6,7 @@ import sys
 from benchmarks import ROOT
 from jaxbed._base.files import write_atomically
 
-SPEED = ["solves", "kernels", "time_to_error", "scaling", "selection"]
+SPEED = ["aquifer", "solves", "calls", "kernels", "time_to_error", "scaling", "selection"]
 ACCURACY = ["calibration", "nodes", "placement"]
 
 

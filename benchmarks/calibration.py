@@ -15,7 +15,7 @@ HEADER += ["starved: covered", "starved: converged", "confidently wrong"]
 
 def row(name):
     full, starved = trial(name, SEEDS), trial(name, SEEDS, max_evaluations=STARVED)
-    truth = "0.03 to 0.5" if name == FAMILY else f"{known(name).truth:.4g}"
+    truth = "0.026 to 0.5" if name == FAMILY else f"{known(name).truth:.4g}"
     runs, wrong = f"{np.median(full.runs):,.0f}", full.wrong + starved.wrong
     return [
         name,

@@ -4,8 +4,19 @@ import numpy as np
 import skfem
 from oracles import basis_of, mass, stiffness
 from scipy.linalg import solveh_banded
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import ndtri
 from scipy.stats import qmc
+
+from jaxbed import fem
+from jaxbed.fem.conditions import assemble_boundary
+
+AQUIFER_CONDITIONS = {
+    "river": fem.Dirichlet(20.0),
+    "lake": fem.Robin(0.2, 21.0),
+    "hills": fem.Neumann(0.15),
+}
 
 
 class ScikitFem:
@@ -35,6 +46,67 @@ class ScikitFem:
         band = np.zeros(((rows - columns).max() + 1, len(load)), order="F")
         band[rows - columns, columns] = entries.data[kept]
         return lambda: solveh_banded(band, load, lower=True, check_finite=False)
+
+
+class BandedAquifer:
+    """SciPy's banded Cholesky in reverse Cuthill-McKee order, with adjoints for the Jacobian.
+
+    The band is one sparse product with the cells' coefficients.
+    """
+
+    def __init__(self, problem, sensors):
+        solve, mesh = problem.forward.solve, problem.forward.domain
+        boundary = assemble_boundary(mesh, AQUIFER_CONDITIONS)
+        assert not boundary.values.any()
+        self.modes, self.level = np.asarray(solve.field._modes), boundary.level
+        self.median, self.cells, nodes = (
+            float(solve.field._log_median),
+            mesh.cells,
+            len(mesh.points),
+        )
+        self.local = mesh.areas[:, None, None] * mesh._gradients @ mesh._gradients.mT
+        a, b = mesh._edges.T
+        robin = coo_array((boundary.on_edges, (a, b)), shape=(nodes, nodes))
+        robin = robin + robin.T
+        robin = (robin + diags_array(boundary.row_sums - robin.sum(axis=1))).tocoo()
+        links = coo_array((np.ones(len(a)), (a, b)), shape=(nodes, nodes))
+        order = reverse_cuthill_mckee((links + links.T).tocsr())
+        self.free = order[~boundary.fixed[order]]
+        place = np.full(nodes, -1)
+        place[self.free] = np.arange(len(self.free))
+        rows = place[np.append(mesh.cells.repeat(3, axis=1), robin.row)]
+        columns = place[np.append(np.tile(mesh.cells, 3), robin.col)]
+        source = np.append(
+            np.arange(len(mesh.cells)).repeat(9), np.full(robin.nnz, len(mesh.cells))
+        )
+        kept = (rows >= columns) & (columns >= 0)
+        self.width = (rows - columns)[kept].max() + 1
+        self.to_band = coo_array(
+            (
+                np.append(self.local, robin.data)[kept],
+                ((columns * self.width + rows - columns)[kept], source[kept]),
+            ),
+            shape=(len(self.free) * self.width, len(mesh.cells) + 1),
+        ).tocsr()
+        self.reading = np.asarray(problem.forward.observe(np.eye(nodes), sensors))
+        self.sides = np.column_stack([solve.load + boundary.load, self.reading])[self.free]
+
+    def _solve(self, x, sides):
+        coefficient = np.exp(self.median + x @ self.modes)
+        band = (self.to_band @ np.append(coefficient, 1)).reshape(-1, self.width).T
+        fields = np.zeros((len(self.reading), sides))
+        fields[self.free] = solveh_banded(
+            band, self.sides[:, :sides], lower=True, check_finite=False
+        )
+        return coefficient, fields
+
+    def outputs(self, x):
+        return self.level + self._solve(x, 1)[1][:, 0] @ self.reading
+
+    def jacobian(self, x):
+        coefficient, fields = self._solve(x, self.sides.shape[1])
+        flows = np.einsum("cij,cj->ci", self.local, fields[self.cells, 0]) * coefficient[:, None]
+        return -(self.modes @ np.einsum("ci,cis->cs", flows, fields[self.cells, 1:])).T
 
 
 def pyapprox_points(dim, outputs, outer, inner, seed):

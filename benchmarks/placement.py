@@ -31,19 +31,20 @@ def greedy(study, chart):
 def aquifer_rows():
     study = Study.read(ROOT / "examples" / "aquifer.toml")
     chart = study.space()._chart(study.mesh)
-    gain = jb.eig_objective(study.problem, key=jax.random.key(2), nodes=jb.Sobol(4096))
-    layouts = [chart.decode(point) for point in chart.draw(200, np.random.default_rng(0))]
+    options = {"key": jax.random.key(2), "nodes": jb.Sobol(256), "method": "linearised"}
+    gain = jb.eig_objective(study.problem, **options)
+    optima = [found(study, seed) for seed in range(5)]
     designs = {
-        "`jaxbed place`": found(study, 0).design,
+        "`jaxbed place`": optima[0].design,
         "greedy among the mesh nodes": greedy(study, chart),
-        "best of 200 random": max(layouts, key=gain),
+        "best of 200 random": max(
+            chart.decode(chart.draw(200, np.random.default_rng(0))), key=gain
+        ),
     }
-    scores = jb.compare(
-        study.problem, list(designs.values()), key=jax.random.key(3), max_evaluations=2**14
-    )
+    scores = jb.compare(study.problem, list(designs.values()), key=jax.random.key(3))
     rows = zip(designs.items(), scores.estimates, strict=True)
-    return [
-        [name, f"{one.eig:.3f} [{one.lower:.3f}, {one.upper:.3f}]", f"{gain(design):.3f}"]
+    return optima, [
+        [name, f"{one.eig:.2f} [{one.lower:.2f}, {one.upper:.2f}]", f"{gain(design):.3f}"]
         for (name, design), one in rows
     ]
 
@@ -51,8 +52,11 @@ def aquifer_rows():
 def run():
     warnings.simplefilter("ignore", jb.AccuracyWarning)
     study = Study.read(ROOT / "examples" / "darcy.toml")
-    values = ", ".join(f"{found(study, seed).estimate.eig:.3f}" for seed in range(5))
-    header = ["aquifer, eight sensors", "EIG and interval", "mixture on 4,096 common nodes"]
-    return f"`examples/darcy.toml` reaches {values} nats for seeds 0 to 4.\n\n" + table(
-        header, aquifer_rows()
+    darcy = ", ".join(f"{found(study, seed).estimate.eig:.3f}" for seed in range(5))
+    optima, rows = aquifer_rows()
+    aquifer = ", ".join(f"{best.estimate.eig:.2f}" for best in optima)
+    header = ["aquifer, eight sensors", "EIG and interval", "linearised, on 256 common nodes"]
+    return (
+        f"For seeds 0 to 4, `examples/darcy.toml` reaches {darcy} nats, and "
+        f"`examples/aquifer.toml` {aquifer}.\n\n{table(header, rows)}"
     )

@@ -41,7 +41,7 @@ def picks_row(name, problem, count):
         )
         picks.append(model.get_selected_sensors())
     designs = [points[own] for own in picks]
-    scores = jb.compare(problem, designs, key=jax.random.key(1), max_evaluations=8192)
+    scores = jb.compare(problem, designs, key=jax.random.key(1), max_evaluations=2**16)
     lead = [
         f"{scores.difference[0, k]:.3f} [{scores.lower[0, k]:.3f}, {scores.upper[0, k]:.3f}]"
         for k in (1, 2)
@@ -53,7 +53,7 @@ def run():
     (small, _), (large, peak) = alone(large_table, 1000), alone(large_table, 10_000)
     rows = [
         picks_row("Darcy, std 1e-3", jb.models.darcy(noise_std=1e-3), 3),
-        picks_row("aquifer", Study.read(ROOT / "examples" / "aquifer.toml").problem, 8),
+        picks_row("aquifer, 1 cm", Study.read(ROOT / "examples" / "aquifer.toml").problem, 8),
     ]
     return (
         f"20 of 10,000 candidates from 1,000 members take {large:.1f} s and {peak:.0f} MiB, "

@@ -9,11 +9,12 @@ import tempfile
 import jax
 import numpy as np
 from oracles import darcy_coefficient, scattered_square
+from problems import AQUIFER_LAYOUT, aquifer_study
 
 import jaxbed as jb
 from benchmarks import ROOT
 from benchmarks.measure import alone, race, table, timed
-from benchmarks.peers import ScikitFem
+from benchmarks.peers import AQUIFER_CONDITIONS, BandedAquifer, ScikitFem
 from jaxbed import fem
 from jaxbed._runtime.model import Model
 
@@ -21,7 +22,7 @@ from jaxbed._runtime.model import Model
 def batch_of(problem, x):
     """Solves as the drivers run them."""
     model = Model(problem.forward, problem.prior, np.array([[0.5, 0.5]]))
-    return lambda: model.states(x)
+    return lambda: model.states(x, latent=False)
 
 
 def darcy_rows():
@@ -60,27 +61,62 @@ def darcy_rows():
     return rows, peers[0]
 
 
-def unstructured(side, count):
+def jacobian_rows():
+    study, sensors = aquifer_study(), jax.numpy.asarray(AQUIFER_LAYOUT)
+    peer, w = BandedAquifer(study.problem, sensors), np.random.default_rng(0).normal(size=(128, 30))
+    wells = study.spec.model.wells
+    options = {"source": 1e-4, "wells": [w.at for w in wells], "rates": [w.rate for w in wells]}
+    works = {
+        ("banded Cholesky", "run"): lambda: [peer.outputs(x) for x in w],
+        ("banded Cholesky", "Jacobian"): lambda: [peer.jacobian(x) for x in w],
+    }
+    for name in ("direct", "multigrid"):
+        problem = jb.models.elliptic(
+            study.field, AQUIFER_CONDITIONS, study.problem.noise, preconditioner=name, **options
+        )
+        model = Model(problem.forward, problem.prior, sensors)
+        works[f"jaxbed, {name}", "run"] = functools.partial(model.outputs, w, [sensors])
+        works[f"jaxbed, {name}", "Jacobian"] = functools.partial(model.jacobians, w, sensors, 10)
+        outputs, slopes = model.jacobians(w, sensors, 10)
+        np.testing.assert_allclose(outputs[0], peer.outputs(w[0]), atol=1e-9, rtol=0)
+        np.testing.assert_allclose(slopes[0], peer.jacobian(w[0]), atol=1e-9, rtol=0)
+    times = {name: 1e3 * seconds / len(w) for name, seconds in race(works).items()}
+    banded = times["banded Cholesky", "Jacobian"]
+    return [
+        [name, f"{times[name, 'run']:.2g}", f"{jacobian:.3g}", f"{banded / jacobian:.2f}"]
+        for (name, kind), jacobian in times.items()
+        if kind == "Jacobian"
+    ]
+
+
+def unstructured(side, count, preconditioner):
     mesh = fem.Mesh(*scattered_square(side))
     field = jb.models.RandomField(mesh, length=0.2, std=1.0, terms=30)
-    problem = jb.models.elliptic(field, fem.Dirichlet(), jb.GaussianNoise(std=1), source=1.0)
+    problem = jb.models.elliptic(
+        field, fem.Dirichlet(), jb.GaussianNoise(std=1), source=1.0, preconditioner=preconditioner
+    )
+    sensors = jax.numpy.asarray(np.random.default_rng(1).uniform(0.1, 0.9, (10, 2)))
+    model = Model(problem.forward, problem.prior, sensors)
     x = np.random.default_rng(0).normal(size=(count, 30))
     ours, peer, coefficient = batch_of(problem, x), ScikitFem(mesh, 1.0), np.asarray(field(x[0]))
     np.testing.assert_allclose(ours()[0], peer.solve(coefficient), atol=1e-8, rtol=0)
-    times = race({"ours": ours, "peer": lambda: peer.solve(coefficient)}, 3)
+    works = {"ours": ours, "peer": lambda: peer.solve(coefficient)}
+    times = race(works | {"Jacobian": lambda: model.jacobians(x[: count // 4], sensors, 10)}, 2)
     equation = problem.forward.solve.equation
     solve = (
         jax.jit(lambda equation, a: equation.solve(a, 1.0)).lower(equation, coefficient).compile()
     )
     memory = solve.memory_analysis()
     size = (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / 2**20
-    return (
-        len(mesh.points),
-        times["ours"] / count,
-        times["peer"],
+    return [
+        f"{len(mesh.points):,}",
+        preconditioner,
         int(solve(equation, coefficient).iterations),
-        size,
-    )
+        f"{1e3 * times['ours'] / count:.3g}",
+        f"{times['peer'] * count / times['ours']:.1f}",
+        f"{4e3 * times['Jacobian'] / count:.3g}",
+        f"{size:.1f}",
+    ]
 
 
 def demo_rows(peer):
@@ -103,34 +139,18 @@ def demo_rows(peer):
 def run():
     rows, peer = darcy_rows()
     demo = demo_rows(peer)
-    (small, small_peak), (large, large_peak) = (
-        alone(unstructured, 71, 128),
-        alone(unstructured, 225, 16),
-    )
-    meshes = [
-        [
-            f"{nodes:,}",
-            steps,
-            f"{1e3 * ours:.3g}",
-            f"{theirs / ours:.1f}",
-            f"{size:.1f}",
-            f"{peak:.0f}",
-        ]
-        for (nodes, ours, theirs, steps, size), peak in ((small, small_peak), (large, large_peak))
-    ]
-    growth = (large[1] / small[1], large[4] / small[4], large_peak / small_peak)
-    meshes.append(["ratio", "", f"{growth[0]:.1f}", "", f"{growth[1]:.1f}", f"{growth[2]:.1f}"])
-    header = [
-        "unstructured nodes",
-        "iterations",
-        "ms a solve",
-        "× scikit-fem",
-        "MiB a solve",
-        "peak MiB",
-    ]
+    meshes = []
+    for side, count in ((71, 128), (225, 16)):
+        for preconditioner in ("direct", "multigrid"):
+            row, peak = alone(unstructured, side, count, preconditioner)
+            meshes.append([*row, f"{peak:,.0f}"])
+    header = ["unstructured nodes", "solver", "iterations", "ms a solve", "× scikit-fem"]
+    header += ["ms a Jacobian", "MiB a solve", "peak MiB"]
+    jacobians = ["aquifer, ten outputs", "ms a run", "ms a Jacobian", "× banded Cholesky"]
     return "\n\n".join(
         [
             table(["Darcy solve", "ms", "× scikit-fem", "× banded Cholesky"], rows),
+            table(jacobians, jacobian_rows()),
             table(header, meshes),
             table(["`make demo`", "seconds", "in scikit-fem solves"], demo),
         ]

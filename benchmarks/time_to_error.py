@@ -15,6 +15,7 @@ from benchmarks import ROOT, peers
 from benchmarks.measure import alone, race, rmse, table, timed
 from jaxbed._base.files import write_atomically
 from jaxbed._runtime.model import Model
+from jaxbed.models.paper import PAPER_SENSORS
 from jaxbed.plot.canvas import as_png, panels
 
 GOAL, SEEDS = 1e-3, 10
@@ -64,25 +65,34 @@ def fixed(name, nodes, seed):
 
 @functools.cache
 def _darcy():
-    """jaxbed's solver, which agrees with scikit-fem to 1e-9, and the time that scikit-fem takes."""
+    """jaxbed's solver, which agrees with scikit-fem to 1e-9, and scikit-fem with its price."""
     problem = known("darcy, std 1e-3").problem
     mesh = problem.forward.domain
-    peer, coefficient = (
-        peers.ScikitFem(mesh, 10 * mesh.points[:, 0]),
-        darcy_coefficient(mesh.centroids, np.ones(100)),
-    )
-    price = race({"peer": lambda: peer.solve(coefficient)}, 30)["peer"]
-    return Model(problem.forward, problem.prior, None), price
+    peer = peers.ScikitFem(mesh, 10 * mesh.points[:, 0])
+    modes = np.stack([darcy_coefficient(mesh.centroids, 0.5 + unit) - 1 for unit in np.eye(100)])
+    reading = peer.basis.probes(np.array(PAPER_SENSORS).T)
+
+    def by_scikit_fem(x):
+        return reading @ peer.solve(1 + (x - 0.5) @ modes)
+
+    model = Model(problem.forward, problem.prior, None)
+    ones = np.ones((1, 100))
+    np.testing.assert_allclose(by_scikit_fem(ones[0]), model.outputs_at(ones, [None])[0][0])
+    return model, by_scikit_fem, race({"peer": lambda: by_scikit_fem(ones[0])}, 30)["peer"]
 
 
-def pyapprox(name, outer, inner, seed):
+def pyapprox(name, outer, inner, seed, every_solve=False):
+    """To find the sizes, Darcy's outputs come from our solver at scikit-fem's price."""
     problem = known(name).problem
     outputs = {"deconvolution": 20, "darcy, std 1e-3": 3}.get(name, 1)
     seconds, (*cubes, noise) = timed(
         lambda: peers.pyapprox_points(problem.prior.dim, outputs, outer, inner, seed)
     )
-    if name == "darcy, std 1e-3":
-        model, price = _darcy()
+    if name == "darcy, std 1e-3" and every_solve:
+        solve = _darcy()[1]
+        running, runs = timed(lambda: [np.array([solve(x) for x in cube]) for cube in cubes])
+    elif name == "darcy, std 1e-3":
+        model, _, price = _darcy()
         running, runs = price * (outer + inner), [model.outputs_at(u, [None])[0] for u in cubes]
     elif name == "deconvolution":
         matrix = np.asarray(problem.forward.matrix)
@@ -127,7 +137,11 @@ def trials_of(name):
 
 
 def once(name, method, setting):
-    return trials_of(name)[method][setting](0)[1]
+    """The seconds of the first call in a process, and for PyApprox on Darcy of a warm one too."""
+    trial = trials_of(name)[method][setting]
+    if method != "PyApprox" or not name.startswith("darcy"):
+        return trial(0)[1], None
+    return [trial(0, every_solve=True)[1] for _ in range(2)]
 
 
 def run():
@@ -138,14 +152,20 @@ def run():
     ):
         truth = truth_of(name)
         curves = {method: ladder(trials, truth) for method, trials in trials_of(name).items()}
+        fresh = {m: alone(once, name, m, points[-1].setting) for m, points in curves.items()}
+        (peer_cold, really_warm), _ = fresh["PyApprox"]
+        if really_warm:
+            curves["PyApprox"][-1] = curves["PyApprox"][-1]._replace(seconds=really_warm)
         peer = curves["PyApprox"][-1]
         for method, points in curves.items():
-            last = points[-1]
-            cold, peak = alone(once, name, method, last.setting)
-            ratio = f"{peer.seconds / last.seconds:,.1f}" if last.error <= GOAL else "not reached"
-            ratio = f"> {ratio}" if peer.error > GOAL >= last.error else ratio
-            figures = (f"{last.error:.1e}", f"{last.runs:,.0f}", f"{last.seconds:.3g}", ratio)
-            rows.append([name, method, *figures, f"{cold:.1f}", f"{peak:,.0f}"])
+            last, ((cold, _), peak) = points[-1], fresh[method]
+            ratios = [f"{peer.seconds / last.seconds:,.1f}", f"{peer_cold / cold:,.1f}"]
+            if last.error > GOAL:
+                ratios = ["not reached", ""]
+            elif peer.error > GOAL:
+                ratios = [f"> {ratio}" for ratio in ratios]
+            figures = (f"{last.error:.1e}", f"{last.runs:,.0f}", f"{last.seconds:.3g}", ratios[0])
+            rows.append([name, method, *figures, f"{cold:.1f}", ratios[1], f"{peak:,.0f}"])
             errors = np.maximum([point.error for point in points], 1e-5)
             ax.loglog([point.seconds for point in points], errors, "o-", label=method.strip("`"))
         if "Pyro" in curves:
@@ -168,6 +188,7 @@ def run():
         "warm s",
         "× PyApprox",
         "cold s",
+        "× PyApprox",
         "peak MiB",
     ]
     return "\n\n".join(

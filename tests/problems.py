@@ -1,5 +1,6 @@
 """Problems whose EIG is known independently, for the tests and the calibration benchmark."""
 
+import copy
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -176,6 +177,15 @@ AQUIFER_LAYOUT = (
         ]
     ).T
 )
+
+
+def aquifer_problem(noise, mesh=None, **changes):
+    """The example with other noise, on another mesh, or with changes to its field."""
+    study = copy.copy(aquifer_study())
+    field = study.spec.model.field.given("covariance") | changes
+    study.field = jb.models.RandomField(mesh or study.mesh, **field)
+    problem = study.with_wells([], [])
+    return jb.Problem(problem.forward, problem.prior, _noise(noise))
 
 
 def _aquifer(std, truth):

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import time
 
 import numpy as np
@@ -83,3 +84,24 @@ def test_jobs_share_their_solves(tmp_path):
     jobs = answer("batch", written(tmp_path / "s.toml", text), "--out", tmp_path)["jobs"]
     assert [job["eig"] for job in jobs] == pytest.approx(0.5 * np.log1p([1, 4, 0.25, 1]))
     assert np.loadtxt(tmp_path / "counting.py.log").sum() == jobs[0]["evaluations"] < 1000
+
+
+def test_distributed_processes_end_on_sigterm(tmp_path):
+    text = SMALL_DARCY + f"[batch]\ndesigns = [[[0.3, 0.3]]]\nseeds = {list(range(2000))}"
+    shared = dict.fromkeys(
+        ["JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"], free_address()
+    )
+    shared |= os.environ | {"JAXBED_PROCESSES": "2"}
+    command = ["-m", "jaxbed", "batch", written(tmp_path / "s.toml", text), "--distributed"]
+    command += ["--out", tmp_path]
+    processes = [spawn(*command, env=shared | {"JAXBED_PROCESS_ID": k}) for k in "01"]
+    try:
+        wait_until(lambda: list(tmp_path.glob("checkpoints/*.json")), processes[0])
+        for process in processes:
+            process.terminate()
+        assert [process.wait(timeout=20) for process in processes] == [-signal.SIGTERM] * 2
+        assert "Running on cpu (2 " in processes[0].stderr.read()
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()

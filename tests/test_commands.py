@@ -1,12 +1,23 @@
 import csv
 import json
+import os
 import shutil
 import signal
 
 import numpy as np
 import pandas as pd
 import pytest
-from commands import ROOT, SMALL_DARCY, answer, jaxbed, refusal, spawn, wait_until, written
+from commands import (
+    ROOT,
+    SMALL_DARCY,
+    answer,
+    jaxbed,
+    output_of,
+    refusal,
+    spawn,
+    wait_until,
+    written,
+)
 from oracles import gaussian_eig
 
 import jaxbed as jb
@@ -192,3 +203,13 @@ def test_ctrl_c_stops_cleanly(tmp_path):
     assert all(
         json.loads(path.read_text())["format"] == 1 for path in (tmp_path / "checkpoints").iterdir()
     )
+
+
+def test_a_command_names_its_backend_and_honours_single_precision(tmp_path):
+    path = written(tmp_path / "s.toml", SMALL_DARCY)
+    double = answer("eig", path)
+    single = spawn("-m", "jaxbed", "eig", path, "--json", env=os.environ | {"JAX_ENABLE_X64": "0"})
+    single = json.loads(output_of(single))
+    assert (double["backend"], single["backend"]) == ("cpu, float64", "cpu, float32")
+    assert single["eig"] == pytest.approx(double["eig"], rel=1e-3)
+    assert "Ran on cpu, float64." in jaxbed("eig", path).out

@@ -11,6 +11,7 @@ from oracles import scattered_square
 
 import jaxbed as jb
 from jaxbed import fem
+from jaxbed._runtime.kernel import Kernel
 
 
 @pytest.fixture(scope="module")
@@ -80,3 +81,25 @@ def test_cuda_programs_have_no_callback_and_no_rounded_product(build, single):
     assert not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)
+
+
+def test_a_gpus_sizes_take_few_calls_and_give_the_same_answer(key, monkeypatch):
+    problem, space = jb.models.darcy(noise_std=1e-3, cells=16), jb.Sensors(3, min_spacing=0.15)
+    calls, call = [], Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *given: calls.append(1) or call(*given))
+    small = jb.eig(problem, key=key, rtol=1e-3)
+    monkeypatch.setenv("JAXBED_BLOCK_MB", "256")
+    calls.clear()
+    assert jb.eig(problem, key=key, rtol=1e-3).eig == pytest.approx(small.eig, abs=1e-6)
+    assert len(calls) <= 150
+    calls.clear()
+    assert jb.optimize(problem, space, key=key).estimate.eig > 1.95
+    assert len(calls) <= 60
+
+
+def test_a_kernel_places_its_arrays_once():
+    devices = jax.make_mesh((1,), ("devices",))
+    first = Kernel(jnp.add, np.ones(3), devices)
+    assert Kernel(jnp.add, first.arrays[0], devices).arrays[0] is first.arrays[0]
+    with jax.transfer_guard_host_to_device("disallow"):
+        assert first(first.arrays[0]).tolist() == [2, 2, 2]

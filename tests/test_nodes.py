@@ -1,12 +1,16 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from commands import written
 from scipy import stats
 
 import jaxbed as jb
+from jaxbed._nodes import sobol
+from jaxbed._nodes.noise import SobolNoise
+from jaxbed._nodes.stream import Stream
 from jaxbed._nodes.vectors import default_vector, read_vector
 
 
@@ -85,3 +89,25 @@ def test_bad_sizes_and_vectors(key, tmp_path):
         jb.Lattice(16, vector=[1, 7]).points(key, 3)
     with pytest.raises(ValueError, match="cut short"):
         jb.Lattice(16, vector=written(tmp_path / "z", "5\n64\n1\n19\n"))
+
+
+def test_the_stored_sobol_directions_are_scipys():
+    np.testing.assert_array_equal(
+        sobol.directions(sobol.STORED_DIM, 16), sobol.directions_from_scipy(sobol.STORED_DIM, 16)
+    )
+
+
+def test_a_stream_is_the_same_in_small_takes_and_on_the_device():
+    small, large = (Stream(64, np.random.default_rng(0)) for _ in range(2))
+    pieces = np.vstack([small.take(1024) for _ in range(9)])
+    np.testing.assert_allclose(large.take(9216), pieces, atol=1e-12)
+
+
+def test_sobol_noise_is_standard_normal_and_independent_between_rounds():
+    noise = SobolNoise.beside(2, 8, 3, np.random.default_rng(0))
+    rounds = jnp.arange(20_000, dtype=jnp.uint32)
+    draws = np.asarray(noise.at(jnp.full((len(rounds), 8), 5, jnp.uint32), rounds))
+    draws = draws.reshape(len(rounds), -1)
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+    correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(48)
+    assert np.abs(correlations).max() < 4.5 / np.sqrt(len(rounds))

@@ -1,0 +1,172 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from commands import ROOT, answer
+from oracles import gaussian_eig, normal_scalar_eig, skfem_solve
+from problems import AQUIFER_LAYOUT, aquifer_study, known
+from scipy.special import logsumexp
+
+import jaxbed as jb
+from jaxbed._bounds import modes, proposal
+from jaxbed._bounds.interval import Bounds, Tolerance
+from jaxbed._bounds.linearised import simulate
+from jaxbed._bounds.way import AbstractWay, Budget, Plan
+from jaxbed._estimate.schedule import Knowledge, next_step
+
+UNIT = jb.GaussianNoise(std=1.0)
+
+
+def test_the_aquifer_at_a_centimetre_takes_few_runs():
+    problem, truth, design, _, slack = known("aquifer, 1 cm")
+    runs = [jb.eig(problem, design, key=jax.random.key(seed)) for seed in range(3)]
+    assert all(run.converged and run.lower - slack <= truth <= run.upper + slack for run in runs)
+    assert min(run.evaluations for run in runs) <= 16_000
+
+
+def test_a_curved_ridge_at_low_noise(key):
+    # Only one function of six latents is seen. It is a unit normal, whatever the bend.
+    def forward(x, _):
+        angle = 0.2 * x[2] + 0.1 * x[3] * x[4]
+        return jnp.cos(angle) * x[0] + jnp.sin(angle) * x[1]
+
+    problem = jb.Problem(forward, jb.Normal(np.zeros(6), std=1), jb.GaussianNoise(std=1e-5))
+    estimate = jb.eig(problem, key=key)
+    assert estimate.converged
+    assert estimate.lower <= 0.5 * np.log1p(1e10) <= estimate.upper
+    assert estimate.evaluations < 30_000
+
+
+def test_the_three_sums_are_the_gain_of_a_linear_model():
+    rng = np.random.default_rng(0)
+    matrix, w, noise = rng.normal(size=(3, 5)), rng.normal(size=(4, 5)), rng.normal(size=(4, 3))
+    jacobians = np.tile(matrix, (4, 1, 1))
+    truths = simulate(UNIT, np.ones((1, 5)), w, np.zeros(4), noise, w @ matrix.T, jacobians)
+    y, evidence = w @ matrix.T + noise, np.eye(3) + matrix @ matrix.T
+    squares = np.sum(y * np.linalg.solve(evidence, y.T).T - noise**2, axis=1)
+    gains = 0.5 * (squares + np.linalg.slogdet(evidence)[1])
+    np.testing.assert_allclose(truths.node_gain + truths.noise_gain, gains)
+
+
+@pytest.mark.parametrize("has_ridge", [False, True])
+def test_draws_have_the_density_that_is_claimed(has_ridge):
+    """Two modes, neither converged, and a bent ridge: the weights still give the evidence."""
+
+    def model(w):
+        return 3 * w[:1] ** 2 + jnp.sin(w[1:2]) + 0.3 * w[2:]
+
+    def linearised(points):
+        flat = points.reshape(-1, 3)
+        found = jax.vmap(model)(flat), jax.vmap(jax.jacfwd(model))(flat)
+        return [part.reshape(*points.shape[:-1], *part.shape[1:]) for part in found]
+
+    rng, y, free, count = np.random.default_rng(0), np.array([[4.0]]), np.ones(3), 40_000
+    ascent = modes.begin(np.array([[[1.0, 0.3, 0], [-1.3, 0, 0]]]), 1, np.array([True]))
+    ascent = modes.ascend(UNIT, free, False, y, ascent, *linearised(ascent.trial))
+    random = rng.normal(size=(1, count, 3)), rng.random((1, count, 2))
+    found, draws, straight = proposal.draw(free, has_ridge, ascent, np.zeros((1, 3)), *random)
+
+    def bent(points):
+        if not has_ridge:
+            return straight
+        at = proposal.on_ridges(found, points, straight)
+        return proposal.ridge_step(UNIT, y, found, straight, at, *linearised(at))
+
+    points = proposal.settle(found, draws, bent(draws.points))
+    one = jax.tree.map(lambda part: part[0], (found, points, bent(points)))
+    logs = proposal.log_prior_over_proposal(free, *one) + UNIT._log_prob(y, jax.vmap(model)(one[1]))
+    plain = UNIT._log_prob(y, jax.vmap(model)(rng.normal(size=(10**6, 3))))
+    expected = logsumexp(plain) - np.log(len(plain))
+    assert logsumexp(logs[1:]) - np.log(count - 1) == pytest.approx(expected, abs=0.015)
+
+
+@pytest.mark.parametrize("name", ["cubic in 4 coordinates", "kink", "threshold at 0.02"])
+def test_the_runs_that_a_warning_names_do(name, key):
+    problem = known(name).problem
+    with pytest.warns(jb.AccuracyWarning, match="About .* model runs would do"):
+        (message,) = jb.eig(problem, key=key, max_evaluations=800).warnings
+    named = int(re.search(r"About ([\d,]+)", message)[1].replace(",", ""))
+    estimate = jb.eig(problem, key=key, max_evaluations=named)
+    assert estimate.converged
+    assert named < 15 * estimate.evaluations
+
+
+def test_a_high_gain_after_conditioning(key):
+    rows, noise = np.array([[1.0, 0.5, 0.0]]), jb.GaussianNoise(std=0.3)
+    first = jb.Problem(lambda x, _: rows @ x, jb.Normal(np.zeros(3), std=1), noise)
+    prior = jb.condition(first, None, [0.7], key=key).prior
+    estimate = jb.eig(jb.Problem(lambda x, _: x, prior, jb.GaussianNoise(std=1e-3)), key=key)
+    truth = gaussian_eig(
+        np.eye(3), np.linalg.inv(np.eye(3) + rows.T @ rows / 0.09), 1e-6 * np.eye(3)
+    )
+    assert (estimate.method, estimate.converged) == ("importance", True)
+    assert estimate.lower <= truth <= estimate.upper
+
+
+def test_a_high_gain_under_relative_and_correlated_noise(key):
+    # In the logarithm, noise that is a small share of the signal is additive.
+    prior = jb.LogNormal(np.zeros(3), std=0.5)
+    relative = jb.Problem(lambda x, _: x, prior, jb.GaussianNoise(std=0, relative=1e-3))
+    cov = 1e-6 * (np.eye(3) + 0.8)
+    mixing = np.linalg.cholesky(cov) * 1e3
+    correlated = jb.Problem(lambda x, _: mixing @ x / 20, prior, jb.GaussianNoise(cov=cov))
+    skewed = normal_scalar_eig(lambda w: np.exp(0.5 * w), 0.02, 5.5, 40001)
+    for problem, truth in ((relative, 3 * np.log(500)), (correlated, 3 * skewed)):
+        estimate = jb.eig(problem, key=key)
+        assert estimate.converged
+        assert estimate.lower <= truth <= estimate.upper
+
+
+class Offering(AbstractWay):
+    def __init__(self, plan):
+        object.__setattr__(self, "offer", plan)
+
+    def plan(self, goal, least_gain, budget):
+        return self.offer if self.offer.runs <= budget.runs else None
+
+    def refine(self, step):
+        raise AssertionError("choosing a step must not take it")
+
+
+@pytest.mark.parametrize(
+    ("runs", "chosen"), [(10**6, "cheap"), (5000, "dear"), (500, "closer"), (50, None)]
+)
+def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
+    plans = [
+        Plan("dear", work=9.0, runs=1000, half_width=0.001),
+        Plan("cheap", work=2.0, runs=10_000, half_width=0.008),
+        Plan("closer", work=1.0, runs=100, half_width=0.05),
+        Plan("no better", work=0.1, runs=10, half_width=0.099),
+    ]
+    bounds = Bounds("mixture", np.full(8, 0.9), np.full(8, 1.1), 1.0, 0.0)
+    knowledge = Knowledge(tuple(map(Offering, plans)), bounds)
+    choice = next_step(knowledge, Tolerance(0.01, 0), Budget(runs, runs, 0))
+    assert (choice and choice.plan.step) == chosen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("std", "terms", "sensors"), [(1.0, 100, 10), (0.5, 30, 30)])
+def test_harder_aquifers_converge_under_their_gaussian_bound(std, terms, sensors, key):
+    mesh = aquifer_study().mesh
+    field = jb.models.RandomField(mesh, length=1500.0, std=std, median=800.0, terms=terms)
+    problem = jb.models.elliptic(
+        field, {"river": jb.fem.Dirichlet(20.0)}, jb.GaussianNoise(std=0.01), source=1e-4
+    )
+    rng = np.random.default_rng(0)
+    design = np.vstack([AQUIFER_LAYOUT, rng.choice(mesh.centroids, sensors - 10, replace=False)])
+    estimate, probe = jb.eig(problem, design, key=key), jb.fem.Probe(mesh)
+    river = {"river": lambda points: np.full(len(points), 20.0)}
+    fields = [skfem_solve(mesh, field(x), 1e-4, river) for x in rng.normal(size=(300, terms))]
+    signal = np.cov(np.asarray(probe(np.array(fields), design)).T) / 0.01**2
+    assert estimate.converged
+    assert np.log(2**15) < estimate.lower < 0.5 * np.linalg.slogdet(np.eye(sensors) + signal)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_the_example_reaches_the_best_known_gain(seed):
+    found = answer("place", ROOT / "examples" / "aquifer.toml", "--seed", seed)
+    assert found["converged"]
+    assert found["eig"] >= 16.65
