@@ -43,7 +43,7 @@ def ladder(trials, truth):
 
 
 def adaptive(name, atol, seed):
-    problem, _, design, _ = known(name)
+    problem, _, design, *_ = known(name)
     with warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning):
         seconds, result = timed(
             lambda: jb.eig(problem, design, key=jax.random.key(seed), rtol=0, atol=atol)
@@ -53,7 +53,7 @@ def adaptive(name, atol, seed):
 
 @functools.cache
 def _objective(name, nodes):
-    problem, _, design, _ = known(name)
+    problem, _, design, *_ = known(name)
     options = {"nodes": jb.Sobol(nodes), "rule": jb.Product(256 if name == "deconvolution" else 64)}
     return jax.jit(lambda key: jb.eig_objective(problem, key=key, **options)(design))
 

@@ -19,7 +19,7 @@ from .process import all_devices
 
 # The curve and the baselines are for context, and must not cost much more than the design. They
 # get a looser tolerance, and for each of their designs the runs of a first estimate at a high gain.
-_LOOSER, _RUNS_FOR_EACH = 3, 4096
+_LOOSER, _RUNS_FOR_EACH = 5, 4096
 
 
 def run(path: Path, with_curve: bool, common: Common) -> None:

@@ -1,5 +1,6 @@
 """Setting up the ways for each design, and running the schedule within a budget of model runs."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -153,7 +154,13 @@ def _first_runs(
     first_nodes = min(FIRST_NODES, max(power_of_two_below(room), 2 * REPLICATES))
     for experiment in experiments:
         experiment.outputs(first_nodes)
-    return experiments, first_nodes
+    return [_spelled_out(experiment) for experiment in experiments], first_nodes
+
+
+def _spelled_out(experiment: Experiment) -> Experiment:
+    """With its likelihood given output by output, so that all of one size share their programs."""
+    likelihood, _ = experiment.likelihood._among(experiment.size, experiment.size)
+    return dataclasses.replace(experiment, likelihood=likelihood)
 
 
 def _fit(w: Any, outputs: Any, likelihood: AbstractLikelihood, model: Model) -> LinearFit:

@@ -21,7 +21,8 @@ from .stencil import Stencil
 
 PRECONDITIONERS = ("auto", "poisson", "direct", "multigrid", "jacobi")
 _GROUNDED = Dirichlet(0.0)
-# Up to here a factorisation wins: see "Solves" in docs/performance.md.
+# Up to here a factorisation is several times faster for Jacobians, and at worst somewhat slower for
+# single solves: see "Solves" in docs/performance.md.
 _MOST_DIRECT_NODES = 60_000
 
 
