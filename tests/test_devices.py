@@ -29,6 +29,7 @@ def test_four_devices_match_one(alone):
     check(spawn(on_devices.__file__), alone, 1)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_share_the_solves(alone):
     address = free_address()
     processes = [spawn(on_devices.__file__, address, rank) for rank in range(2)]
@@ -83,6 +84,7 @@ def test_cuda_programs_have_no_callback_and_no_rounded_product(build, single):
     assert all("HIGHEST, HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_a_gpus_sizes_take_few_calls_and_give_the_same_answer(key, monkeypatch):
     problem, space = jb.models.darcy(noise_std=1e-3, cells=16), jb.Sensors(3, min_spacing=0.15)
     calls, call = [], Kernel.__call__

@@ -59,11 +59,13 @@ def harder_efforts(
     """Ever harder ones, against what kept the bounds of these data apart.
 
     Draws of even weight fit the mode that was found, so a failure beside them is a mode that was
-    not. Uneven weights show a poor shape. More draws help in either case, but slowly.
+    not. So is a failure among data that mostly go well. Uneven weights for many show a poor shape.
+    More draws help in either case, but slowly.
     """
     starts, ridge_steps, draws = effort
-    lacks_modes = gaps[(gaps > FAILURE) & (unevenness < FAILURE)].sum() > max(gaps.sum() / 2, 0)
     is_curved = dim > 1 and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
+    is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
+    lacks_modes = gaps[is_missed].sum() > max(gaps.sum() / 2, 0)
     while True:
         if lacks_modes and 0 < starts < _MOST_STARTS:
             starts, draws = 4 * starts, draws if ridge_steps else 2 * draws

@@ -27,6 +27,8 @@ _SMALL_PROMISE = 0.1
 _ROUGH_STEP = 0.5
 # No latent moves by more prior stds at once; and a step cut back this far has stalled.
 _LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-3
+# A start at which the model fails gives up this share of its distance from the centre.
+_RETREAT = 0.25
 # Of the best-fitting nodes, this many for each start are searched for ones far apart.
 _SHORTLIST = 8
 
@@ -107,10 +109,12 @@ def _ascend_one(
     )
     share = jnp.where(is_better, jnp.minimum(2 * state.share, 1), state.share / 4)
     is_near = is_rough & (jnp.sum(step**2) < _ROUGH_STEP**2)
-    is_converged = (promise < _SMALL_PROMISE) | is_near
+    has_footing = height > FAILED
+    is_converged = has_footing & ((promise < _SMALL_PROMISE) | is_near)
     is_active = state.is_active & ~is_converged & (share > _SHORTEST_SHARE)
     length = share / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
-    trial = jnp.clip(point + length * step, -REACH, REACH)
+    trial = jnp.where(has_footing, point + length * step, state.trial - _RETREAT * own)
+    trial = jnp.clip(trial, -REACH, REACH)
     return Ascent(point, height, s, axes, step, promise, share, is_converged, trial, is_active)
 
 

@@ -70,7 +70,7 @@ class _BoxChart(Chart):
     def decode(self, point: Any) -> Any:
         xp = namespace(point)
         low, high = xp.asarray(self.low), xp.asarray(self.high)
-        share = point.reshape(*point.shape[:-1], *low.shape).astype(low.dtype)
+        share = point.reshape((*point.shape[:-1], *low.shape)).astype(low.dtype)
         # Measured from the nearer bound, so that rounding never leaves the box.
         low, high, span = (xp.broadcast_to(part, share.shape) for part in (low, high, high - low))
         return xp.where(share < 0.5, low + share * span, high - (1 - share) * span)
