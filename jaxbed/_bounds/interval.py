@@ -18,6 +18,9 @@ _QUANTILE = 0.99
 TYPICAL_QUANTILE = 3.0
 # An event that n draws all missed has a probability under 3 / n, at 95%: the rule of three.
 RULE_OF_THREE = 3.0
+# Jumps are looked for along this many leading axes of the outputs. A chance gap there would split
+# off nodes of quite other gains, so it must be this much wider than its neighbours' spread.
+_JUMP_AXES, _CLEAR_JUMP = 8, 4.0
 
 
 class Tolerance(NamedTuple):
@@ -147,21 +150,39 @@ def unseen_event(nodes: int, mass: float = 1.0) -> float:
     return mass * (1 - math.log(mass)) if mass > 0 else 0.0
 
 
-def jump_allowance(values: Float[np.ndarray, " distinct"], replicates: int, nodes: int) -> float:
+def _jumps(ordered: Host, replicates: int, clearance: float) -> tuple[Host, Host]:
+    """The first rank after each jump in sorted values, and the jump's size.
+
+    A jump is a gap `clearance` times as wide as the spread of the `replicates` nearest values on
+    either side. A smaller class is missing from some replicate, whose disagreement the margin
+    already has.
+    """
+    if len(ordered) < 2 * replicates:
+        return np.zeros(0, int), np.zeros(0)
+    spreads = ordered[replicates - 1 :] - ordered[: len(ordered) - replicates + 1]
+    below, above = spreads[:-replicates], spreads[replicates:]
+    gaps = np.diff(ordered)[replicates - 1 : len(ordered) - replicates]
+    is_jump = gaps > clearance * np.maximum(below, above)
+    return replicates + np.flatnonzero(is_jump), (gaps + (below + above) / 2)[is_jump]
+
+
+def jump_allowance(
+    gains: Float[np.ndarray, " distinct"],
+    replicates: int,
+    nodes: int,
+    outputs: Float[np.ndarray, "distinct axes"] | None = None,
+) -> float:
     """Half of what one node more or less in each replicate would change, across every jump.
 
     Sobol points stratify a threshold so well that all replicates often put the same count of
     nodes beyond it. They then agree, and are all off by the fraction of a node that the count
     lacks; a fraction over a half leaves eight of them agreed less than once in 200 times. A jump
-    shows as a gap in the sorted `values` that is wider than the spread of the `replicates`
-    nearest values on either side. A smaller class is missing from some replicate, whose
-    disagreement the margin already has.
+    shows in the sorted gains or, where a smooth part blurs those, along an axis of the `outputs`.
     """
-    ordered = np.sort(values)
-    if len(ordered) < 2 * replicates:
-        return 0.0
-    spreads = ordered[replicates - 1 :] - ordered[: len(ordered) - replicates + 1]
-    below, above = spreads[:-replicates], spreads[replicates:]
-    gaps = np.diff(ordered)[replicates - 1 : len(ordered) - replicates]
-    jumps = (gaps + (below + above) / 2)[gaps > np.maximum(below, above)]
-    return float(jumps.sum()) * replicates / nodes / 2
+    in_gains, in_outputs = float(_jumps(np.sort(gains), replicates, 1.0)[1].sum()), 0.0
+    for axis in [] if outputs is None else outputs.T[:_JUMP_AXES]:
+        order = np.argsort(axis)
+        starts, _ = _jumps(axis[order], replicates, _CLEAR_JUMP)
+        class_means = [part.mean() for part in np.split(gains[order], starts)]
+        in_outputs = max(in_outputs, float(np.abs(np.diff(class_means)).sum()))
+    return max(in_gains, in_outputs) * replicates / nodes / 2

@@ -222,7 +222,7 @@ class MixtureWay(AbstractWay):
             shares = (contrastive * weights) @ (groups[index, None] == np.arange(replicates))
             noise_variance = len(index) * float(shares.var(axis=0, ddof=1).sum())
         counted = step.nodes if is_merged else len(index)
-        jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted)
+        jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted, mixture.means[index])
         # Classes of equal gain show no jump. A wrong count there costs its square, and only lowers.
         miscount = min(max(value, 0), 1) * (replicates / counted) ** 2
         unscored = unseen_event(counted) if counted < step.nodes else 0.0
