@@ -7,7 +7,7 @@ import pytest
 from commands import ROOT, answer
 from oracles import gaussian_eig, normal_scalar_eig, skfem_solve
 from problems import AQUIFER_LAYOUT, aquifer_study, known
-from scipy.special import logsumexp
+from scipy.special import entr, logsumexp
 
 import jaxbed as jb
 from jaxbed._bounds import modes, proposal
@@ -119,8 +119,27 @@ def test_a_high_gain_under_relative_and_correlated_noise(key):
         assert estimate.lower <= truth <= estimate.upper
 
 
+def test_a_low_gain_about_a_bounded_target_converges_for_every_key():
+    times, prior = np.array([1.0, 2.0]), jb.Uniform([1.0, 0.1], [2.0, 1.0])
+    problem = jb.Problem(
+        lambda x, _: x[0] * jnp.exp(-x[1] * times), prior, jb.GaussianNoise(std=0.05)
+    )
+    # The joint density of the rate and the two readings, on a grid.
+    middles = (np.arange(120) + 0.5) / 120
+    means = (1 + middles)[None, :, None] * np.exp(-(0.1 + 0.9 * middles)[:, None, None] * times)
+    first, second = np.exp(-0.5 * ((means.T[..., None] - np.arange(-0.3, 2.2, 0.02)) / 0.05) ** 2)
+    joint = np.einsum("ari,arj->rij", first, second)
+    joint /= joint.sum()
+    truth = np.log(120) + entr(joint.sum(axis=0)).sum() - entr(joint).sum()
+    for seed in range(4):
+        estimate = jb.eig(problem, key=jax.random.key(seed), target=[1], rtol=0.05)
+        assert estimate.converged
+        assert estimate.lower <= truth <= estimate.upper
+
+
 class Offering(AbstractWay):
-    def __init__(self, plan):
+    def __init__(self, plan, bounds):
+        super().__init__(bounds=bounds)
         object.__setattr__(self, "offer", plan)
 
     def plan(self, goal, least_gain, budget):
@@ -141,7 +160,7 @@ def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
         Plan("no better", work=0.1, runs=10, half_width=0.099),
     ]
     bounds = Bounds("mixture", np.full(8, 0.9), np.full(8, 1.1), 1.0, 0.0)
-    knowledge = Knowledge(tuple(map(Offering, plans)), bounds)
+    knowledge = Knowledge(tuple(Offering(plan, bounds) for plan in plans))
     choice = next_step(knowledge, Tolerance(0.01, 0), Budget(runs, runs, 0))
     assert (choice and choice.plan.step) == chosen
 

@@ -74,7 +74,7 @@ def test_exchanges_end_where_no_single_move_helps(seed):
     rng = np.random.default_rng(seed)
     slopes, sites = 30 * rng.normal(size=(3, 25, 5)), rng.random((25, 2))
     sites[:4] = [[0, 0], [0, 1], [1, 0], [1, 1]]
-    rows = Rows(slopes, np.array([0.5, 0.3, 0.2]))
+    rows = Rows(slopes, np.array([0.5, 0.3, 0.2]), np.ones(slopes.shape[1], bool))
 
     def value(layout):
         gains = [gaussian_eig(own[layout], np.eye(5), np.eye(len(layout))) for own in slopes]

@@ -16,6 +16,9 @@ _MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS = 64, 3, 2**14
 _FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
 _CURVED_SHARE = 0.1
+# Among this many draws some weights are always uneven. If the gap is then under this many nats,
+# the proposal fits, and only more draws will narrow it.
+_MANY_DRAWS, _SMALL_GAP = 32, 0.1
 
 
 class Effort(NamedTuple):
@@ -63,7 +66,8 @@ def harder_efforts(
     More draws help in either case, but slowly.
     """
     starts, ridge_steps, draws = effort
-    is_curved = dim > 1 and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
+    fits = draws >= _MANY_DRAWS and gaps.mean() < _SMALL_GAP
+    is_curved = dim > 1 and not fits and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
     is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
     lacks_modes = gaps[is_missed].sum() > max(gaps.sum() / 2, 0)
     while True:

@@ -72,6 +72,7 @@ def _weigh(
     likelihood: AbstractLikelihood,
     broad: Broad,
     free: Float[Array, " dim"],
+    tails: proposal.Tails,
     truths: Truths,
     proposed: tuple[proposal.Modes, Array, proposal.Ridges] | None,
     outputs: Float[Array, "data draws outputs"],
@@ -85,7 +86,8 @@ def _weigh(
     # would have been an error, so the prior has little mass there.
     logs = jnp.concatenate([own[:, None], jnp.where(jnp.isfinite(logs), logs, FAILED)], axis=1)
     if proposed is not None:
-        logs += jax.vmap(proposal.log_prior_over_proposal, (None, 0, 0, 0))(free, *proposed)
+        by_datum = jax.vmap(proposal.log_prior_over_proposal, (None, None, 0, 0, 0))
+        logs += by_datum(free, tails, *proposed)
     whitened = jnp.matmul(y - broad.centre[None], broad.whitener, precision="highest")
     log_broad = log_student(jnp.sum(whitened**2, axis=1), y.shape[1]) - broad.log_det
     without = jax.nn.logsumexp(logs[:, 1:], axis=1) - math.log(draws)
@@ -119,7 +121,7 @@ class Sampler:
         jacobian_runs: int,
         rng: np.random.Generator,
     ) -> "Sampler":
-        mixture = experiment.sample(nodes).mixture
+        mixture = experiment.mixture(nodes)
         pool = experiment.nodes.w[:nodes]
         return Sampler(experiment, pool, mixture, Broad.around(mixture), effort, jacobian_runs, rng)
 
@@ -129,6 +131,10 @@ class Sampler:
         dim, outputs, effort = self.pool.shape[1], self.experiment.size, self.effort
         for_each_point = dim * outputs if effort.ridge_steps else dim + outputs
         return max(effort.starts, 1) * max((effort.draws + 1) * for_each_point, dim * outputs)
+
+    @property
+    def _tails(self) -> proposal.Tails:
+        return proposal.Tails.suiting(self.effort.draws, self.experiment.target is not None)
 
     def least_runs(self, data: int) -> float:
         """What `evidence` may take if Gauss-Newton stops after one iteration."""
@@ -155,11 +161,8 @@ class Sampler:
             outputs[is_run] = model.outputs(draws[is_run], [self.experiment.design], chosen=True)[0]
             with np.errstate(all="ignore"):
                 log_weights[is_run] = model.log_weights(draws[is_run], chosen=True)
-        found, log_broad = jax.device_get(
-            _weigh(
-                self.experiment.likelihood, self.broad, free, truths, proposed, outputs, log_weights
-            )
-        )
+        setting = (self.experiment.likelihood, self.broad, free, self._tails)
+        found, log_broad = jax.device_get(_weigh(*setting, truths, proposed, outputs, log_weights))
         with_truth, without = found.with_truth, found.without_truth
         if model.is_weighted:
             above, below = self._log_constant(truths, wanted, free)
@@ -221,7 +224,9 @@ class Sampler:
     ) -> tuple[proposal.Modes, Array, proposal.Ridges]:
         uniforms = self.rng.random((*normals.shape[:2], 2))
         has_ridge = self.effort.ridge_steps > 0
-        found, draws, ridges = proposal.draw(free, has_ridge, ascent, truths.w, normals, uniforms)
+        found, draws, ridges = proposal.draw(
+            free, self._tails, has_ridge, ascent, truths.w, normals, uniforms
+        )
 
         def follow(points: Array, ridges: proposal.Ridges, needed: Host) -> proposal.Ridges:
             for _ in range(self.effort.ridge_steps if needed.any() else 0):
@@ -241,5 +246,5 @@ class Sampler:
         is_first = (owner < 0) | (owner == np.arange(self.effort.starts)[:, None])
         is_needed = (wanted[:, None] & (np.asarray(found.weights) > 0))[..., None]
         ridges = follow(draws.points, ridges, is_needed & is_first)
-        points = proposal.settle(found, draws, ridges)
+        points = proposal.settle(self._tails, found, draws, ridges)
         return found, points, follow(points, ridges, is_needed & ~is_first)

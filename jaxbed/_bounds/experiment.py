@@ -1,6 +1,7 @@
 """Where the ways get their runs: one design of a model, or a sample that cannot grow."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -131,11 +132,6 @@ class Experiment:
         return self.nodes.outputs(self.index, count)
 
     @property
-    def first_count(self) -> int:
-        """The nodes of a first look, all of which have been run."""
-        return min(self.nodes.count(self.index), FIRST_NODES)
-
-    @property
     def size(self) -> int:
         """The count of outputs."""
         return self.outputs(1).shape[1]
@@ -150,10 +146,18 @@ class Experiment:
             outputs[failed] = self.model.outputs(w[failed], [self.design])[0]
         return outputs, jacobians
 
-    def sample(self, count: int) -> Sample:
+    def mixture(self, count: int) -> Mixture:
         outputs = self.outputs(count)
-        mixture = build_mixture(outputs, self.likelihood, softmax(self.nodes.log_weights[:count]))
-        unseen = 0.0
+        return build_mixture(outputs, self.likelihood, softmax(self.nodes.log_weights[:count]))
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """What the precision of the outputs may add to the EIG, judged at the first nodes."""
+        count = min(self.nodes.count(self.index), FIRST_NODES)
+        return rounding_error(self.outputs(count), self.mixture(count), self.model.eps)
+
+    def sample(self, count: int) -> Sample:
+        mixture, unseen = self.mixture(count), 0.0
         if self.probes is not None and self.probed is not None:
             unseen = self.probes.unseen_gain(self.probed, mixture)
         # A few nodes without probes say little of what they did not meet. Nor can probes find a
@@ -161,7 +165,7 @@ class Experiment:
         is_blind = self.probes is None and count < FIRST_NODES
         if is_blind or self.model.prior._least_atom * count < REPLICATES:
             unseen = unseen_event(count)
-        rounding = rounding_error(outputs, mixture, self.model.eps)
+        rounding = rounding_error(self.outputs(count), mixture, self.model.eps)
         return Sample(mixture, groups_of(count), rounding, unseen, self.model.prior.dim)
 
     def control(self, count: int) -> Float[np.ndarray, " count"] | None:

@@ -1,6 +1,7 @@
 """Lower and upper bounds from independent replicates, and the interval that they give."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -65,11 +66,11 @@ class Bounds:
     def _margin(self, values: Host) -> float:
         return max(margin(values), self.least_margin)
 
-    @property
+    @functools.cached_property
     def lower(self) -> float:
         return max(float(self.low.mean()) - self._margin(self.low) - self.below, 0.0)
 
-    @property
+    @functools.cached_property
     def upper(self) -> float:
         return max(float(self.high.mean()) + self._margin(self.high) + self.above, self.lower)
 

@@ -63,7 +63,7 @@ class LinearWay(AbstractWay):
     def refine(self, step: None) -> "LinearWay":
         experiment, fit = self.experiment, self.experiment.fit
         assert fit is not None and experiment.probes is not None and experiment.probed is not None
-        sample, gaussian = experiment.sample(self.nodes), ~fit.flat[:, None]
+        gaussian = ~fit.flat[:, None]
         slopes = [fit.whitened_slopes(part) * gaussian for part in (None, experiment.target)]
         w = np.concatenate([experiment.nodes.w[: self.nodes], experiment.probes.w])
         outputs = np.concatenate([experiment.outputs(self.nodes), experiment.probed])
@@ -76,8 +76,9 @@ class LinearWay(AbstractWay):
         if experiment.target is not None:
             value, error = float(whole - nuisance), 2 * error
         goal = self.tolerance.at(value)
-        error = max(error, min(_USUAL_PRECISION * value, goal / 2)) + sample.rounding
-        values, offset = np.full(REPLICATES, value), sample.mixture.noise_entropy + whole - value
+        error = max(error, min(_USUAL_PRECISION * value, goal / 2)) + experiment.rounding
+        offset = experiment.likelihood._entropy(outputs[0]) + whole - value
+        values = np.full(REPLICATES, value)
         bounds = Bounds("linear", values, values, value, offset, error, error)
         suffices = bounds.half_width <= goal
         return dataclasses.replace(self, is_tried=True, bounds=bounds if suffices else None)

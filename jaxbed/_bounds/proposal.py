@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Bool, Float, Int
@@ -37,12 +38,29 @@ _SAME_MODE = 4.0
 _EVENING, _LEAST_WEIGHT = 0.1, 1e-3
 
 
-def kind_shares(draws: int) -> tuple[float, float, float]:
-    """Of the plain proposals, the wide ones and the prior.
+class Tails(NamedTuple):
+    """What a proposal holds beside the plain Gaussians."""
 
-    A datum whose draws all fall to the last two has a poor upper bound, so few draws get little.
-    """
-    return (0.998, 0.0, 0.002) if draws <= 2 else (0.86, 0.12, 0.02)
+    # Of the plain proposals, the wide ones and the prior.
+    shares: Float[Any, " 3"]
+    # In n directions the wide ones are wider by this over √n, which keeps their overlap.
+    excess: Float[Any, ""]
+
+    @staticmethod
+    def suiting(draws: int, has_target: bool) -> "Tails":
+        """Few draws get thin tails: a datum with none in the middle has a poor upper bound.
+
+        A target brings low gains here, which the mixture would otherwise take. Their posteriors
+        keep the tails of the prior, above all near the ends of a bounded one.
+        """
+        if draws <= 2:
+            return Tails(np.array([0.998, 0.0, 0.002]), np.array(1.5))
+        if has_target:
+            return Tails(np.array([0.7, 0.25, 0.05]), np.array(2.5))
+        return Tails(np.array([0.86, 0.12, 0.02]), np.array(1.5))
+
+    def widening(self, is_informed: Array) -> Array:
+        return 1 + self.excess / jnp.sqrt(jnp.maximum(is_informed.sum(axis=-1), 1))
 
 
 class Modes(NamedTuple):
@@ -70,11 +88,6 @@ class Draws(NamedTuple):
     normals: Float[Any, "... points dim"]
 
 
-def _widening(is_informed: Array) -> Array:
-    """In n directions a wider Gaussian keeps its overlap only if it is wider by about 1 / √n."""
-    return 1 + 1.5 / jnp.sqrt(jnp.maximum(is_informed.sum(axis=-1), 1))
-
-
 def _modes_of(ascent: Ascent, has_ridge: bool) -> Modes:
     # The last step is short, and is taken on trust.
     centre = ascent.point + jnp.where(ascent.is_converged[:, None], ascent.step, 0)
@@ -98,9 +111,15 @@ def _modes_of(ascent: Ascent, has_ridge: bool) -> Modes:
 
 
 def _draw_one(
-    free: Array, has_ridge: bool, ascent: Ascent, truth: Array, normals: Array, uniforms: Array
+    free: Array,
+    tails: Tails,
+    has_ridge: bool,
+    ascent: Ascent,
+    truth: Array,
+    normals: Array,
+    uniforms: Array,
 ) -> tuple[Modes, Draws, Ridges]:
-    modes, (plain, wide, _) = _modes_of(ascent, has_ridge), kind_shares(len(normals) - 1)
+    modes, plain, wide = _modes_of(ascent, has_ridge), tails.shares[_PLAIN], tails.shares[_WIDE]
     normals = normals * free[None]
     owner = jnp.sum(uniforms[:, :1] > jnp.cumsum(modes.weights)[None, :-1], axis=1)
     axes, s = modes.axes[owner], modes.spreads[owner]
@@ -121,6 +140,7 @@ def _draw_one(
 @functools.partial(jax.jit, static_argnames="has_ridge")
 def draw(
     free: Float[Array, " dim"],
+    tails: Tails,
     has_ridge: bool,
     ascent: Ascent,
     truths: Float[Array, "data dim"],
@@ -128,7 +148,7 @@ def draw(
     uniforms: Float[Array, "data points 2"],
 ) -> tuple[Modes, Draws, Ridges]:
     """Draws v. Their u is provisional until `settle`, and the ridges are still straight."""
-    one = functools.partial(_draw_one, free, has_ridge)
+    one = functools.partial(_draw_one, free, tails, has_ridge)
     return jax.vmap(one)(ascent, truths, normals, uniforms)
 
 
@@ -178,7 +198,7 @@ def ridge_step(
     return jax.vmap(by_mode)(y, modes, ridges, at, outputs, jacobians)
 
 
-def _settle_one(modes: Modes, draws: Draws, ridges: Ridges) -> Array:
+def _settle_one(tails: Tails, modes: Modes, draws: Draws, ridges: Ridges) -> Array:
     owner, slot = jnp.maximum(draws.owner, 0), jnp.arange(len(draws.owner))
     axes, is_informed = modes.axes[owner], modes.is_informed[owner]
     along = matmul(axes, draws.normals[..., None])
@@ -186,7 +206,7 @@ def _settle_one(modes: Modes, draws: Draws, ridges: Ridges) -> Array:
         scatter = along[..., 0] * jax.lax.rsqrt(1 + modes.spreads[owner] ** 2)
     else:
         scatter = solve_triangular(ridges.root[owner, slot], along, trans=1, lower=True)[..., 0]
-    scatter *= jnp.where(draws.is_wide, _widening(is_informed), 1)[:, None]
+    scatter *= jnp.where(draws.is_wide, tails.widening(is_informed), 1)[:, None]
     present = matmul(axes, (draws.points - modes.centre[owner])[..., None])[..., 0]
     moves = (ridges.offset[owner, slot] + scatter - present) * is_informed
     moves = jnp.where(draws.owner[:, None] < 0, 0, moves)
@@ -194,13 +214,19 @@ def _settle_one(modes: Modes, draws: Draws, ridges: Ridges) -> Array:
 
 
 @jax.jit
-def settle(modes: Modes, draws: Draws, ridges: Ridges) -> Float[Array, "data points dim"]:
+def settle(
+    tails: Tails, modes: Modes, draws: Draws, ridges: Ridges
+) -> Float[Array, "data points dim"]:
     """Draws u given v, from each draw's own mode."""
-    return jax.vmap(_settle_one)(modes, draws, ridges)
+    return jax.vmap(_settle_one, (None, 0, 0, 0))(tails, modes, draws, ridges)
 
 
 def log_prior_over_proposal(
-    free: Float[Array, " dim"], modes: Modes, points: Float[Array, "points dim"], ridges: Ridges
+    free: Float[Array, " dim"],
+    tails: Tails,
+    modes: Modes,
+    points: Float[Array, "points dim"],
+    ridges: Ridges,
 ) -> Float[Array, " points"]:
     """For one datum, in the free latents."""
     coordinates, is_informed = _coordinates(modes, points), modes.is_informed[:, None]
@@ -217,10 +243,10 @@ def log_prior_over_proposal(
         diagonal = ridges.root.diagonal(axis1=-2, axis2=-1)
         whitened = matmul(misses[..., None, :], ridges.root)[..., 0, :]
     log_plain = log_rest + jnp.log(diagonal).sum(axis=-1) + jnp.log(modes.weights)[:, None]
-    miss, widening = 0.5 * jnp.sum(whitened**2, axis=-1), _widening(is_informed)
+    miss, widening = 0.5 * jnp.sum(whitened**2, axis=-1), tails.widening(is_informed)
     log_wide = log_plain - is_informed.sum(axis=-1) * jnp.log(widening) - miss / widening**2
     log_prior = -0.5 * jnp.sum((points * free[None]) ** 2, axis=-1)
-    shares = jnp.log(jnp.array(kind_shares(len(points) - 1)))
+    shares = jnp.log(tails.shares)
     parts = [
         shares[_PLAIN] + log_plain - miss,
         shares[_WIDE] + log_wide,

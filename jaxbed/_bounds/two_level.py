@@ -121,16 +121,15 @@ def summarise(
         surprise=min(float(np.abs(middle).max()), 1.0),
     )
     jumps = jump_allowance(slopes[0] * truths.node_gain, REPLICATES, nodes)
-    first_nodes = experiment.sample(experiment.first_count)
     bounds = Bounds(
         method,
         first + low,
         first + high,
         value=float(np.mean(first + (low + high) / 2)),
         offset=node_weights @ truths.noise_entropy + weights @ gains.nuisance,
-        below=first_nodes.rounding + jumps,
-        above=first_nodes.rounding + jumps,
+        below=experiment.rounding + jumps,
+        above=experiment.rounding + jumps,
         least_margin=math.hypot(datum_std / data**0.5, errors.surprise * RULE_OF_THREE / data),
-        rounding=first_nodes.rounding,
+        rounding=experiment.rounding,
     )
     return bounds, errors

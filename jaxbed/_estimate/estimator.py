@@ -1,6 +1,5 @@
 """Setting up the ways for each design, and running the schedule within a budget of model runs."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -145,22 +144,16 @@ def _first_runs(
         probes = Probes.draw(count, prior.dim, rng)
         probed = model.outputs(probes.w, designs, chosen=True)  # type: ignore[assignment]
     nodes = CommonNodes(model, designs, rng, rotation)
-    experiments = [
-        Experiment(nodes, k, case.likelihood, target, seed, fits[k], probes, probed[k])
-        for k, case in enumerate(cases)
-    ]
     # About a target the nodes give no lower bound, so importance sampling gets the larger part.
     room = affordable() if target is None else affordable() // 4
     first_nodes = min(FIRST_NODES, max(power_of_two_below(room), 2 * REPLICATES))
-    for experiment in experiments:
-        experiment.outputs(first_nodes)
-    return [_spelled_out(experiment) for experiment in experiments], first_nodes
-
-
-def _spelled_out(experiment: Experiment) -> Experiment:
-    """With its likelihood given output by output, so that all of one size share their programs."""
-    likelihood, _ = experiment.likelihood._among(experiment.size, experiment.size)
-    return dataclasses.replace(experiment, likelihood=likelihood)
+    experiments = []
+    for k, case in enumerate(cases):
+        likelihood = case.likelihood._spelled_out(nodes.outputs(k, first_nodes).shape[1])
+        experiments.append(
+            Experiment(nodes, k, likelihood, target, seed, fits[k], probes, probed[k])
+        )
+    return experiments, first_nodes
 
 
 def _fit(w: Any, outputs: Any, likelihood: AbstractLikelihood, model: Model) -> LinearFit:

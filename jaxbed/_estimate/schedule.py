@@ -11,10 +11,19 @@ from .._bounds.way import AIM, WORTHWHILE, AbstractWay, Budget, Plan, best_plan
 
 @dataclasses.dataclass(frozen=True)
 class Knowledge:
-    """The state of every way for one design, and the narrowest bounds that any has given."""
+    """The state of every way for one design."""
 
     ways: tuple[AbstractWay, ...]
-    bounds: Bounds | None = None
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """The narrowest that any way holds.
+
+        A way's new bounds replace its old ones even if they are wider: keeping the narrowest of a
+        run of noisy intervals would lose coverage.
+        """
+        known = [way.bounds for way in self.ways if way.bounds is not None]
+        return min(known, key=lambda bounds: bounds.half_width, default=None)
 
     def is_settled(self, tolerance: Tolerance) -> bool:
         return self.bounds is not None and self.bounds.meets(tolerance)
@@ -22,11 +31,7 @@ class Knowledge:
     def after(self, choice: "Choice") -> "Knowledge":
         """Takes the step."""
         way = self.ways[choice.way].refine(choice.plan.step)
-        ways = (*self.ways[: choice.way], way, *self.ways[choice.way + 1 :])
-        # A way's new bounds replace its old ones even if they are wider: keeping the narrowest of
-        # a run of noisy intervals would lose coverage.
-        known = [way.bounds for way in ways if way.bounds is not None]
-        return Knowledge(ways, min(known, key=lambda bounds: bounds.half_width, default=None))
+        return Knowledge((*self.ways[: choice.way], way, *self.ways[choice.way + 1 :]))
 
 
 class Choice(NamedTuple):

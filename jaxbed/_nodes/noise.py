@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, UInt32
 
-from .sobol import MAX_POINTS, directions, scrambled
+from .sobol import MAX_POINTS, along, directions, scrambled
 
 # The noise takes the Sobol coordinates after the latents', or after this many. Later ones are
 # balanced against the leading latents only at great lengths.
@@ -37,9 +36,7 @@ class SobolNoise(NamedTuple):
         self, index: UInt32[Array, "rows replicates"], rounds: UInt32[Array, " rows"]
     ) -> Float[Array, "rows replicates outputs"]:
         """`index` is each node's place in its replicate."""
-        plain = jnp.zeros((*index.shape, self.directions.shape[1]), jnp.uint32)
-        for bit, direction in enumerate(self.directions):
-            plain ^= ((index >> bit) & 1)[..., None] * direction[None, None]
+        plain = along(index, self.directions)
         seeds = _mixed(self.seeds[:, None] + _mixed(rounds)[None, :, None, None])
         return ndtri((scrambled(plain, seeds) + 0.5) / 2**32)
 

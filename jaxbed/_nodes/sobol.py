@@ -40,10 +40,15 @@ def sobol_bits(index: Any, stop: int, seeds: Any) -> Any:
 
 
 def plain_bits(index: Any, stop: int, dim: int) -> Any:
+    return along(index, directions(dim, (stop - 1).bit_length()))
+
+
+def along(index: Any, numbers: Any) -> Any:
+    """The sum, without carries, of the direction `numbers` (bits, dim) that `index` has set."""
     xp = namespace(index)
-    x = xp.zeros((len(index), dim), xp.uint32)
-    for bit, column in enumerate(directions(dim, (stop - 1).bit_length())):
-        x = x ^ (((index >> bit) & 1)[:, None] * column[None])
+    x = xp.zeros((*index.shape, numbers.shape[1]), xp.uint32)
+    for bit, row in enumerate(numbers):
+        x = x ^ (((index >> bit) & 1)[..., None] * row[(None,) * index.ndim])
     return x
 
 

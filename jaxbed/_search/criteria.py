@@ -6,14 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import entr, ndtri, softmax
 
-from .._base.arrays import Host, fresh_key, half_log_det, power_of_two_below, to_device
+from .._base.arrays import Host, fresh_key, half_log_det, namespace, power_of_two_below, to_device
 from .._bounds.enumeration import own_gains
 from .._bounds.envelope import on_principal_axes
 from .._bounds.rounding import rounding_error
@@ -47,7 +46,7 @@ _LEAST_LOG_WEIGHT = -60
 
 def gaussian_bound(mixture: Mixture) -> Any:
     """The entropy of a Gaussian with the evidence's covariance, less that of the noise."""
-    xp = jnp if isinstance(mixture.means, Array) else np
+    xp = namespace(mixture.means)
     if mixture.roots is None:
         return half_log_det(xp.sqrt(mixture.weights)[:, None] * mixture.means)
     noise = xp.sum(mixture.weights * mixture.log_dets)
@@ -172,7 +171,8 @@ class Criteria:
             nuisance = to_device(1.0 - np.isin(np.arange(dim), self.target))
         return Secants(self._pushed("secants"), step, nuisance)
 
-    def get(self, name: str) -> Criterion:
+    def get(self, name: str, outputs: int | None = None) -> Criterion:
+        """For designs with at most this many `outputs`; by default, those of the first design."""
         digest = self.model.traced.digest
         if name == LINEARISED:
             return Criterion(name, digest, self.secants)
@@ -183,7 +183,7 @@ class Criteria:
             return Criterion(name, digest, self.whole, self._groups, self.rule, fresh_key(rng))
         # `Paired(2 * nodes.n)`, with its noise drawn here once rather than at every step.
         rows = self.pairs + max(self.pairs, _GROUP_NODES)
-        rule = PairedAt(to_device(rng.standard_normal((rows, self.outputs))), self.pairs)
+        rule = PairedAt(to_device(rng.standard_normal((rows, outputs or self.outputs))), self.pairs)
         return Criterion(name, digest, self.whole, self._groups, rule)
 
     def headroom(self, value: float, design: Any) -> float:
@@ -192,7 +192,8 @@ class Criteria:
             return math.inf
         if self.target is None:
             return self.ceiling - value
-        total = float(value_at(eqx.tree_at(lambda c: c.groups, self.get("mixture"), None), design))
+        mixture = self.get("mixture", self.check(design).shape[1])
+        total = float(value_at(eqx.tree_at(lambda c: c.groups, mixture, None), design))
         return min(self.ceiling - total, math.log(_GROUP_NODES) - (total - value))
 
     def is_saturated_at(self, outputs: Float[np.ndarray, "nodes outputs"], design: Any) -> bool:

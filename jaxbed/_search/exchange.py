@@ -78,7 +78,7 @@ class Survey:
 
     def best_layouts(self, rows: Rows) -> Host:
         """Indices of sites, the fixed sensors first in each row, and the best row first."""
-        is_open = self.readings.is_finite & (np.arange(len(self.sites)) >= self.fixed)
+        is_open = rows.is_finite & (np.arange(len(self.sites)) >= self.fixed)
         return exchanged(rows, self.sites, is_open, self.chart.room, self.layouts, self.fixed)
 
     def points(self, layouts: Host) -> Float[np.ndarray, "starts size"]:

@@ -34,6 +34,8 @@ class Rows(NamedTuple):
 
     slopes: Float[Any, "nodes sites latents"]
     weights: Float[Any, " nodes"]
+    # Where the model gives a reading. The slopes of other sites are zero.
+    is_finite: Bool[Any, " sites"]
 
     def value(self, chosen: Any) -> float:
         return float(self.weights @ half_log_det(self.slopes[:, chosen])) if len(chosen) else 0.0

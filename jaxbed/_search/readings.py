@@ -1,5 +1,6 @@
 """What a lone sensor would read at each of many sites, at all of a search's nodes."""
 
+import functools
 from typing import Any
 
 import jax
@@ -45,30 +46,21 @@ def _read(criteria: Criteria, states: Any, sites: Host) -> Float[np.ndarray, "no
     return np.asarray(found.squeeze(axis=-1), float).T
 
 
-def has_one_reading_each(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
-    """Whether a `FieldModel`'s outputs are one for each sensor, the same as it gives alone."""
-    if not isinstance(criteria.model.forward, FieldModel):
-        return False
-    if (together := criteria.check(design)).shape[1] != len(design):
-        return False
-    try:
-        alone = _read(criteria, criteria.whole.states, design)[: len(together)]
-    # A model may fix its count of sensors, and then fails in a way of its own.
-    except Exception:
-        return False
-    allowed = _ROUNDINGS * criteria.model.eps * np.abs(together).max()
-    return bool(np.all(np.abs(alone - together) <= allowed))
-
-
 def is_for_rank_one(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
     """Whether the mixture is past its ceiling at `design`, and `Readings.linearised` applies."""
-    return (
-        len(design) > 1
-        and criteria.noise._is_alike
-        and criteria.can_linearise
-        and has_one_reading_each(criteria, design)
-        and criteria.is_saturated_at(Readings(criteria, design).outputs, design)
-    )
+    if not (len(design) > 1 and criteria.noise._is_alike and criteria.can_linearise):
+        return False
+    readings = Readings.if_one_each(criteria, design)
+    return readings is not None and criteria.is_saturated_at(readings.outputs, design)
+
+
+def _in_noise_units(slopes: Host, variances: Host, weights: Host) -> Rows:
+    """Overwrites `slopes`."""
+    is_finite = np.isfinite(slopes).all(axis=(0, 2))
+    # Noise that is only relative vanishes where the field does, and the reading with it.
+    slopes *= np.where(variances > 0, variances, np.inf)[..., None] ** -0.5
+    slopes[:, ~is_finite] = 0
+    return Rows(slopes, weights, is_finite)
 
 
 class Readings:
@@ -76,15 +68,28 @@ class Readings:
 
     def __init__(self, criteria: Criteria, sites: Float[np.ndarray, "sites 2"]) -> None:
         self.criteria, self.sites = criteria, sites
-        self.outputs = _read(criteria, criteria.whole.states, sites)
-        self.is_finite = np.isfinite(self.outputs).all(axis=0)
 
-    def _in_noise_units(self, slopes: Host, variances: Host, weights: Host) -> Rows:
-        """Overwrites `slopes`."""
-        # Noise that is only relative vanishes where the field does, and the reading with it.
-        slopes *= np.where(variances > 0, variances, np.inf)[..., None] ** -0.5
-        slopes[:, ~self.is_finite] = 0
-        return Rows(slopes, weights)
+    @staticmethod
+    def if_one_each(
+        criteria: Criteria, design: Float[np.ndarray, "sensors 2"]
+    ) -> "Readings | None":
+        """None unless a `FieldModel` has one output for each sensor, the same as it gives alone."""
+        if not isinstance(criteria.model.forward, FieldModel):
+            return None
+        if (together := criteria.check(design)).shape[1] != len(design):
+            return None
+        readings = Readings(criteria, design)
+        try:
+            alone = readings.outputs[: len(together)]
+        # A model may fix its count of sensors, and then fails in a way of its own.
+        except Exception:
+            return None
+        allowed = _ROUNDINGS * criteria.model.eps * np.abs(together).max()
+        return readings if np.all(np.abs(alone - together) <= allowed) else None
+
+    @functools.cached_property
+    def outputs(self) -> Float[np.ndarray, "nodes sites"]:
+        return _read(self.criteria, self.criteria.whole.states, self.sites)
 
     def gaussian(self) -> Rows:
         """The rows of the Gaussian bound, for noise that is alike at every sensor."""
@@ -93,15 +98,16 @@ class Readings:
         deviations *= np.sqrt(weights)
         variances = self.criteria.noise._variances(self.outputs)
         mean = variances[0] if len(variances) == 1 else weights @ variances
-        return self._in_noise_units(deviations[None], mean[None], np.ones(1))
+        return _in_noise_units(deviations[None], mean[None], np.ones(1))
 
     def linearised(self) -> Rows:
         """The rows of the linearised model's gain, for such noise."""
         secants: Secants = self.criteria.secants
         outputs, slopes = secants.slopes_of(_read(self.criteria, secants.solved.states, self.sites))
         weights, slopes = np.asarray(secants.solved.weights, float), np.ascontiguousarray(slopes)
-        rows = self._in_noise_units(slopes, self.criteria.noise._variances(outputs), weights)
+        rows = _in_noise_units(slopes, self.criteria.noise._variances(outputs), weights)
         if secants.nuisance is None:
             return rows
         nuisance = rows.slopes * np.asarray(secants.nuisance)
-        return Rows(np.concatenate([rows.slopes, nuisance]), np.concatenate([weights, -weights]))
+        both = np.concatenate([rows.slopes, nuisance])
+        return Rows(both, np.concatenate([weights, -weights]), rows.is_finite)

@@ -22,7 +22,7 @@ from .._results.types import Comparison, Optimum
 from .climb import Ascent, Climber, default_optimizer
 from .criteria import HEADROOM, LINEARISED, SEARCH_NODES, Criteria
 from .exchange import Survey, exchange_by_trial
-from .readings import has_one_reading_each
+from .readings import Readings
 from .sensors import Placement
 from .spaces import as_chart
 
@@ -149,7 +149,7 @@ class Search:
         if not (
             criteria.noise._is_alike
             and (criteria.can_linearise or not has_target)
-            and has_one_reading_each(criteria, chart.decode(starts[0]))
+            and Readings.if_one_each(criteria, chart.decode(starts[0]))
         ):
             self.seeds = exchange_by_trial(criteria, chart, starts, self.rng)
             return
@@ -161,7 +161,7 @@ class Search:
         if (
             not has_target
             and criteria.can_linearise
-            and readings.is_finite[best].all()
+            and rows.is_finite[best].all()
             and criteria.is_saturated_at(readings.outputs[:, best], readings.sites[best])
         ):
             linearised = readings.linearised()

@@ -15,7 +15,7 @@ from .._results.accuracy import warn
 from .._results.types import Estimate
 from .criteria import HEADROOM, LINEARISED, Criteria, value_at
 from .exchange import Scorer
-from .readings import Readings, has_one_reading_each, is_for_rank_one
+from .readings import Readings, is_for_rank_one
 
 # The slopes at this many points are held at once.
 _POINTS_AT_ONCE = 2048
@@ -59,8 +59,8 @@ def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
     if is_for_rank_one(criteria, design):
         return _added_by_rank_one(criteria, design, points)
     designs = np.concatenate([np.tile(design, (len(points), 1, 1)), points[:, None]], axis=1)
-    criteria = criteria.with_noise(criteria.noise, designs[0])
-    score = Scorer(criterion := criteria.get("mixture"), criteria.model.devices)
+    criterion = criteria.get("mixture", criteria.check(designs[0]).shape[1])
+    score = Scorer(criterion, criteria.model.devices)
     sample = designs[:: max(len(designs) // 32, 1)]
     values = score(sample)
     if criteria.headroom(float(values.max()), sample[values.argmax()]) <= HEADROOM:
@@ -74,10 +74,11 @@ def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
 def _added_by_rank_one(criteria: Criteria, design: Host, points: Host) -> Host:
     parts = []
     for start in range(0, len(points), _POINTS_AT_ONCE):
-        readings = Readings(criteria, np.vstack([design, points[start : start + _POINTS_AT_ONCE]]))
-        if not readings.is_finite.all():
-            raise criteria.explain(np.vstack([design, readings.sites[readings.is_finite.argmin()]]))
-        parts.append(readings.linearised().added(np.arange(len(design)))[len(design) :])
+        sites = np.vstack([design, points[start : start + _POINTS_AT_ONCE]])
+        rows = Readings(criteria, sites).linearised()
+        if not rows.is_finite.all():
+            raise criteria.explain(np.vstack([design, sites[rows.is_finite.argmin()]]))
+        parts.append(rows.added(np.arange(len(design)))[len(design) :])
     return np.maximum(np.concatenate(parts), 0)
 
 
@@ -98,14 +99,14 @@ def curve_of(
     **options: Any,
 ) -> list[tuple[Host, Estimate]]:
     """`gain_curve` without warnings."""
-    reads_alone = has_one_reading_each(criteria, design)
-    if reads_alone and criteria.noise._is_alike and criteria.target is None:
-        design = _in_order(design, fixed, Readings(criteria, design).gaussian().value)
+    readings = Readings.if_one_each(criteria, design)
+    if readings and criteria.noise._is_alike and criteria.target is None:
+        design = _in_order(design, fixed, readings.gaussian().value)
     else:
         criterion = criteria.get("gaussian")
         design = _in_order(design, fixed, lambda kept: float(value_at(criterion, design[kept])))
     parts = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
-    if not reads_alone:
+    if readings is None:
         estimates = score(problem, parts, key=fresh_key(rng), **options).estimates
         return list(zip(parts, estimates, strict=True))
     # All sensors are read each time, and those not yet there are drowned in noise. One compiled

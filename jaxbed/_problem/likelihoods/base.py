@@ -56,6 +56,10 @@ class AbstractLikelihood(eqx.Module):
         """The likelihood of these entries of y alone."""
 
     @abc.abstractmethod
+    def _spelled_out(self, outputs: int) -> "AbstractLikelihood":
+        """With its settings given output by output, so that all of one size share programs."""
+
+    @abc.abstractmethod
     def _among(self, kept: int, outputs: int) -> tuple["AbstractLikelihood", float]:
         """This likelihood of `kept` entries, followed by entries that tell nothing.
 

@@ -149,6 +149,12 @@ class GaussianNoise(AbstractLikelihood):
         relative = 0.0 if self.relative is None else part(self.relative)
         return GaussianNoise(std=part(self.std), cov=part(self.cov), relative=relative)
 
+    def _spelled_out(self, outputs: int) -> "GaussianNoise":
+        self._check_size(outputs)
+        std = None if self.std is None else np.broadcast_to(self.std, outputs)
+        relative = 0.0 if self.relative is None else np.broadcast_to(self.relative, outputs)
+        return GaussianNoise(std=std, cov=self.cov, relative=relative)
+
     def _among(self, kept: int, outputs: int) -> tuple["GaussianNoise", float]:
         self._check_size(kept)
         floor = self.std if self.cov is None else np.sqrt(np.diag(self.cov))
