@@ -1,6 +1,7 @@
 """Error against time and against model runs, beside PyApprox and Pyro."""
 
 import functools
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ def ladder(trials, truth):
         trial(SEEDS)
         values, seconds, runs = np.array([trial(seed) for seed in range(SEEDS)]).T
         points.append(Point(rmse(values, truth), np.median(seconds), runs.mean(), setting))
+        print(points[-1], file=sys.stderr, flush=True)
         if points[-1].error <= GOAL:
             break
     return points
@@ -81,6 +83,14 @@ def _darcy():
     return model, by_scikit_fem, race({"peer": lambda: by_scikit_fem(ones[0])}, 30)["peer"]
 
 
+@functools.cache
+def _every_solve(outer, inner, seed):
+    """scikit-fem has nothing to warm up, so one timed pass serves the cold call and the warm."""
+    *cubes, _ = peers.pyapprox_points(100, 3, outer, inner, seed)
+    solve = _darcy()[1]
+    return timed(lambda: [np.array([solve(x) for x in cube]) for cube in cubes])
+
+
 def pyapprox(name, outer, inner, seed, every_solve=False):
     """To find the sizes, Darcy's outputs come from our solver at scikit-fem's price."""
     problem = known(name).problem
@@ -89,8 +99,7 @@ def pyapprox(name, outer, inner, seed, every_solve=False):
         lambda: peers.pyapprox_points(problem.prior.dim, outputs, outer, inner, seed)
     )
     if name == "darcy, std 1e-3" and every_solve:
-        solve = _darcy()[1]
-        running, runs = timed(lambda: [np.array([solve(x) for x in cube]) for cube in cubes])
+        running, runs = _every_solve(outer, inner, seed)
     elif name == "darcy, std 1e-3":
         model, _, price = _darcy()
         running, runs = price * (outer + inner), [model.outputs_at(u, [None])[0] for u in cubes]
