@@ -6,7 +6,16 @@ import sys
 from benchmarks import ROOT
 from jaxbed._base.files import write_atomically
 
-SPEED = ["aquifer", "solves", "calls", "kernels", "time_to_error", "scaling", "selection"]
+SPEED = [
+    "aquifer",
+    "solves",
+    "calls",
+    "kernels",
+    "time_to_error",
+    "scaling",
+    "selection",
+    "reading",
+]
 ACCURACY = ["calibration", "nodes", "placement"]
 
 

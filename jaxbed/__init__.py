@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ._estimate.error_terms import error_terms
     from ._estimate.objective import eig_objective, evidence_entropy
     from ._io.results import load, save
-    from ._io.tables import read_table
+    from ._io.tables.runs import read_table
     from ._nodes.construction import lattice_vector
     from ._nodes.cube import MonteCarlo
     from ._nodes.lattice import Lattice
@@ -61,7 +61,7 @@ _MODULES = {
     "_search.survey": "gain_curve gain_map",
     "_select.selection": "select",
     "_io.results": "load save",
-    "_io.tables": "read_table",
+    "_io.tables.runs": "read_table",
 }
 
 __all__ = [

@@ -3,9 +3,15 @@ from pathlib import Path
 
 import jax
 import pytest
+from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 os.environ["JAXBED_PROGRESS"] = "0"
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.register_profile(
+    "wide", database=None, deadline=None, max_examples=2000, phases=["generate"]
+)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -105,3 +105,24 @@ def test_distributed_processes_end_on_sigterm(tmp_path):
         for process in processes:
             process.kill()
             process.communicate()
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_sweep_follows_its_data_and_says_when_nothing_ran(is_listed, tmp_path):
+    """A number that the model holds is seen. One that it reads as it runs must be listed."""
+    read = f"float(np.loadtxt({str(tmp_path / 'k.txt')!r}))"
+    forward = (
+        f"jb.Simulator(lambda x, d: {read} * x, executor=ThreadPoolExecutor(1))"
+        if is_listed
+        else f"lambda x, d, k={read}: k * x"
+    )
+    model = "import numpy as np, jaxbed as jb\nfrom concurrent.futures import ThreadPoolExecutor\n"
+    model += f"problem = jb.Problem({forward}, jb.Normal(0, std=1), jb.GaussianNoise(std=1))"
+    written(tmp_path / "reader.py", model)
+    text = '[model]\nkind = "python"\nfile = "reader.py"\n[batch]\ndesigns = [1]\n'
+    path = written(tmp_path / "s.toml", text + ('depends_on = ["*.txt"]' if is_listed else ""))
+    for k, word in ((1, "Wrote"), (3, "ran again"), (3, "Nothing ran")):
+        written(tmp_path / "k.txt", str(k))
+        done = jaxbed("batch", path, "--out", tmp_path / "out", "--json")
+        assert json.loads(done.out)["jobs"][0]["eig"] == pytest.approx(0.5 * np.log1p(k**2))
+        assert word in done.err

@@ -64,8 +64,11 @@ def test_a_convergence_study_resumes_from_stored_checkpoints(tmp_path):
     )
 
 
-def test_stored_runs_are_served(tmp_path):
-    shutil.copytree(V1 / "runs-v1", tmp_path / "runs-v1")
+@pytest.mark.parametrize(
+    "folder", [V1 / "runs-v1", SAMPLES / "runs-v2"], ids=lambda path: path.name
+)
+def test_stored_runs_are_served(folder, tmp_path):
+    shutil.copytree(folder, tmp_path / folder.name)
     # An executor that cannot run anything shows that the answer comes from the files.
     simulator = jb.Simulator(np.multiply, executor=object(), cache=tmp_path)
     np.testing.assert_array_equal(simulator.run([[1.0, 2.0]], 3.0), [[3, 6]])

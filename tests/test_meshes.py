@@ -1,7 +1,8 @@
 import meshio
 import numpy as np
 import pytest
-from commands import ROOT, written
+import shapely
+from commands import ROOT
 from oracles import scattered_square, skfem_solve
 from scipy.spatial.distance import cdist
 
@@ -49,64 +50,24 @@ def test_the_aquifer_agrees_with_scikit_fem():
     check_conditions(fem.read_mesh(AQUIFER))
 
 
-def saved(path, cells=None, height=0.0, **options):
-    """A square with cells of both orientations, an unused node and one tagged side."""
-    points, triangles, sides = scattered_square(5)
-    triangles[::2] = triangles[::2, ::-1]
-    points = np.vstack([np.c_[points, height * points[:, 0]], [9, 9, 0]])
-    blocks = [("line", sides["left"]), cells or ("triangle", triangles)]
-    tags = [np.full(len(block), k + 1) for k, (_, block) in enumerate(blocks)]
-    entities = np.where(np.arange(len(points))[:, None] < 5, [1, 1], [2, 2])
-    mesh = meshio.Mesh(
-        points,
-        blocks,
-        point_data={"gmsh:dim_tags": entities} if options.get("fmt_version") == "4.1" else {},
-        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data={"río": [1, 1]} if path.suffix == ".msh" else {},
+@pytest.mark.filterwarnings("ignore:.*(quadrilateral|higher order)")
+@pytest.mark.parametrize("name", ["square", "annulus", "mixedtriquad", "quadratic_tri"])
+def test_published_meshes_cover_what_meshio_reads(name, published):
+    mesh, theirs = fem.read_mesh(published / f"{name}.msh"), meshio.read(published / f"{name}.msh")
+    rings = [
+        theirs.points[cell[: 4 if block.type == "quad" else 3], :2]
+        for block in theirs.cells
+        if block.dim == 2
+        for cell in block.data
+    ]
+    assert mesh.areas.sum() == pytest.approx(sum(shapely.Polygon(ring).area for ring in rings))
+    coefficient, whole = (
+        1 + mesh.centroids[:, 0] ** 2,
+        fem.Mesh(mesh.points, mesh.cells, {"all": mesh._outline}),
     )
-    (meshio.gmsh.write if path.suffix == ".msh" else meshio.vtu.write)(path, mesh, **options)
-    return path
-
-
-FORMS = [
-    *(("m.msh", {"fmt_version": v, "binary": b}) for v in ("2.2", "4.1") for b in (False, True)),
-    ("m.vtu", {}),
-]
-
-
-@pytest.mark.parametrize(("name", "options"), FORMS)
-def test_formats_whole_and_truncated(name, options, tmp_path):
-    path = saved(tmp_path / name, **options)
-    mesh = fem.read_mesh(path)
-    assert (len(mesh.points), mesh.areas.sum()) == (25, pytest.approx(1))
-    (edges,) = (mesh.boundaries[key] for key in ["río" if name == "m.msh" else "1"])
-    assert edges.shape == (4, 2)
-    assert not mesh.points[edges, 0].any()
-    content = path.read_bytes()
-    for share in (0, 0.1, 0.5, 0.8, 0.97):
-        with pytest.raises(ValueError, match="truncated"):
-            fem.read_mesh(written(path, content[: int(share * len(content))]))
-
-
-def test_a_mesh_saved_on_windows(tmp_path):
-    text = "\ufeff" + AQUIFER.read_text().replace("\n", "\r\n")
-    np.testing.assert_array_equal(
-        fem.read_mesh(written(tmp_path / "m.msh", text)).points, fem.read_mesh(AQUIFER).points
-    )
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"cells": ("quad", np.array([[0, 5, 6, 1]]))}, "quad"),
-        ({"cells": ("tetra", np.array([[0, 5, 6, 1]]))}, "tetra"),
-        ({"cells": ("triangle", np.array([[0, 1, 2]]))}, "degenerate"),
-        ({"height": 0.5}, "three-dimensional"),
-    ],
-)
-def test_unsupported_cells(options, message, tmp_path):
-    with pytest.raises(ValueError, match=message):
-        fem.read_mesh(saved(tmp_path / "m.vtu", **options))
+    ours = fem.Diffusion(mesh, {"outline": fem.Dirichlet()}).solve(coefficient, 1.0).values
+    expected = skfem_solve(whole, coefficient, 1.0, {"all": lambda points: 0 * points[:, 0]})
+    np.testing.assert_allclose(ours, expected, atol=1e-9)
 
 
 def test_bad_conditions():

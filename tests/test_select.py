@@ -161,6 +161,16 @@ def test_weights_and_relative_noise(key):
     assert estimate.eig == pytest.approx(scalar_eig(x, np.hypot(0.3, 0.1 * x), x), rel=0.02)
 
 
+def test_a_gap_in_a_column_that_is_not_used(key):
+    values = correlated(30, 3)
+    gappy = np.c_[values, np.where(values[:, 0] > 0, np.nan, -1e30)]
+    assert jb.select(gappy, UNIT, 2, key=key, exclude=3).gains == pytest.approx(
+        jb.select(values, UNIT, 2, key=key).gains
+    )
+    with pytest.raises(ValueError, match="runs failed"):
+        jb.eig_from_outputs(np.ma.masked_less(values, -2), UNIT, key=key)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -1,5 +1,7 @@
 import json
-from concurrent.futures import ThreadPoolExecutor
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import jax
 import numpy as np
@@ -76,10 +78,105 @@ def test_messages(key):
     ):
         with pytest.raises(ValueError, match="select"):
             attempt()
-    with pytest.raises(ValueError, match="top level of a module"):
-        simulator.run(POINTS)
+    numbers = (number for number in range(9))
+    with pytest.raises(ValueError, match=r"cannot be sent.*ThreadPoolExecutor"):
+        jb.Simulator(lambda x, design: next(numbers)).run(POINTS)
     with (
         ThreadPoolExecutor(1) as pool,
         pytest.raises(ValueError, match=r"x = \[0\., 1\.\].*IndexError"),
     ):
         jb.Simulator(lambda x, design: x[5], executor=pool).run(POINTS[:1])
+
+
+OWN_STATE = """
+import functools, os, pathlib, sqlite3
+import helper
+RATE, STORE = 1.0, sqlite3.connect(":memory:")
+
+@functools.cache
+def rate():
+    return RATE
+
+def simulate(x, design):
+    import helper as again
+    helper.GAIN = x[0]
+    return [rate() * again.double()]
+
+def connected(x, design):
+    with STORE:
+        return RATE * x
+
+def surroundings(x, design):
+    import jax
+    return [jax.numpy.zeros(1).itemsize, os.environ["CUDA_VISIBLE_DEVICES"] == "", os.getpid()]
+
+if __name__ == "__main__":
+    import jax, jaxbed as jb
+    print(jb.Simulator(connected).run([[3.0]]).item())
+    RATE = 5.0
+    pathlib.Path("helper.py").write_text("raise SystemExit")
+    print(jb.Simulator(simulate).run([[3.0]]).item())
+    pathlib.Path("helper.py").write_text("")
+    try:
+        jb.Simulator(connected).run([[3.0]])
+    except ValueError as error:
+        print("differs" in str(error))
+    os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1])
+    with jax.enable_x64(True):
+        print(*{tuple(row) for row in jb.Simulator(surroundings).run([[0.0]] * 8).tolist()})
+"""
+
+
+def test_workers_run_what_the_caller_has(tmp_path):
+    written(tmp_path / "helper.py", "GAIN = 0\ndef double():\n    return 2 * GAIN")
+    process = spawn(written(tmp_path / "study.py", OWN_STATE), cwd=tmp_path)
+    by_name, by_value, is_refused, workers = output_of(process).splitlines()
+    assert (by_name, by_value, is_refused) == ("3.0", "30.0", "True")
+    assert workers.startswith("(8.0, 1.0, ")
+    assert workers.count("(") == 1
+
+
+def test_threads_keep_the_callers_precision_and_copy_the_outputs(single):
+    buffer = np.zeros(2)
+
+    def simulate(x, design):
+        buffer[:] = x[0], jax.numpy.zeros(1).itemsize
+        return buffer
+
+    with ThreadPoolExecutor(1) as pool:
+        assert jb.Simulator(simulate, executor=pool).run(POINTS).tolist() == [
+            [0, 4],
+            [2, 4],
+            [4, 4],
+        ]
+
+
+def test_a_dead_worker_is_named_with_its_x(tmp_path):
+    def simulate(x, design):
+        return os._exit(9) if x[0] == 5 else x
+
+    simulator, points = jb.Simulator(simulate, cache=tmp_path), np.arange(8.0)[:, None]
+    with pytest.raises(ValueError, match=r"worker died .* x = \[5\.\]:"):
+        simulator.run(points)
+    assert len(list(tmp_path.glob("*/*.npy"))) >= 5
+    probes = simulator._run(points, None, tolerant=True, is_checked=False).outputs
+    np.testing.assert_array_equal(probes, np.where(points == 5, np.nan, points))
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises(ValueError, match=r"worker died .* x = \[5\.\]"),
+    ):
+        jb.Simulator(simulate, executor=pool).run(points)
+
+
+def test_two_answers_for_one_x(key, tmp_path):
+    def simulate(x, design):
+        return x + 0.1 * np.random.default_rng().normal()
+
+    with ThreadPoolExecutor(1) as pool:
+        simulator = jb.Simulator(simulate, executor=pool, cache=tmp_path)
+        problem = jb.Problem(simulator, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
+        for _ in ("run", "from the cache"):
+            with pytest.raises(ValueError, match="is random"):
+                jb.eig(problem, key=key)
+        with pytest.warns(UserWarning, match="is random"):
+            jb.Simulator(simulate, executor=pool).run(np.arange(20.0)[:, None])

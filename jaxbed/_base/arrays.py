@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 # Drivers keep their books in NumPy and float64, whatever the precision of the model.
 Host: TypeAlias = NDArray[Any]
+# A variance of fewer roundings than this is off by several percent once it has been factored.
+_ROUNDINGS_LEFT = 16
 
 
 def to_device(value: Any, dtype: Any = None) -> Array:
@@ -93,26 +95,55 @@ def as_weights(weights: Any, count: int) -> Array:
     return array / array.sum()
 
 
-def as_covariance(value: Any, name: str) -> Array:
+def _as_square(value: Any, name: str) -> Array:
     cov = as_finite(value, name)
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
         raise ValueError(
             f"{name} must be a square matrix; got shape {cov.shape}. "
             "For independent entries use std=."
         )
+    return cov
+
+
+def _root_on_host(matrix: Host, name: str) -> Host:
+    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    if np.any(np.abs(matrix - matrix.T) > 1e-5 * scale):
+        raise ValueError(f"{name} is not symmetric. Give the full covariance matrix.")
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{name} is not positive definite: its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Check that correlations lie in (-1, 1), "
+            "or add a little to its diagonal."
+        ) from None
+
+
+def covariance_root(value: Any, name: str) -> Array:
+    """The Cholesky factor. It is found in float64 where it can be, and only then rounded."""
+    cov = _as_square(value, name)
+    if not is_concrete(cov):
+        return jnp.linalg.cholesky(cov)
+    return to_device(_root_on_host(np.asarray(value, float), name), cov.dtype)
+
+
+def as_covariance(value: Any, name: str) -> Array:
+    """For a matrix that will be factored and inverted in its own precision."""
+    cov = _as_square(value, name)
     if is_concrete(cov):
-        matrix = np.asarray(cov, float)
-        scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-        if np.any(np.abs(matrix - matrix.T) > 1e-5 * scale):
-            raise ValueError(f"{name} is not symmetric. Give the full covariance matrix.")
-        try:
-            np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
+        from scipy.linalg import lapack
+
+        matrix = np.asarray(value, float)
+        inverse = lapack.dtrtri(_root_on_host(matrix, name), lower=True)[0]
+        # The share of an entry's variance that is left when all other entries are known.
+        least = np.min(1 / (np.diag(matrix) * np.sum(inverse**2, axis=0)))
+        if least < _ROUNDINGS_LEFT * jnp.finfo(cov.dtype).eps:
+            double = ', or turn on float64 with jax.config.update("jax_enable_x64", True)'
             raise ValueError(
-                f"{name} is not positive definite: its smallest eigenvalue is "
-                f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Check that correlations lie in (-1, 1), "
-                "or add a little to its diagonal."
-            ) from None
+                f"{name} is too close to singular for {cov.dtype}: an entry has only {least:.2g} "
+                "of its variance to itself. Add a little to its "
+                f"diagonal{'' if is_double() else double}."
+            )
     return cov
 
 

@@ -4,6 +4,7 @@ import codecs
 import os
 import uuid
 from pathlib import Path
+from typing import TextIO
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,22 +31,61 @@ def check_file(path: Path, limit: int) -> None:
         )
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
-    """The text, with line ends as `\\n`. Bytes that are not Unicode are read as Windows-1252."""
-    check_file(path, limit)
-    raw = path.read_bytes()
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else ["utf-8", "cp1252"]:
+def _decodes(path: Path, encoding: str) -> bool:
+    try:
+        decoder = codecs.getincrementaldecoder(encoding)()
+        with path.open("rb") as file:
+            while piece := file.read(2**22):
+                decoder.decode(piece)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
+
+
+def encoding_of(path: Path, stated: str | None = None) -> tuple[str, bool]:
+    """Also whether that is a guess: bytes that are not Unicode are read as Windows-1252.
+
+    One flag serves all files of a command, so a file that is plainly Unicode is read as that.
+    """
+    with path.open("rb") as file:
+        start = file.read(200)
+    names = [name for mark, name in _MARKS if start.startswith(mark)][:1]
+    if not names and (odd := start[1::2].count(0)) != (even := start[::2].count(0)):
+        is_wide = min(odd, even) == 0 and 4 * max(odd, even) > len(start)
+        names = ["utf-16-le" if odd else "utf-16-be"] if is_wide else []
+    if not names:
+        names = ["utf-8", stated or "cp1252"]
+    if stated is not None:
         try:
-            text = raw.decode(name)
-        except UnicodeError:
-            continue
+            "a".encode(stated)
         except LookupError:
-            raise ValueError(f"Unknown encoding {name!r}. Try utf-8 or cp1252.") from None
-        return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+            raise ValueError(f"Unknown encoding {stated!r}. Try utf-8 or cp1252.") from None
+        if names[0] == "utf-8" and b"\0" in start:
+            names = [stated]
+    if found := next((name for name in names if _decodes(path, name)), None):
+        return found, stated is None and found == "cp1252"
+    if b"\0" in start:
+        raise ValueError(f"{path} is not text, nor a binary format that is known. Save it as text.")
+    raise ValueError(
+        f"{path} is not text in {stated or 'a known encoding'}. Save it as UTF-8, or for a table "
+        "name its code page with --encoding."
+    )
+
+
+def open_text(path: Path, encoding: str) -> TextIO:
+    """With line ends as `\\n`, and past any byte-order marks."""
+    with path.open(encoding=encoding) as file:
+        start = file.read(4)
+    opened = path.open(encoding=encoding)
+    opened.read(len(start) - len(start.lstrip("\ufeff")))
+    return opened
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    check_file(path, limit)
+    with open_text(path, encoding_of(path, encoding)[0]) as file:
+        return file.read().rstrip("\x1a")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

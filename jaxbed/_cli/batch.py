@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import as_design, is_double
+from .._base.text import counted, printable
 from .._estimate.estimator import Case
 from .._io.checkpoints import Checkpoints
 from .._io.problem_file import Study
@@ -21,6 +23,7 @@ from .._search.sweep import Sweep
 from .options import Common
 from .output import finish
 from .process import all_devices, describe
+from .sweep_inputs import inputs_digest
 
 MAX_JOBS = 100_000
 # Jobs are scored this many at a time, which bounds both memory and what a kill can lose.
@@ -116,15 +119,27 @@ def _spell(row: dict[str, Any]) -> tuple[str, ...]:
     return (*start, f"{row['eig']:.5g}", interval_text(row["lower"], row["upper"]), status)
 
 
+def _reuse_note(reused: int, jobs: int, out: Path | None) -> str:
+    start = "Nothing ran: all" if reused == jobs else f"{reused:,} of"
+    return printable(
+        f"{start} {counted(jobs, 'result')} were reused from the checkpoints in {out}. If a file "
+        "that the model reads has changed, list it in [batch] depends_on, or give a new --out."
+    )
+
+
 def run(path: Path, common: Common) -> bool:
     """Whether every job succeeded."""
     study, first = Study.read(path), jax.process_index() == 0
     jobs, problem = _jobs(study, common.seed), study.searched
     common = common._replace(out=common.out or Path(f"{path.stem}-results"))
-    identity = [study.spec.model_dump(exclude_unset=True), jobs[0].seed]
+    settings = study.spec.model_dump(exclude_unset=True, exclude={"batch": {"depends_on"}})
+    identity = [settings, jobs[0].seed]
     if not is_double():
         identity.append("float32")
-    checkpoints = Checkpoints(common.out, identity, study.inputs, writer=first)
+    checkpoints = Checkpoints(
+        common.out, identity, study.inputs, inputs=inputs_digest(study), writer=first
+    )
+    reused = 0
     with progress("Jobs", len(jobs)) as advance:
         for seed, own in itertools.groupby(jobs, lambda job: job.seed):
             sweep = Sweep(
@@ -136,16 +151,23 @@ def run(path: Path, common: Common) -> bool:
                     checkpoints.done.get(f"job-{job.job}", {"error": 1})["error"] for job in group
                 ):
                     _run_together(study, sweep, group, checkpoints)
+                else:
+                    reused += len(group)
                 advance(len(group))
     rows = [checkpoints.done[f"job-{job.job}"] for job in jobs]
     warnings = [f"Job {row['job']}: {text}" for row in rows for text in row.get("warnings", ())]
     warnings += [f"Job {row['job']} failed: {row['error']}" for row in rows if row["error"]]
+    if checkpoints.stale:
+        warnings.append("The model or its data changed since the last run, so its jobs ran again.")
     if first:
+        if reused:
+            print(_reuse_note(reused, len(jobs), common.out), file=sys.stderr)
         lines = ([*map(row.get, _COLUMNS), json.dumps(row["design"]), row["error"]] for row in rows)
         files = {"table.csv": as_csv([(*_COLUMNS, "design", "error"), *lines])}
         table = [
             ("job", "seed", "noise std", "task", "EIG", "95% interval", "status"),
             *map(_spell, rows),
         ]
-        finish(common, {"format": FORMAT, "kind": "batch", "jobs": rows}, [table], warnings, files)
+        stored = {"format": FORMAT, "kind": "batch", "jobs": rows}
+        finish(common, stored, [table], warnings, files)
     return not any(row["error"] for row in rows)

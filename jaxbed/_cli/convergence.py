@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import models
 from .._base.arrays import is_double
+from .._base.text import listed
 from .._entropy.cubature import Mobius
 from .._entropy.product import Product
 from .._entropy.rules import Rule, Sampled
@@ -22,7 +23,6 @@ from .._nodes.cube import MonteCarlo, Nodes
 from .._nodes.lattice import Lattice
 from .._nodes.sobol import Sobol
 from .._problem.problem import Problem
-from .._problem.table import listed
 from .._runtime.progress import progress
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import convergence

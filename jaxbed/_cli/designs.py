@@ -83,9 +83,13 @@ def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
 
 
 def field_warnings(study: Study) -> list[str]:
-    if study.field is None or (kept := float(study.field.variance_kept)) >= 0.8:
+    """On what was changed in the mesh, and left out of the field."""
+    if study.field is None:
         return []
-    return [
-        f"The field's {study.field.terms} terms keep only {kept:.0%} of its variance, and the EIG "
-        "is that of this truncated field. Raise terms in [model.field]."
-    ]
+    warnings = list(study.field.mesh.notes)
+    if (kept := float(study.field.variance_kept)) < 0.8:
+        warnings.append(
+            f"The field's {study.field.terms} terms keep only {kept:.0%} of its variance, and the "
+            "EIG is that of this truncated field. Raise terms in [model.field]."
+        )
+    return warnings

@@ -1,28 +1,26 @@
 """`jaxbed eig`."""
 
-import dataclasses
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from .._estimate.driver import eig
 from .._estimate.ensemble import eig_from_outputs
 from .._io.problem_file import Study
 from .._io.results import record
 from .._problem.likelihoods import GaussianNoise
-from .._select.candidates import Names
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
-from .runs import read_runs, split_names, with_noise
+from .runs import in_use, read_runs
 
 
 def run(path: Path, options: TableOptions, common: Common) -> None:
     if path.suffix.lower() != ".toml":
         return _on_table(path, options, common)
-    if given := [name for name, value in options._asdict().items() if value]:
+    flags = options._asdict() | {"header": options.header is not None}
+    if given := [name for name, value in flags.items() if value]:
         flag = given[0].replace("_", "-")
         raise ValueError(f"--{flag} is for tables of runs. For a problem file, edit the file.")
     study = Study.read(path)
@@ -52,30 +50,18 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
 
 
 def _on_table(path: Path, options: TableOptions, common: Common) -> None:
-    table = read_runs(path, options)
-    chosen, barred, forecasts = (
-        Names(table, None).find(split_names(getattr(options, name), table), f"--{name}")
-        for name in ("columns", "exclude", "target")
-    )
-    left_out = {*barred, *forecasts}
-    wanted = [k for k in chosen or range(len(table.names)) if k not in left_out]
-    table, noise, unobserved = with_noise(table, options, wanted)
-    measured = sorted(set(wanted) - set(unobserved))
-    kept = measured + forecasts
-    part = dataclasses.replace(
-        table, values=table.values[:, kept], names=tuple(table.names[k] for k in kept)
-    )
-    std = np.broadcast_to(noise.std, len(table.names))[kept]
+    table, (measured, _, forecasts), std = in_use(path, read_runs(path, options), options)
     if not measured:
         raise ValueError("No column is left to measure. Check --columns, --exclude and --target.")
+    kept = measured + forecasts
     estimate = eig_from_outputs(
-        part,
-        GaussianNoise(std=std, relative=options.noise_relative),
+        table.of_columns(kept),
+        GaussianNoise(std=std[kept], relative=options.noise_relative),
         key=jax.random.key(common.seed),
         target=list(range(len(measured), len(kept))) or None,
         devices=all_devices(),
     )
-    stored = record(estimate, seed=common.seed, selected=[str(table.names[k]) for k in measured])
-    finish(
-        common, stored, [[*summary(estimate), ("columns", f"{len(measured):,}")]], estimate.warnings
-    )
+    selected = [str(table.names[k]) for k in measured]
+    stored = record(estimate, seed=common.seed, selected=selected, read=repr(table))
+    rows = [*summary(estimate), ("columns", f"{len(measured):,}")]
+    finish(common, stored, [rows], table.unsaid(estimate.warnings))

@@ -28,7 +28,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object in place of 
 Names = list[str] | None
 NoiseStd = Annotated[float | None, Option(metavar="S", help="The noise std of every column.")]
 NoiseRelative = Annotated[float, Option(metavar="R", help="Add (R * output)^2 to the variance.")]
-NoiseTable = Annotated[Path | None, Option(metavar="CSV", help="name,std or PEST's obsnme,weight.")]
+NoiseTable = Annotated[
+    Path | None, Option(metavar="FILE", help="name,std; or PEST's weights or .pst.")
+]
 Columns = Annotated[
     Names, Option(metavar="NAMES", help="Use these only. Patterns such as 'h*' work.")
 ]
@@ -36,9 +38,17 @@ Exclude = Annotated[Names, Option(metavar="NAMES", help="Columns that cannot be 
 Target = Annotated[Names, Option(metavar="NAMES", help="Forecast columns to learn about.")]
 Transpose = Annotated[bool, Option("--transpose", help="The members are in columns.")]
 DropFailed = Annotated[bool, Option("--drop-failed", help="Leave failed runs out.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, or the array of an .npz.")]
+Sheet = Annotated[
+    str | None, Option(metavar="NAME", help="The sheet, or the array of an .npz or .mat.")
+]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such as cp1250.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]
+Header = Annotated[
+    bool | None, Option("--header/--no-header", help="Whether the first row holds names.")
+]
+Missing = Annotated[Names, Option(metavar="MARK", help="A number or word that means no data.")]
+Member = Annotated[Names, Option(metavar="NAME", help="In a long table: the column of the runs.")]
+Value = Annotated[Names, Option(metavar="NAME", help="In a long table: the column of values.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -97,6 +107,10 @@ def eig(
     sheet: Sheet = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    header: Header = None,
+    missing: Missing = None,
+    member: Member = None,
+    value: Value = None,
     seed: Seed = 0,
     out: Out = None,
     json: Json = False,
@@ -139,6 +153,10 @@ def select(
     sheet: Sheet = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    header: Header = None,
+    missing: Missing = None,
+    member: Member = None,
+    value: Value = None,
     seed: Seed = 0,
     out: Out = None,
     json: Json = False,

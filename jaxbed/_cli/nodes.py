@@ -10,7 +10,7 @@ from .._io.problem_file import Study
 from .._io.results import FORMAT, as_csv, as_json
 from .._nodes.stream import Stream
 from .._problem.priors.posterior import observations
-from .._problem.table import check_size
+from .._tables.cells import check_size
 from .options import Common
 from .output import write
 

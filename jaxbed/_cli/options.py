@@ -22,6 +22,10 @@ class TableOptions(NamedTuple):
     sheet: str | None
     encoding: str | None
     decimal: str | None
+    header: bool | None
+    missing: list[str] | None
+    member: list[str] | None
+    value: list[str] | None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "TableOptions":

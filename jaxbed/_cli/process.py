@@ -35,6 +35,7 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
         jax.config.update("jax_enable_x64", True)
     # A command prints the warnings that its result carries.
     warnings.simplefilter("ignore", AccuracyWarning)
+    warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):
@@ -47,6 +48,10 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
     # Someone who waits for a GPU should learn at once that JAX has fallen back to the CPU.
     if jax.process_index() == 0 and (distributed or sys.stderr.isatty()):
         print(f"Running on {backend()}.", file=sys.stderr, flush=True)
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    print(f"Warning: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
 
 
 def backend() -> str:

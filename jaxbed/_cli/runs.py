@@ -1,56 +1,114 @@
 """A table of runs with its noise, as the flags describe them."""
 
 import dataclasses
+import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.text import fold
-from .._io.side_tables import noise_by_name
-from .._io.tables import read_table
-from .._problem.likelihoods import GaussianNoise
-from .._problem.table import Table, listed
+from .._base.text import counted, fold, listed, printable
+from .._io.tables.reading import Reading
+from .._io.tables.runs import read_unchecked
+from .._io.tables.side import name_key, read_noise, unmatched
+from .._select.candidates import Names, Roles
+from .._tables.table import Table
 from .options import TableOptions
 
 
-def split_names(given: list[str] | None, table: Table) -> list[str] | None:
+class Runs(NamedTuple):
+    """`table` is checked in the columns that have a role. `std` has an entry for every column."""
+
+    table: Table
+    roles: Roles
+    std: np.ndarray
+
+
+def _split(given: list[str] | None, known: Iterable[Any] = ()) -> list[str] | None:
     """A flag may be repeated, or list names with commas, unless a column has just that name."""
     if not given:
         return None
-    known = {fold(name) for name in table.names}
+    known = set(map(fold, known))
     lists = ([item] if fold(item) in known else item.split(",") for item in given)
     return [name for names in lists for name in names if name.strip()]
 
 
-def read_runs(path: Path, options: TableOptions) -> Table:
+def reading_of(options: TableOptions) -> Reading:
+    return Reading(
+        transpose=options.transpose,
+        sheet=options.sheet,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        header=options.header,
+        missing=options.missing or None,
+        member=_split(options.member),
+        value=_split(options.value),
+    )
+
+
+def read_runs(path: Path, options: TableOptions, existing: list[str] | None = None) -> Table:
     if options.noise_std is None and options.noise_table is None and not options.noise_relative:
         raise ValueError(
             "A table of runs needs the noise of a measurement: give --noise-std, --noise-table or "
             "--noise-relative. A problem file must end in .toml."
         )
-    reading: Any = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal")}
-    return read_table(path, transpose=options.transpose, drop_failed=options.drop_failed, **reading)
+    table = read_unchecked(path, reading_of(options))
+    named = (_split(flag, table._aside) for flag in (options.columns, options.target, existing))
+    return table.restoring(*named)
 
 
-def with_noise(
-    table: Table, options: TableOptions, wanted: list[int]
-) -> tuple[Table, GaussianNoise, list[int]]:
-    """Also those of the `wanted` columns that a weight of zero marks as not observed."""
-    std, unobserved = np.full(len(table.names), options.noise_std or 0.0), []
-    if options.noise_table is not None:
-        named = noise_by_name(options.noise_table, table, options.encoding)
-        missing = [table.names[k] for k in wanted if np.isnan(named[k])]
-        if missing and options.noise_std is None:
+def _with_noise(table: Table, roles: Roles, options: TableOptions) -> Runs:
+    """Columns that a weight of zero marks as not observed lose their role."""
+    if (path := options.noise_table) is None:
+        return Runs(table, roles, np.full(len(table.names), options.noise_std or 0.0))
+    stated = read_noise(path, reading_of(options))
+    table = table.noting(*unmatched(path, stated, [*table.names, *table._aside]))
+    by_key = {name_key(name): std for name, std in stated.items()}
+    std = np.array([by_key.get(name_key(name), np.nan) for name in table.names])
+    wanted = [*roles.offered, *roles.existing]
+    if lacking := [table.names[k] for k in wanted if np.isnan(std[k])]:
+        if options.noise_std is None:
             raise ValueError(
-                f"{options.noise_table} gives no noise for {listed(missing)}. Add them, exclude "
-                "them, or give --noise-std for all that it does not list."
+                f"{path} gives no noise for {listed(lacking)}. Add them, exclude them, or give "
+                "--noise-std for all that it does not list."
             )
-        std = np.where(np.isfinite(named), named, options.noise_std or 1.0)
-        if unobserved := [k for k in wanted if np.isinf(named[k])]:
-            note = f"{len(unobserved)} columns have weight 0 in the noise table, and were left out."
-            if len(unobserved) == len(wanted):
-                raise ValueError(f"All {note} Give them positive weights, or use --noise-std.")
-            table = dataclasses.replace(table, notes=(*table.notes, note))
-    spread = std[0] if np.all(std == std[0]) else std
-    return table, GaussianNoise(std=spread, relative=options.noise_relative), unobserved
+        fact = f"--noise-std serves {counted(len(lacking), 'column')}: {listed(lacking, 4)}."
+        table = dataclasses.replace(table, _facts=(*table._facts, fact))
+    if unobserved := [table.names[k] for k in wanted if np.isinf(std[k])]:
+        if len(unobserved) == len(wanted):
+            raise ValueError(
+                f"All columns have weight 0 in {path}. Give them positive weights, or use "
+                "--noise-std."
+            )
+        table = table.noting(
+            f"{counted(len(unobserved), 'column')} of weight 0 left out: {listed(unobserved, 4)}."
+        )
+    offered, existing = ([k for k in own if not np.isinf(std[k])] for own in roles[:2])
+    std = np.where(np.isfinite(std), std, options.noise_std or 1.0)
+    return Runs(table, Roles(offered, existing, roles.forecasts), std)
+
+
+def in_use(
+    path: Path,
+    table: Table,
+    options: TableOptions,
+    groups: dict[str, list[int]] | None = None,
+    existing: list[str] | None = None,
+) -> Runs:
+    """Gives the columns their roles and their noise, and says what was read."""
+    flags = options._asdict() | {"existing": existing}
+    known = [*table.names, *table._aside, *(groups or ())]
+    named = {
+        role: _split(flags[role], known) for role in ("columns", "existing", "exclude", "target")
+    }
+    try:
+        table, roles, std = _with_noise(
+            table, Names(table, groups).roles(**named, prefix="--"), options
+        )
+        table = table.settled(roles.used, is_chosen=bool(options.columns))
+        if options.drop_failed:
+            table = table.without_failed(roles.used)
+    finally:
+        print(f"Read {printable(str(path))}: {table!r}", file=sys.stderr, flush=True)
+    return Runs(table.usable(roles.used, is_chosen=True), roles, std)

@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from .._base.text import fold
+from .._base.text import listed
 from .._io.results import as_csv, record
-from .._io.side_tables import SideTable
-from .._problem.table import Table
+from .._io.tables.side import SideTable, name_key, unmatched
+from .._problem.likelihoods import GaussianNoise
 from .._results.types import Selection
-from .._select.candidates import Names
 from .._select.selection import select
+from .._tables.table import Table
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
-from .runs import read_runs, split_names, with_noise
+from .runs import in_use, read_runs, reading_of
+
+_HEADINGS = ("group", "cost", "x", "y", "z")
 
 
 class Limits(NamedTuple):
@@ -30,8 +33,8 @@ class Limits(NamedTuple):
 
 
 def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[str, list[int]]:
-    listed = {
-        fold(name): group
+    stated = {
+        name_key(name): group
         for group, names in (side.groups() if side else {}).items()
         for name in names
     }
@@ -44,61 +47,83 @@ def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[s
     groups: dict[str, list[int]] = {}
     for k, name in enumerate(map(str, table.names)):
         match = matcher.match(name) if matcher else None
-        if group := listed.get(fold(name)) or (match and match[1 if match.re.groups else 0]):
+        if group := stated.get(name_key(name)) or (match and match[1 if match.re.groups else 0]):
             groups.setdefault(group, []).append(k)
     if matcher and not groups:
         raise ValueError(f"--group-by {pattern!r} matches the start of no column name.")
     return groups
 
 
+def _check_headings(side: SideTable, limits: Limits) -> list[str]:
+    """Raises if a limit lacks its columns. Returns a note on any that would be ignored."""
+    side.heading(*_HEADINGS)
+    if limits.budget is not None:
+        side.heading("cost")
+    unknown = side.unknown_headings(*_HEADINGS)
+    headings = f"It has {listed(side.headings)}, and {listed(_HEADINGS)} are known"
+    axes = {"x", "y", "z"} & set(side.columns)
+    # Spacing along a line or down a well needs one axis, unless others lie under unknown headings.
+    if limits.min_spacing and (not axes or (unknown and not axes >= {"x", "y"})):
+        raise ValueError(
+            f"--min-spacing needs the columns x and y in {side.path}. {headings}. Rename them, and "
+            "remove those that are no coordinates."
+        )
+    return [f"{listed(unknown)} in {side.path} not used. {headings}."] if unknown else []
+
+
+def _by_column(side: SideTable | None, known: list[str], *headings: str) -> dict[str, Any] | None:
+    """Under the names as the runs spell them."""
+    if side is None or (rows := side.by_name(*headings)) is None:
+        return None
+    spelling = {name_key(name): name for name in known}
+    return {spelling.get(name_key(name), name): row for name, row in rows.items()}
+
+
 def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> None:
     if limits.picks is None and limits.budget is None:
         raise ValueError("Say how many measurements to choose with -k, or give a --budget.")
-    side = SideTable(limits.candidates, options.encoding) if limits.candidates else None
-    if side:
-        side.heading("group", "cost", "x", "y", "z")
-    elif limits.budget is not None or limits.min_spacing:
+    if not limits.candidates and (limits.budget is not None or limits.min_spacing):
         raise ValueError("--budget and --min-spacing need --candidates: a CSV of name, cost, x, y.")
-    table = read_runs(path, options)
-    table = dataclasses.replace(table, names=tuple(map(str, table.names)))
+    side = SideTable.read(limits.candidates, reading_of(options)) if limits.candidates else None
+    notes = _check_headings(side, limits) if side else []
+    table = read_runs(path, options, limits.existing)
     groups = _groups(table, side, limits.group_by)
-    names, flags = Names(table, groups), options._asdict() | {"existing": limits.existing}
-    found: dict[str, Any] = {
-        role: names.find(split_names(flags[role], table), f"--{role}")
-        for role in ("columns", "exclude", "target", "existing")
-    }
-    left_out = {*found["exclude"], *found["target"]}
-    offered = [k for k in found["columns"] or range(len(table.names)) if k not in left_out]
-    table, noise, unobserved = with_noise(table, options, sorted({*offered, *found["existing"]}))
+    known = [*map(str, table.names), *groups]
+    notes += unmatched(side.path, side.names, known) if side else []
+    table, roles, std = in_use(path, table.noting(*notes), options, groups, limits.existing)
     selection = select(
-        table,
-        noise,
+        dataclasses.replace(table, names=tuple(map(str, table.names))),
+        GaussianNoise(
+            std=std[0] if np.all(std == std[0]) else std, relative=options.noise_relative
+        ),
         limits.picks,
         key=jax.random.key(common.seed),
-        columns=offered,
-        exclude=unobserved,
-        existing=sorted(set(found["existing"]) - set(unobserved)),
-        target=found["target"],
+        columns=roles.offered,
+        existing=sorted(roles.existing),
+        target=roles.forecasts,
         groups=groups,
-        costs=side and side.by_name("cost"),
+        costs=_by_column(side, known, "cost"),
         budget=limits.budget,
-        coordinates=side and side.by_name("x", "y", "z"),
+        coordinates=_by_column(side, known, "x", "y", "z") if limits.min_spacing else None,
         min_spacing=limits.min_spacing,
         devices=all_devices(),
     )
     totals = [*summary(selection.estimate), ("ranked by", f"the {selection.criterion} criterion")]
-    totals += [("existing alone", f"{selection.baseline:.4g} nats")] * bool(found["existing"])
+    totals += [("existing alone", f"{selection.baseline:.4g} nats")] * bool(roles.existing)
     totals += [("cost", f"{selection.cost:g}")] * bool(side and "cost" in side.columns)
     picks = zip(selection.selected, selection.gains, selection.survival, strict=True)
     files = {"selected.csv": as_csv([("name", "gain", "survival"), *picks])}
-    stored = record(selection, seed=common.seed)
-    finish(common, stored, [selection._picks(), totals], selection.estimate.warnings, files)
+    stored = record(selection, seed=common.seed, read=repr(table))
+    warnings = table.unsaid(selection.estimate.warnings)
+    finish(common, stored, [selection._picks(), totals], warnings, files)
     if common.out:
         inputs = [one for one in (path, options.noise_table, limits.candidates) if one]
-        write(common, _pages(selection, inputs, common))
+        write(common, _pages(selection, table, inputs, common))
 
 
-def _pages(selection: Selection, inputs: list[Path], common: Common) -> dict[str, str | bytes]:
+def _pages(
+    selection: Selection, table: Table, inputs: list[Path], common: Common
+) -> dict[str, str | bytes]:
     from .. import plot
     from ..plot.canvas import as_png, panels
     from ..plot.report import Part, render
@@ -116,6 +141,7 @@ def _pages(selection: Selection, inputs: list[Path], common: Common) -> dict[str
     picture = as_png(figure)
     parts = [
         Part("The picks", text, picture, selection._picks()),
+        Part("What was read", listing=repr(table)),
         Part("To repeat this run", rows=provenance(common, inputs)),
     ]
     title = f"Measurements chosen from {inputs[0].name}"

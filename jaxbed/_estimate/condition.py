@@ -46,11 +46,10 @@ def condition(
     count = -(-as_count(particles, "particles", 256) // 64) * 64
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
-    new = Observation(
-        problem.forward, design, problem.noise.at(design), np.ravel(np.asarray(y, float))
-    )
+    new = Observation(problem.forward, design, problem.noise.at(design), np.array(y, float).ravel())
     base, seen = (prior._base, prior._observations) if isinstance(prior, Posterior) else (prior, ())
     fits = _Fits(base, (*seen, new), devices)
+    warn(fits.models[-1].check_indices(design))
     if isinstance(base, Samples):
         posterior = _reweight(base, fits)
         if posterior.effective_size < min(10, len(base.points) / 4):

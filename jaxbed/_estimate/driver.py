@@ -16,6 +16,7 @@ from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Comparison, Estimate
 from .._runtime.model import Model
+from .._runtime.tracing import trace_noise
 from .estimator import Case, estimate_by_sampling, model_for
 from .finite import estimate_on_points, uses_every_point
 from .objective import check_problem
@@ -116,6 +117,10 @@ def score(
     rng, budget = generator(key), as_count(max_evaluations, "max_evaluations")
     model, latents = traced or model_for(problem, designs[0], target, devices)
     model = model.uncounted()
+    cautions = [
+        model.check_indices(design) + _noise_indices(noise, design)
+        for design, noise in zip(designs, noises, strict=True)
+    ]
     if uses_every_point(model, cases, budget):
         outcomes = estimate_on_points(model, cases, tolerance, budget, rng)
     else:
@@ -123,9 +128,11 @@ def score(
             model, cases, latents, tolerance, budget, rng, paired=paired
         )
     estimates = []
-    for bounds, advice, notes in outcomes:
+    for (bounds, advice, notes), caution in zip(outcomes, cautions, strict=True):
         estimate = bounds.estimate(tolerance, model.evaluations, advice)
-        estimates.append(dataclasses.replace(estimate, warnings=estimate.warnings + notes))
+        estimates.append(
+            dataclasses.replace(estimate, warnings=estimate.warnings + notes + caution)
+        )
     values = np.array([estimate.eig for estimate in estimates])
     ends = np.array(
         [
@@ -135,6 +142,11 @@ def score(
         float,
     )
     return Comparison(tuple(estimates), values[:, None] - values, ends[..., 0], ends[..., 1])
+
+
+def _noise_indices(noise: AbstractLikelihood, design: Any) -> tuple[str, ...]:
+    program = trace_noise(noise, design)
+    return () if program is None else program.check_indices(design, "The noise")
 
 
 def checked_design(design: Any) -> Any:

@@ -19,9 +19,11 @@ from .._entropy.mixture import build_mixture
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors.posterior import effective_size
 from .._problem.problem import check_noise
-from .._problem.table import Table, as_table
 from .._results.accuracy import warn
 from .._results.types import Estimate
+from .._tables.frames import as_table
+from .._tables.table import Table
+from .dependence import copies, is_serial
 from .driver import ATOL, RTOL
 from .schedule import refined
 
@@ -41,6 +43,12 @@ class Ensemble(NamedTuple):
     groups: Host
     noise: AbstractLikelihood
     eps: float
+    # The rows of the table, and whether its user gave the groups.
+    runs: int
+    has_replicates: bool = False
+    # Whether members within a group depend on each other, so that only whole groups are resampled.
+    is_grouped: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def size(self) -> float:
@@ -54,8 +62,40 @@ class Ensemble(NamedTuple):
         place = np.arange(len(order)) - np.searchsorted(self.groups[order], self.groups[order])
         kept = order[np.argsort(place, kind="stable")[:most]]
         weights = self.weights[kept]
-        return Ensemble(
-            self.values[kept], weights / weights.sum(), self.groups[kept], self.noise, self.eps
+        return self._replace(
+            values=self.values[kept], weights=weights / weights.sum(), groups=self.groups[kept]
+        )
+
+    def independent_in(self, columns: Any, rng: np.random.Generator) -> "Ensemble":
+        """With copies merged and chains cut into stretches, as these columns show them."""
+        ensemble, kinds = self, copies(self.values[:, columns], self.weights, self.has_replicates)
+        if kinds is not None:
+            first = np.sort(np.unique(kinds, return_index=True)[1])
+            note = (
+                f"The {len(kinds):,} runs repeat {len(first):,} distinct rows, as a sweep or a "
+                "chain does. Copies are no independent runs, so the interval is that of the "
+                "distinct rows."
+            )
+            ensemble = self._replace(
+                values=self.values[first],
+                weights=np.bincount(kinds, self.weights)[kinds[first]],
+                groups=rng.permutation(len(first)) % _GROUPS,
+                has_replicates=False,
+                is_grouped=False,
+                notes=(*self.notes, note),
+            )
+        if ensemble.is_grouped or not is_serial(ensemble.values[:, columns]):
+            return ensemble
+        note = (
+            "Each row resembles the one before, as in a chain or a sweep, so the interval is from "
+            f"{_GROUPS} stretches of rows. If the runs are independent and only ordered, shuffle "
+            "them."
+        )
+        count = len(ensemble.values)
+        return ensemble._replace(
+            groups=np.arange(count) * _GROUPS // count,
+            is_grouped=True,
+            notes=(*ensemble.notes, note),
         )
 
     def mixture(self, columns: list[int]) -> Any:
@@ -80,7 +120,11 @@ def as_ensemble(
         groups = np.unique(replicates[kept], return_inverse=True)[1] % _GROUPS
         if groups.max() < 3:
             raise ValueError("An interval needs at least four replicates. Give more, or none.")
-    return Ensemble(values, weights / weights.sum(), groups, noise, table._eps)
+    has_replicates, weights = replicates is not None, weights / weights.sum()
+    ensemble = Ensemble(
+        values, weights, groups, noise, table._eps, len(values), has_replicates, has_replicates
+    )
+    return ensemble.independent_in(slice(None), rng)
 
 
 def eig_from_outputs(
@@ -102,7 +146,8 @@ def eig_from_outputs(
     what the gain is about. Too few members for the mixture give the Gaussian criterion, with
     the wide interval that the members support.
     """
-    table, rng = as_table(outputs), generator(key)
+    table, rng = as_table(outputs).restoring(target), generator(key)
+    table = table.usable(range(len(table.names)), is_chosen=False)
     ensemble = as_ensemble(table, noise, weights, replicates, rng)
     forecasts = [] if target is None else table.find(target, "target")
     columns = [k for k in range(len(table.names)) if k not in forecasts]
@@ -172,7 +217,10 @@ def score_columns(
         raise ValueError(
             f"Between 1 and {MAX_COLUMNS:,} columns can be measured; got {len(columns):,}."
         )
-    runs, seed = len(ensemble.values), int(rng.integers(2**63))
+    runs, seed = ensemble.runs, int(rng.integers(2**63))
+    # Columns that depend on few inputs of a sweep repeat where the whole rows do not.
+    if len(columns) + len(forecasts) < ensemble.values.shape[1]:
+        ensemble = ensemble.independent_in(columns + forecasts, rng)
     criterion = float(gaussian_criterion(ensemble, columns, forecasts))
     ensemble = ensemble.thinned(_MOST_SCORED)
     mixture, size = ensemble.mixture(columns), ensemble.size
@@ -187,7 +235,8 @@ def score_columns(
             f"{size:.3g} effective members support no interval. Run more; hundreds are better."
         )
         entropy = value + float(bounds.offset)
-        return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, (message,))
+        notes = (*ensemble.notes, message)
+        return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, notes)
     bounds = refined(MixtureWay(source, len(ensemble.groups), len(ensemble.groups)), tolerance)
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
@@ -210,7 +259,8 @@ def score_columns(
     if gaussian or forecasts:
         bounds = dataclasses.replace(bounds, method="gaussian", value=criterion)
         bounds = bounds.widened(max(bounds.lower - criterion, 0), max(criterion - bounds.upper, 0))
-    return bounds.estimate(tolerance, runs, advice)
+    estimate = bounds.estimate(tolerance, runs, advice)
+    return dataclasses.replace(estimate, warnings=ensemble.notes + estimate.warnings)
 
 
 def _forecast_floor(

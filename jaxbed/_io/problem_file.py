@@ -19,8 +19,10 @@ from .._nodes.sobol import Sobol
 from .._problem.likelihoods import ExponentialCov, GaussianNoise
 from .._problem.priors import Independent, LogNormal, Normal, Prior, Transformed, Uniform
 from .._problem.problem import Problem
+from .._search.regions import edges_within
 from .._search.sensors import Sensors
 from .._search.spaces import Box
+from ..fem.files.reader import read_quietly
 from . import schema
 
 
@@ -60,7 +62,24 @@ class Study:
                 raise ValueError(
                     f'{self.path}: smoothness is for covariance = "matern". Remove it.'
                 )
-        return models.RandomField(fem.read_mesh(self.inputs[0]), **options)
+        return models.RandomField(self._read_mesh(self.spec.model), **options)
+
+    def _read_mesh(self, model: schema.Elliptic) -> fem.Mesh:
+        """With a boundary for each that the file gives by a region."""
+        mesh = read_quietly(self.inputs[0])
+        for name, part in model.boundaries.items():
+            if part.region is None:
+                continue
+            if name in mesh.boundaries:
+                raise ValueError(
+                    f"{self.path}: the mesh has a boundary {name!r} already. Remove its region, or "
+                    "choose another name."
+                )
+            role = f"{self.path}: the region of boundaries.{name}"
+            mesh.boundaries[name] = mesh._outline[
+                edges_within(mesh.points[mesh._outline], part.region, role)
+            ]
+        return mesh
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -92,7 +111,7 @@ class Study:
         model, noise = self.spec.model, self.noise()
         assert isinstance(model, schema.Elliptic) and self.field is not None
         conditions = {
-            name: getattr(fem, part.kind.title())(**part.given())
+            name: getattr(fem, part.kind.title())(**part.given("region"))
             for name, part in model.boundaries.items()
         }
         return models.elliptic(

@@ -55,17 +55,21 @@ class RandomField(Section):
     terms: Count | None = None
 
 
-class Dirichlet(Section):
+class Boundary(Section):
+    region: list[Point] | None = None
+
+
+class Dirichlet(Boundary):
     kind: Literal["dirichlet"]
     value: float
 
 
-class Neumann(Section):
+class Neumann(Boundary):
     kind: Literal["neumann"]
     flux: float
 
 
-class Robin(Section):
+class Robin(Boundary):
     kind: Literal["robin"]
     transfer: Length
     value: float
@@ -148,6 +152,7 @@ class Batch(Section):
     counts: list[Count] = []
     designs: list[Array] = []
     seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = []
+    depends_on: list[str] = []
 
 
 class Bounded(Section):

@@ -23,9 +23,9 @@ from .._problem.priors.posterior import log_weights, observations
 from .._problem.problem import FieldModel, observe, run, solve
 from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .failures import RunFailed, gist, guarded, without_callback_logs
-from .kernel import Kernel, placed
+from .kernel import Kernel, partition, placed
 from .simulator import Simulator
-from .tracing import trace
+from .tracing import Program, Traced, trace
 
 # Points of our own choosing stay within this many prior standard deviations in every latent. The
 # prior has a mass of 6e-7 beyond, and a million ordinary draws go as far.
@@ -80,7 +80,10 @@ class Model:
         if devices is not None and not isinstance(devices, Mesh):
             raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
         self.forward, self.prior, self.devices = forward, prior, devices
-        self.traced, footprint = trace(forward, prior, design)
+        self._programs: dict[Any, Program] = {}
+        program = self._program(design)
+        program.check_indices(design)
+        self.traced, footprint = Traced(forward, program.digest), program.footprint
         self.placed, self._placed_prior = placed((self.traced, prior), devices)
         self._double = is_double()
         numbers = _LIVE_ARRAYS * max(footprint.largest_array, _LEAST_NUMBERS)
@@ -89,7 +92,7 @@ class Model:
             self._lanes = min(_LANES, power_of_two_below(_LANE_NUMBERS / footprint.largest_array))
         self.size = max(power_of_two_below(block_numbers() / numbers), self._lanes)
         self.dtype: Any = np.dtype(float)  # of the outputs, once some are seen
-        self._runs = 0
+        self._runs, self._has_repeated = 0, False
         self._modes: dict[int, Any] = {}
         self._earlier = [
             (Model(seen.forward, prior._base, seen.design, devices), seen.design)  # type: ignore[attr-defined]
@@ -99,6 +102,20 @@ class Model:
         self.work = footprint.work
         # Of one pass of a Jacobian, which shares much with the run, and most with a factorisation.
         self.pass_work = footprint.work * (0.2 if footprint.has_lanes else 0.5)
+
+    def _program(self, design: Any) -> Program:
+        """Designs of another shape, or with other plain values, may take another path."""
+        arrays, static = partition(design)
+        key = static, tuple(None if one is None else (one.shape, one.dtype) for one in arrays)
+        if key not in self._programs:
+            self._programs[key] = trace(self.forward, self.prior, design)
+        return self._programs[key]
+
+    def check_indices(self, design: Any) -> tuple[str, ...]:
+        return self._program(design).check_indices(design)
+
+    def _placed_for(self, design: Any) -> Traced:
+        return self.placed._replace(digest=self._program(design).digest)
 
     @property
     def evaluations(self) -> int:
@@ -146,8 +163,15 @@ class Model:
     def outputs_at(self, x: Host, designs: Sequence[Any], *, chosen: bool = False) -> list[Host]:
         if not isinstance(self.forward, Simulator):
             return self._outputs(x, None, designs, chosen)
-        outputs = [self.forward._run(x, design, tolerant=chosen) for design in designs]
-        self._runs += len(x) * len(designs)
+        outputs = []
+        for design in designs:
+            is_checked = not chosen and not self._has_repeated
+            batch = self.forward._run(x, design, tolerant=chosen, is_checked=is_checked)
+            if batch.variation:
+                raise ValueError(batch.variation)
+            outputs.append(batch.outputs)
+            self._runs += len(x) + batch.repeats
+        self._has_repeated |= bool(batch.repeats)
         if not chosen:
             self._check_finite(x, None, outputs, designs)
         return outputs
@@ -160,7 +184,11 @@ class Model:
         with jax.enable_x64(self._double):
             first = Kernel(_states, (self.placed, prior), self.devices)
             seconds = [
-                Kernel(_observed, (self.placed, None if split else prior, design), self.devices)
+                Kernel(
+                    _observed,
+                    (self._placed_for(design), None if split else prior, design),
+                    self.devices,
+                )
                 for design in designs
             ]
 
@@ -229,7 +257,9 @@ class Model:
         return np.array(values, float), np.asarray(slopes, float)
 
     def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:
-        return Kernel(_jacobians, (self.placed, self._placed_prior, design, mode), self.devices)
+        return Kernel(
+            _jacobians, (self._placed_for(design), self._placed_prior, design, mode), self.devices
+        )
 
     def _jacobian_size(self, passes: int) -> int:
         return max(self.size // power_of_two_above(passes), self._lanes // 2, 1)

@@ -4,17 +4,21 @@ import hashlib
 import math
 import re
 import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
+from .._base.arrays import brief
 from .._base.blocks import LANES_MARK
+from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Prior
 from .._problem.problem import run
+from .indices import stray_indices
 from .kernel import combine, partition
 from .simulator import Simulator
 
@@ -55,17 +59,47 @@ class Footprint(NamedTuple):
     opaque_work: float
 
 
-def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, Footprint]:
-    arrays, static = partition((forward, prior, design))
+class Program(NamedTuple):
+    """A function of a design, as it computes now."""
 
-    def one(arrays: Any, w: Array) -> Array:
-        forward, prior, design = combine(arrays, static)
+    jaxpr: ClosedJaxpr
+    footprint: Footprint
+    digest: str
+
+    @staticmethod
+    def of(function: Callable[..., Any], design: Any, *others: Any) -> "Program":
+        """The arrays of all arguments are inputs, so their values do not enter the digest."""
+        arrays, static = partition((design, *others))
+        jaxpr = jax.make_jaxpr(lambda arrays: function(*combine(arrays, static)))(arrays)
+        footprint = _footprint(jaxpr.jaxpr)
+        return Program(
+            jaxpr, footprint, hashlib.sha256(footprint.digest + _constants(jaxpr)).hexdigest()
+        )
+
+    def check_indices(self, design: Any, user: str = "The model") -> tuple[str, ...]:
+        """Raises for an index out of range. Returns a warning on one that may be meant."""
+        leaves = [leaf for leaf in jax.tree.leaves(design) if eqx.is_array(leaf)]
+        strays = stray_indices(self.jaxpr, leaves)
+        if certain := [stray for stray in strays if stray.is_certain]:
+            where = "" if design is None else f" at the design {jax.tree.map(brief, design)}"
+            raise ValueError(
+                f"{user} uses {certain[0]}{where}, which is out of bounds. Indices count from 0. "
+                "Check that the prior and the design fit it."
+            )
+        return tuple(
+            f"{user} uses {stray}. JAX takes the nearest entry there, or drops a write: check that "
+            "this is meant."
+            for stray in strays[:1]
+        )
+
+
+def trace(forward: Any, prior: Prior, design: Any) -> Program:
+    def one(design: Any, forward: Any, prior: Prior, w: Array) -> Array:
         x = prior.from_latent(w)
         return x if isinstance(forward, Simulator) else run(forward, x, design)
 
     try:
-        program = jax.make_jaxpr(one)(arrays, np.zeros(prior.dim))
-        _check_indices(forward, prior, design)
+        program = Program.of(one, design, forward, prior, np.zeros(prior.dim))
     except _UNTRACEABLE as error:
         raise ValueError(
             "The model cannot be compiled by JAX. Write it with jax.numpy and without `if` on its "
@@ -77,33 +111,23 @@ def trace(forward: Any, prior: Prior, design: Any) -> tuple[Traced, Footprint]:
             f"forward(x, design) failed for x of shape ({prior._size},) and a design of shape "
             f"{shapes}: {str(error).rstrip('.')}. Check that prior and design fit the model."
         ) from error
-    footprint = _footprint(program.jaxpr)
-    digest = hashlib.sha256(footprint.digest)
-    for constant in program.consts:
-        digest.update(_bytes(constant))
     if isinstance(forward, Simulator):
-        footprint = footprint._replace(work=_OPAQUE_WORK)
-    return Traced(forward, digest.hexdigest()), footprint
+        return program._replace(footprint=program.footprint._replace(work=_OPAQUE_WORK))
+    return program
 
 
-def _check_indices(forward: Any, prior: Prior, design: Any) -> None:
-    """JAX clamps an index out of range and NumPy does not, so trace on NumPy input."""
-    if isinstance(forward, Simulator):
-        return
-    design = jax.tree.map(lambda leaf: np.array(leaf) if _is_numeric(leaf) else leaf, design)
+def trace_noise(noise: AbstractLikelihood, design: Any) -> Program | None:
+    """None if the noise is the same for every design, or is computed outside JAX."""
+    if noise.at(design) is noise:
+        return None
     try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(
-                lambda: run(forward, np.ones(prior._size, jnp.result_type(float)), design)
-            )
-    # A model need not work on NumPy arrays, so any other failure says nothing.
-    except Exception as error:
-        if isinstance(error, IndexError) and "out of bounds" in str(error):
-            raise
+        return Program.of(lambda design, noise: noise.at(design), design, noise)
+    except (*_UNTRACEABLE, TypeError, IndexError, ValueError):
+        return None
 
 
-def _is_numeric(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.number)
+def _constants(program: Any) -> bytes:
+    return b"".join(hashlib.sha256(_bytes(one)).digest() for one in getattr(program, "consts", ()))
 
 
 def _bytes(value: Any) -> bytes:
@@ -146,6 +170,8 @@ def _footprint(program: Any) -> Footprint:
     numbers = {var: k for k, var in enumerate([*program.constvars, *program.invars])}
     for operation in program.eqns:
         digest.update(_describe(operation, numbers))
+        # An inner `jit` keeps the arrays that it closes over to itself.
+        digest.update(b"".join(map(_constants, operation.params.values())))
         numbers.update({var: len(numbers) + k for k, var in enumerate(operation.outvars)})
         name = operation.primitive.name
         size = max((getattr(var.aval, "size", 1) for var in operation.outvars), default=1)

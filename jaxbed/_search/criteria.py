@@ -30,6 +30,7 @@ from .._problem.priors.posterior import finite_support
 from .._problem.problem import Problem
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.simulator import Simulator
+from .._runtime.tracing import trace_noise
 
 SEARCH_NODES = Sobol(512)
 # The mixture ranks designs alone while it stays this many nats under its ceiling.
@@ -104,7 +105,7 @@ class Criteria:
         if isinstance(problem.forward, Simulator):
             jax.eval_shape(problem.forward, np.zeros(1))
         self.model, self.target = model_for(problem, design, target, devices)
-        self.noise, self.seed, self.rule, self.pairs = problem.noise, seed, rule, nodes.n
+        self.seed, self.rule, self.pairs = seed, rule, nodes.n
         support = finite_support(self.model.prior)
         self.is_exact = bool(support and len(support[0]) <= nodes.n)
         # The nodes are latents, or the points of a prior that is used whole.
@@ -113,8 +114,7 @@ class Criteria:
         else:
             self._nodes = _latents(nodes, np.random.default_rng(seed), self.model.prior.dim)
             weights = self._weights(self._nodes)
-        self._checked: dict[bytes, Host] = {}
-        self.outputs = self.check(design).shape[1]
+        self._set_noise(problem.noise, design)
         states = self.model.states(self._nodes, latent=not self.is_exact)
         self._solved = {"whole": (states, to_device(weights))}
         self.ceiling = float(entr(weights).sum())
@@ -122,9 +122,15 @@ class Criteria:
     def with_noise(self, noise: AbstractLikelihood, design: Any) -> "Criteria":
         """Shares all solves, past and future."""
         other = copy.copy(self)
-        other.noise, other._checked = noise, {}
-        other.outputs = other.check(design).shape[1]
+        other._set_noise(noise, design)
         return other
+
+    def _set_noise(self, noise: AbstractLikelihood, design: Any) -> None:
+        self.noise, self._checked = noise, dict[bytes, Host]()
+        self.outputs = self.check(design).shape[1]
+        # A criterion compiles the noise too, where that is a function of the design.
+        program = trace_noise(noise, design)
+        self._digest = self.model.traced.digest + ("" if program is None else program.digest)
 
     def _weights(self, w: Host) -> Host:
         logs = self.model.log_weights(w)
@@ -173,7 +179,7 @@ class Criteria:
 
     def get(self, name: str, outputs: int | None = None) -> Criterion:
         """For designs with at most this many `outputs`; by default, those of the first design."""
-        digest = self.model.traced.digest
+        digest = self._digest
         if name == LINEARISED:
             return Criterion(name, digest, self.secants)
         if name == "gaussian":

@@ -45,6 +45,24 @@ def as_shape(region: Any, name: str) -> Any:
     return shape
 
 
+def edges_within(ends: Host, region: Any, name: str) -> Host:
+    """Which of the (edges, 2, 2) lie wholly in a region. Its two corners may span just a line."""
+    import shapely
+
+    corners = np.asarray(region, float)
+    shape = shapely.multipoints(corners).envelope if len(corners) == 2 else as_shape(region, name)
+    if not shape.area:
+        shape = shapely.multipoints(corners).convex_hull
+    # Meshers round, so an edge on the region's own border may lie a little outside.
+    slack = 1e-3 * np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).min()
+    if not (is_within := shapely.covers(shape.buffer(slack), shapely.linestrings(ends))).any():
+        raise ValueError(
+            f"{name} holds no whole edge of the outline, which spans "
+            f"{brief(ends.min(axis=(0, 1)))} to {brief(ends.max(axis=(0, 1)))}. Widen it."
+        )
+    return is_within
+
+
 def as_zones(zones: Any) -> tuple[Any, ...]:
     """A list of regions, or a single one."""
     single = isinstance(zones, Box) or hasattr(zones, "__geo_interface__")

@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Host
-from .._base.text import fold
+from .._base.text import fold, listed
 from .._estimate.ensemble import MAX_COLUMNS
-from .._problem.table import Table, find_names, listed
+from .._tables.names import find_names
+from .._tables.table import Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,18 @@ def _apart(points: Host, others: Host, spacing: float) -> Host:
     return distances.min(axis=1, initial=np.inf) >= spacing * (1 - 1e-9)
 
 
+class Roles(NamedTuple):
+    """Columns by what they are for."""
+
+    offered: list[int]
+    existing: list[int]
+    forecasts: list[int]
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({*self.offered, *self.existing, *self.forecasts})
+
+
 class Names:
     """Resolves names of columns and of groups."""
 
@@ -66,6 +79,19 @@ class Names:
         lists = [*([k] for k in range(len(self.table.names))), *self.groups.values()]
         found = find_names([*self.table.names, *self.groups], wanted, role)
         return list(dict.fromkeys(column for k in found for column in lists[k]))
+
+    def roles(
+        self, *, columns: Any, existing: Any, exclude: Any, target: Any, prefix: str = ""
+    ) -> Roles:
+        """`prefix` makes the names in messages those of flags."""
+        forecasts = self.find(target, f"{prefix}target")
+        taken = self.find(existing, f"{prefix}existing")
+        excluded = self.find(self.table.without_aside(exclude), f"{prefix}exclude")
+        offered: Iterable[int] = range(len(self.table.names))
+        if columns is not None:
+            offered = sorted(self.find(columns, f"{prefix}columns"))
+        barred = {*forecasts, *taken, *excluded}
+        return Roles([k for k in offered if k not in barred], taken, forecasts)
 
     def units(self, columns: list[int]) -> list[tuple[Any, list[int]]]:
         units: dict[tuple[bool, Any], list[int]] = {}

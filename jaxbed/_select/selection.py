@@ -14,10 +14,10 @@ from .._bounds.interval import as_tolerance
 from .._estimate.driver import ATOL, RTOL
 from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
 from .._problem.likelihoods import GaussianNoise
-from .._problem.table import as_table
 from .._results.accuracy import warn
 from .._results.types import Selection
 from .._runtime.progress import progress
+from .._tables.frames import as_table
 from .candidates import Candidates, Names, gather
 from .rankings import GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset, count_branches, exchanged, leading_subsets
@@ -58,14 +58,15 @@ def select(
     and `coordinates` are dicts by name, or have an entry for each column. Under a `budget`,
     `count` is the most picks, or None. The rest is as for `eig_from_outputs`.
     """
-    table, rng, tolerance = as_table(outputs), generator(key), as_tolerance(rtol, atol)
-    ensemble, names = as_ensemble(table, noise, weights, replicates, rng), Names(table, groups)
-    forecasts, taken = names.find(target, "target"), names.find(existing, "existing")
-    barred = {*forecasts, *taken, *names.find(exclude, "exclude")}
-    offered = range(len(table.names)) if columns is None else sorted(names.find(columns, "columns"))
+    table, rng = as_table(outputs).restoring(columns, existing, target), generator(key)
+    names, tolerance = Names(table, groups), as_tolerance(rtol, atol)
+    roles = names.roles(columns=columns, existing=existing, exclude=exclude, target=target)
+    forecasts, taken = roles.forecasts, roles.existing
+    table = table.usable(roles.used, is_chosen=columns is not None)
+    ensemble = as_ensemble(table, noise, weights, replicates, rng)
     candidates = gather(
         names,
-        [k for k in offered if k not in barred],
+        roles.offered,
         taken,
         costs=costs,
         budget=budget,
@@ -89,8 +90,7 @@ def select(
         totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
         gains = np.maximum(np.diff(totals), 0).tolist()
     runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
-    whole_groups = replicates is not None or table.replicates is not None
-    samples = _resampled(few if enough else ensemble, whole_groups, rng)
+    samples = _resampled(few if enough else ensemble, rng)
     again, flattery = zip(*_choose_again(ranking, count, chosen, samples), strict=True)
     estimate = score_columns(
         ensemble,
@@ -185,9 +185,9 @@ def _runners_up(
     return tuple((ranking.candidates.names[k], max(float(gain - own + adds[k]), 0.0)) for k in best)
 
 
-def _resampled(ensemble: Ensemble, whole_groups: bool, rng: np.random.Generator) -> list[Host]:
+def _resampled(ensemble: Ensemble, rng: np.random.Generator) -> list[Host]:
     """Weights of the Bayesian bootstrap, which unlike plain resampling keeps the table's rank."""
-    blocks = ensemble.groups if whole_groups else np.arange(len(ensemble.weights))
+    blocks = ensemble.groups if ensemble.is_grouped else np.arange(len(ensemble.weights))
     draws = ensemble.weights * rng.exponential(size=(_RESAMPLES, blocks.max() + 1))[:, blocks]
     return list(draws / draws.sum(axis=1, keepdims=True))
 

@@ -2,9 +2,9 @@
 
 from .conditions import Dirichlet, Neumann, Robin
 from .diffusion import Diffusion, Solution
+from .files.reader import read_mesh
 from .mesh import Mesh, rectangle
 from .probe import Probe
-from .reader import read_mesh
 
 __all__ = [
     "Diffusion",

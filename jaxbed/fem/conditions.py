@@ -8,6 +8,10 @@ import numpy as np
 
 from .._base.arrays import Host, brief
 from .mesh import Mesh
+from .pieces import components
+
+# Unless the mesh has a boundary of this name: all of the outline that no other condition covers.
+OUTLINE = "outline"
 
 # A number, or a function from (n, 2) points to n values.
 Datum: TypeAlias = float | Callable[[Host], Host]
@@ -89,10 +93,16 @@ def _parts(
             "or a dict of them by boundary name."
         )
     for name in conditions:
-        if name not in mesh.boundaries:
-            known = ", ".join(map(repr, mesh.boundaries)) or "none; tag its curves in the mesher"
-            raise ValueError(f"The mesh has no boundary named {name!r}. Known names: {known}.")
-    return [(mesh.boundaries[name], condition) for name, condition in conditions.items()]
+        if name not in mesh.boundaries and name != OUTLINE:
+            known = ", ".join(map(repr, [*mesh.boundaries, OUTLINE]))
+            raise ValueError(
+                " ".join(
+                    [f"The mesh has no boundary named {name!r}. Known names: {known}.", *mesh.notes]
+                )
+            )
+    named = [mesh._keys(mesh.boundaries[name]) for name in conditions if name in mesh.boundaries]
+    rest = mesh._outline[~np.isin(mesh._keys(mesh._outline), np.concatenate([[-1], *named]))]
+    return [(mesh.boundaries.get(name, rest), condition) for name, condition in conditions.items()]
 
 
 def _at(datum: Datum, points: Host) -> Host:
@@ -114,14 +124,11 @@ def _edge_mass(lengths: Host, ends: Host) -> Host:
 
 
 def _check_level(mesh: Mesh, anchored: Host) -> None:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    links = coo_array((np.ones(len(mesh._edges)), mesh._edges.T), shape=(len(anchored),) * 2)
-    labels = connected_components(links, directed=False)[1]
+    labels = components(mesh._edges, len(anchored))
     if (loose := np.flatnonzero(~np.isin(labels, labels[anchored]))).size:
         where = f" in the part around {brief(mesh.points[loose[0]])}" if anchored.any() else ""
         raise ValueError(
             f"Nothing fixes the level of the solution{where}. Give some boundary a Dirichlet "
-            "condition, or a Robin condition with a positive transfer."
+            "condition, or a Robin condition with a positive transfer. On a mesh without tags, "
+            f"the boundary {OUTLINE!r} is all of the outline."
         )

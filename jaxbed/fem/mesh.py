@@ -1,28 +1,60 @@
 """Triangle meshes."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Host, as_count, brief
+from .pieces import Pieces, components, joining_note, slit_note
 
 MAX_NODES = 2_000_000
+
+
+class TooLarge(ValueError):
+    pass
 
 
 class Mesh:
     """Triangles in the plane, with named parts of the boundary.
 
     `points` is (nodes, 2), `cells` is (cells, 3), and `boundaries` maps a name to (edges, 2) node
-    indices. Unused nodes are dropped and cells are turned anticlockwise, so index fields by the
-    mesh's own `points` and `cells`.
+    indices. Unused nodes are dropped, pieces that touch are joined and cells are turned
+    anticlockwise, so index fields by the mesh's own `points` and `cells`. `notes` lists what was
+    joined or converted.
     """
 
     def __init__(
         self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None
     ) -> None:
+        self._build(points, cells, boundaries or {}, ())
+        announce(self)
+
+    def _build(
+        self, points: Any, cells: Any, boundaries: Mapping[str, Any], notes: tuple[str, ...]
+    ) -> None:
         points, cells = _checked(points, cells)
+        renumber, self.notes = self._set_cells(points, cells), notes
+        pieces = Pieces(self._cell_edges, self._edges)
+        twins, slits = pieces.twins(self._local)
+        if len(twins):
+            self.notes += (joining_note(twins, self.points),)
+            places = components(twins, len(self.points))
+            kept = np.unique(places, return_index=True)[1]
+            self._set_cells(self.points[kept], places[self.cells])
+            renumber = np.where(renumber < 0, -1, places[renumber])
+            pieces = Pieces(self._cell_edges, self._edges)
+            slits = pieces.twins(self._local)[1]
+        if len(slits):
+            self.notes += (slit_note(slits, self.points),)
+        check_node_count(len(self.points))
+        pieces.check(self._local, self.cells, self._origin)
+        self._set_boundaries(boundaries, renumber)
+
+    def _set_cells(self, points: Host, cells: Host) -> Host:
+        """Returns each point's new number, or -1 if no cell has it."""
         used, inverse = np.unique(cells, return_inverse=True)
         renumber = np.full(len(points), -1)
         renumber[used] = np.arange(len(used))
@@ -37,17 +69,26 @@ class Mesh:
         self._grid: tuple[int, int] | None = None
         self.areas: Host = self._orient()
         sides = self.cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
-        keys, first, side_edges, counts = np.unique(
+        _, first, side_edges, counts = np.unique(
             self._keys(sides), return_index=True, return_inverse=True, return_counts=True
         )
-        if len(np.unique(sides[:, 0] * len(used) + sides[:, 1])) < len(sides):
-            raise ValueError("Cells of the mesh overlap or are listed twice. Generate it again.")
+        # Two cells that share an edge run along it in opposite directions.
+        net = np.bincount(side_edges, np.sign(sides[:, 1] - sides[:, 0]))
+        if (twice := np.flatnonzero((np.abs(net) > 1) | (counts > 2))).size:
+            raise ValueError(
+                f"Cells of the mesh overlap near {brief(self.points[sides[first[twice[0]], 0]])}, "
+                "or are listed twice. Generate it again."
+            )
         self._edges, self._cell_edges = sides[first], side_edges.reshape(-1, 3)
         self._outline = self._edges[counts == 1]
+        return renumber
+
+    def _set_boundaries(self, boundaries: Mapping[str, Any], renumber: Host) -> None:
         self.boundaries: dict[str, Host] = {}
-        for name, edges in (boundaries or {}).items():
+        keys = self._keys(self._edges)
+        for name, edges in boundaries.items():
             edges = np.asarray(edges, int).reshape(-1, 2)
-            known = edges.size and edges.min() >= 0 and edges.max() < len(points)
+            known = edges.size and edges.min() >= 0 and edges.max() < len(renumber)
             if not known or not np.isin(self._keys(renumber[edges]), keys).all():
                 raise ValueError(f"The boundary {name!r} must consist of edges of the triangles.")
             self.boundaries[name] = np.unique(np.sort(renumber[edges], axis=1), axis=0)
@@ -97,21 +138,39 @@ class Mesh:
         return f"Mesh({len(self.points)} nodes, {len(self.cells)} cells, boundaries={names})"
 
 
+def quiet_mesh(
+    points: Any, cells: Any, boundaries: Mapping[str, Any], notes: tuple[str, ...]
+) -> Mesh:
+    """A mesh that starts with these `notes`, and warns of none."""
+    mesh = Mesh.__new__(Mesh)
+    mesh._build(points, cells, boundaries, notes)
+    return mesh
+
+
+def announce(mesh: Mesh) -> Mesh:
+    """Call from a public function, so that the warnings point at the user's line."""
+    for note in mesh.notes:
+        warnings.warn(note, stacklevel=3)
+    return mesh
+
+
 def _checked(points: Any, cells: Any) -> tuple[Host, Host]:
     points, cells = np.asarray(points, float), np.asarray(cells)
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError(f"points has shape {points.shape}; a mesh is planar, (nodes, 2).")
-    _check_size(len(points))
     if cells.ndim != 2 or cells.shape[1] != 3 or cells.size == 0 or cells.dtype.kind not in "iu":
         raise ValueError(f"cells has shape {cells.shape}; give triangles as (cells, 3) integers.")
     if cells.min() < 0 or cells.max() >= len(points):
         raise ValueError(f"cells must index the {len(points)} points, counting from 0.")
+    check_node_count(len(cells) // 2)
     return points, cells.astype(np.int64)
 
 
-def _check_size(nodes: int) -> None:
+def check_node_count(nodes: int) -> None:
     if nodes > MAX_NODES:
-        raise ValueError(f"The mesh has {nodes:,} nodes; the limit is {MAX_NODES:,}. Coarsen it.")
+        raise TooLarge(
+            f"The mesh has {nodes:,} corners or more; the limit is {MAX_NODES:,}. Coarsen it."
+        )
 
 
 def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1)) -> Mesh:
@@ -120,7 +179,7 @@ def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1
     Its boundaries are `left`, `right`, `bottom` and `top`.
     """
     nx, ny = (as_count(n, "cells", 2) for n in np.broadcast_to(cells, 2).tolist())
-    _check_size((nx + 1) * (ny + 1))
+    check_node_count((nx + 1) * (ny + 1))
     low, high = np.asarray(low, float), np.asarray(high, float)
     if low.shape != (2,) or high.shape != (2,) or not np.all(low < high):
         raise ValueError("low and high must be the lower left and upper right corners, (x, y).")
@@ -129,10 +188,10 @@ def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1
     lower = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:]], -1)
     upper = np.stack([index[:-1, :-1], index[1:, 1:], index[:-1, 1:]], -1)
     sides = {"left": index[0], "right": index[-1], "bottom": index[:, 0], "top": index[:, -1]}
-    mesh = Mesh(
-        np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2),
-        np.stack([lower, upper]).reshape(-1, 3),
-        {name: np.stack([side[:-1], side[1:]], 1) for name, side in sides.items()},
-    )
-    mesh._grid = (nx, ny)
+    # A grid is of one piece, so the search for others and its imports are spared.
+    mesh, points = Mesh.__new__(Mesh), np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2)
+    renumber = mesh._set_cells(points, np.stack([lower, upper]).reshape(-1, 3))
+    edges = {name: np.stack([side[:-1], side[1:]], 1) for name, side in sides.items()}
+    mesh._set_boundaries(edges, renumber)
+    mesh._grid, mesh.notes = (nx, ny), ()
     return mesh

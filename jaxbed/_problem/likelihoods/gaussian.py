@@ -151,6 +151,8 @@ class GaussianNoise(AbstractLikelihood):
 
     def _spelled_out(self, outputs: int) -> "GaussianNoise":
         self._check_size(outputs)
+        if self.std is None and self.relative is None:
+            return self
         std = None if self.std is None else np.broadcast_to(self.std, outputs)
         relative = 0.0 if self.relative is None else np.broadcast_to(self.relative, outputs)
         return GaussianNoise(std=std, cov=self.cov, relative=relative)

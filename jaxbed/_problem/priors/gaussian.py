@@ -10,8 +10,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._base.arrays import (
-    as_covariance,
     brief,
+    covariance_root,
     is_concrete,
     matmul,
 )
@@ -31,11 +31,10 @@ class _Gaussian(Prior):
             if is_concrete(self._root) and np.asarray(self._root).min() <= 0:
                 raise ValueError(f"The prior's std must be positive; got {brief(self._root)}.")
         else:
-            cov = as_covariance(cov, "The prior's cov")
-            self.mean, _ = as_vectors(mean=mean, diagonal_of_cov=jnp.diag(cov))
-            if len(self.mean) != len(cov):
+            self._root = covariance_root(cov, "The prior's cov")
+            self.mean, _ = as_vectors(mean=mean, diagonal_of_cov=np.ones(len(self._root)))
+            if len(self.mean) != len(self._root):
                 raise ValueError(f"mean has {len(self.mean)} entries; cov must be of that size.")
-            self._root = jnp.linalg.cholesky(cov)
 
     @property
     def dim(self) -> int:

@@ -1,4 +1,4 @@
-"""A hash of a function with all that it refers to, so that a changed model is noticed."""
+"""The hash under which `runs-v1` caches keep their runs. It must never change."""
 
 import functools
 import hashlib
@@ -20,7 +20,7 @@ _MOVED = (
 _INSTALLED = tuple(sysconfig.get_paths()[name] for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint_v1(value: Any) -> str:
     """The same in every process for the same code and values. Installed libraries count by name."""
     digest = hashlib.sha256()
     for piece in _pieces(value, {}, ()):
@@ -64,7 +64,7 @@ def _parts(value: Any, used: tuple[str, ...]) -> Any:
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, set | frozenset):
-        return sorted(map(fingerprint, value))
+        return sorted(map(fingerprint_v1, value))
     if hasattr(type(value), "__array__"):
         return [np.asarray(value).tolist()]
     if isinstance(value, types.CodeType):

@@ -1,0 +1,157 @@
+"""Tables of runs, as people save them."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._base.text import fold, listed
+from ..._tables.columns import Sheet, assemble
+from ..._tables.long import combined, naming_columns, widened
+from ..._tables.names import find_names
+from ..._tables.table import Table
+from . import nonmem
+from .arrays import read_matlab, read_numpy
+from .formats import format_of
+from .header import holds_names
+from .layout import Layout
+from .parquet import read_parquet
+from .pest import read_ensemble
+from .reading import Reading
+from .rows import Block
+from .text import TextFile
+from .workbook import Workbook
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    transpose: bool = False,
+    drop_failed: bool = False,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    missing: Any = None,
+    member: Any = None,
+    value: Any = None,
+    columns: Any = None,
+    exclude: Any = None,
+) -> Table:
+    """Read runs by measurements from text, xlsx, NumPy, MATLAB, Parquet or a PEST++ ensemble.
+
+    The result has `values`, `names`, `members`, `replicates` and `notes`, and goes to `select` or
+    `eig_from_outputs` as it is. Printing it says what was read and what was set aside. Where two
+    readings are plausible, the error names the argument that settles it.
+
+    Args:
+        path: The file.
+        transpose: The runs are in columns.
+        drop_failed: Leave out the runs that lack a value in a column that is kept.
+        sheet: The sheet of a workbook, or the array of an `.npz` or `.mat`.
+        encoding: The code page of text that is not Unicode.
+        decimal: The decimal mark, "." or ",".
+        header: Whether the first row, or with `transpose` the first column, holds names. Without
+            names, columns go by their index, from 0.
+        missing: The number or word that marks no data, or a list of them.
+        member: In a long table, the column or columns that name the runs.
+        value: In a long table, the column or columns of values. The others name the measurement.
+        columns: Keep only these: names, patterns or indices. A name brings back a column that
+            would be set aside.
+        exclude: Leave these out.
+    """
+    reading = Reading(transpose, sheet, encoding, decimal, header, missing, member, value)
+    table = read_unchecked(Path(path), reading).restoring(columns)
+    barred = set(table.find(table.without_aside(exclude), "exclude"))
+    offered = range(len(table.names)) if columns is None else table.find(columns, "columns")
+    if not (kept := [k for k in offered if k not in barred]):
+        raise ValueError("No column is left. Check columns= and exclude=.")
+    table = table.settled(kept, columns is not None).of_columns(kept)
+    return table.without_failed() if drop_failed else table
+
+
+def read_unchecked(path: Path, reading: Reading) -> Table:
+    """With every column. A fault in one is raised only when `Table.settled` finds it in use."""
+    kind = format_of(path)
+    if kind == "text":
+        file = TextFile(path, reading)
+        block = file.block()
+        sheet = _from_block(path, block, reading, "line")
+        if file.tables and len(sheet.cells) + 1 == len(block.lines):
+            tables = np.searchsorted(file.tables, block.lines[1:])
+            if wide := nonmem.by_individual(sheet, tables, reading):
+                return assemble(wide, reading.missing)
+        del block
+    elif kind == "workbook":
+        sheet = _from_block(path, Workbook(path, reading).block(), reading, "row")
+    elif kind in ("numpy", "matlab"):
+        sheet = (read_numpy if kind == "numpy" else read_matlab)(path, reading)
+    else:
+        sheet = (read_parquet if kind == "parquet" else read_ensemble)(path, reading)
+        sheet = _transposed(path, sheet, reading) if reading.transpose else sheet
+    if reading.member is not None:
+        sheet = _from_long(sheet, reading)
+    return assemble(_noting_inputs(sheet), reading.missing)
+
+
+def _from_block(path: Path, block: Block, reading: Reading, noun: str) -> Sheet:
+    if not reading.transpose:
+        return Layout(path, block, noun).sheet(reading.header)
+    # Footnotes would become columns, so they go first.
+    stop = len(block.cells)
+    while (
+        block.cells[stop - 1, 1:].is_blank().all()
+        and len(block.side[stop - 1].split()) != 1
+        and stop > 1
+    ):
+        stop -= 1
+    cells = block.cells[:stop].transposed()
+    turned = Block(
+        cells, 1 + np.arange(len(cells)), block.side[:stop], [], [], block.facts, block.notes
+    )
+    # Words cannot be a run, whichever side of the table the flag was meant for.
+    has_words = cells.width > 1 and holds_names(cells[0, 1:200]).all()
+    return Layout(path, turned, "column").sheet(True if has_words else reading.header)
+
+
+def _transposed(path: Path, sheet: Sheet, reading: Reading) -> Sheet:
+    """The names become labels, and the labels names."""
+    cells = sheet.cells.transposed().after_labels([str(name) for name in sheet.names])
+    block = Block(cells, 1 + np.arange(len(cells)), cells[0].texts(), [], [])
+    header = True if sheet.labels else reading.header
+    turned = Layout(path, block, "column").sheet(header, max(sheet.labels, 1))
+    return dataclasses.replace(turned, labels=1, eps=sheet.eps)
+
+
+def _from_long(sheet: Sheet, reading: Reading) -> Sheet:
+    names, cells = sheet.names, sheet.cells
+    members = find_names(names, reading.member, "--member")
+    values = find_names(names, reading.value, "--value")
+    if set(members) & set(values) or not (members and values):
+        raise ValueError("--member and --value must name different columns.")
+    member = combined([cells[:, k].kinds() for k in members])
+    others = [k for k in range(len(names)) if k not in (*members, *values)]
+    keys = naming_columns(cells, member, others)
+    titles, wide = widened(names, cells, member, members, keys, values)
+    facts = (
+        *sheet.facts,
+        "A long table. Measurements are named by "
+        f"{listed(names[k] for k in keys) or 'the values'}.",
+    )
+    notes = sheet.notes
+    if unused := [names[k] for k in others if k not in keys and str(names[k])]:
+        notes += (
+            f"{listed(unused)} name no measurement that the members share, and were set aside.",
+        )
+    return Sheet([names[members[0]], *titles], wide, 1, sheet.eps, facts, notes)
+
+
+def _noting_inputs(sheet: Sheet) -> Sheet:
+    """Dakota and Stan write the parameters beside the outputs, with nothing to tell them apart."""
+    program = {"eval_id": "Dakota", "lp__": "Stan"}.get(fold(sheet.names[0]))
+    if program is None:
+        return sheet
+    note = f"{program} writes parameters beside outputs. Choose what can be measured by --columns."
+    return dataclasses.replace(sheet, facts=(*sheet.facts, note))

@@ -1,0 +1,188 @@
+"""Small tables that give each measurement a noise, a cost, a place or a group."""
+
+import collections
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._base.arrays import Host
+from ..._base.text import fold, listed
+from ..._tables.cells import Collector, spelled
+from ..._tables.gaps import Marks
+from ..._tables.spelling import decimal_mark, evident_mark, is_number
+from . import pest
+from .formats import format_of
+from .reading import Reading
+from .rows import Row, first_of_table, head_of
+from .text import TextFile
+from .workbook import Workbook
+
+_NAME_HEADINGS = ("name", "obsnme", "column", "measurement")
+_STD_HEADINGS = ("std", "standard_deviation", "sigma", "sd")
+# Their cells are held as text.
+_MOST_ROWS = 2_000_000
+
+
+def name_key(name: Any) -> str:
+    """Equal for names that differ in letter case, and for numbers that differ in spelling."""
+    text = fold(name)
+    return spelled(float(text)) if "." in text and text.replace(".", "", 1).isdecimal() else text
+
+
+@dataclasses.dataclass(frozen=True)
+class SideTable:
+    """Columns of cells by their folded headings."""
+
+    path: Path
+    columns: dict[str, list[Any]]
+    separator: str
+    reading: Reading
+    # As they are written.
+    headings: tuple[str, ...] = ()
+
+    @staticmethod
+    def read(path: Path, reading: Reading) -> "SideTable":
+        """With the user's encoding, decimal mark and marks for no data."""
+        reading = Reading(
+            encoding=reading.encoding, decimal=reading.decimal, missing=reading.missing
+        )
+        if (kind := format_of(path)) not in ("text", "workbook"):
+            raise ValueError(f"{path} must be text or xlsx, with a header. Save it as CSV.")
+        file = TextFile(path, reading) if kind == "text" else Workbook(path, reading)
+        separator, rows = getattr(file, "separator", ""), list[Row]()
+        for row in (row for row in file.rows() if row.filled):
+            rows.append(row)
+            if len(rows) > _MOST_ROWS:
+                raise ValueError(
+                    f"{path} has over {_MOST_ROWS:,} rows. List only the columns in use."
+                )
+        if not rows:
+            raise ValueError(f"{path} is empty. Give a header, and a row for each name.")
+        head = head_of(iter(rows))
+        named = (
+            k
+            for k, row in enumerate(head)
+            if len(row.filled) > 1 and set(map(fold, row.filled)) & set(_NAME_HEADINGS)
+        )
+        header, *rows = rows[next(named, None) or first_of_table(head, separator) :]
+        width = len(header.cells)
+        if long := [row for row in rows if any(map(spelled, row.cells[width:]))]:
+            raise ValueError(f"{path}: {long[0]}, has more cells than the header.")
+        headings = [fold(spelled(cell)) for cell in header.cells]
+        if twice := [h for h, times in collections.Counter(headings).items() if h and times > 1]:
+            raise ValueError(f"{path} has more than one column headed {listed(twice)}. Keep one.")
+        padded = [row.cells + [""] * width for row in rows]
+        columns = {heading: [row[k] for row in padded] for k, heading in enumerate(headings)}
+        return SideTable(path, columns, separator, reading, tuple(map(spelled, header.filled)))
+
+    @property
+    def names(self) -> list[str]:
+        names = [spelled(cell) for cell in self.columns[self.heading(*_NAME_HEADINGS)]]
+        if not all(names):
+            raise ValueError(f"{self.path} has a row without a name. Name it or remove it.")
+        counts = collections.Counter(map(name_key, names))
+        if twice := [name for name, times in counts.items() if times > 1]:
+            raise ValueError(f"{self.path} lists {listed(twice)} twice. Keep one.")
+        return names
+
+    def heading(self, *choices: str) -> str:
+        if found := [choice for choice in choices if choice in self.columns]:
+            return found[0]
+        raise ValueError(
+            f"{self.path} needs a column headed {' or '.join(choices)}; "
+            f"it has {listed(self.headings)}."
+        )
+
+    def unknown_headings(self, *known: str) -> list[str]:
+        """Those above numbers."""
+        return [
+            heading
+            for heading in self.headings
+            if fold(heading) not in (*known, *_NAME_HEADINGS)
+            and any(map(is_number, self.columns[fold(heading)]))
+        ]
+
+    def numbers(self, heading: str) -> Host:
+        """NaN where a cell is blank or marks no data."""
+        # The flag settles doubt only: this file may come from another program than the runs.
+        own, marks = [[cell] for cell in self.columns[heading]], Marks(self.reading.missing or ())
+        decimal = evident_mark(own) or self.reading.decimal or evident_mark(self.columns.values())
+        try:
+            collector = Collector(decimal or decimal_mark(own, self.separator))
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+        collector.add_typed(self.columns[heading])
+        cells = collector.cells(1)
+        for row in np.flatnonzero(cells.is_word):
+            if not marks.has(word := cells[row].texts()[0]):
+                raise ValueError(
+                    f"{self.path}: the {heading} of {self.names[row]!r}, {word!r:.40}, is not a "
+                    "number."
+                )
+        values = cells.numbers()
+        marks.blank_out(values, [heading], 0.0)
+        return values[:, 0]
+
+    def by_name(self, *headings: str) -> dict[str, Host] | None:
+        """The numbers under those of `headings` that the table has."""
+        if not (columns := [self.numbers(one) for one in headings if one in self.columns]):
+            return None
+        rows = zip(self.names, np.stack(columns, axis=1), strict=True)
+        return {name: row for name, row in rows if not np.isnan(row).all()}
+
+    def groups(self) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        spelling: dict[str, str] = {}
+        for name, group in zip(
+            self.names, map(spelled, self.columns.get("group", ())), strict=False
+        ):
+            if group:
+                groups.setdefault(spelling.setdefault(fold(group), group), []).append(name)
+        return groups
+
+
+def unmatched(path: Path, given: Iterable[str], known: Iterable[Any]) -> list[str]:
+    """A note on the names that match nothing; an error if that is all of them."""
+    given, known = list(given), list(known)
+    keys = set(map(name_key, known))
+    strangers = [name for name in given if name_key(name) not in keys]
+    if len(strangers) == len(given):
+        remedy = "Use the same names"
+        if not all(name.isascii() for name in given):
+            remedy += ", or name its code page with --encoding"
+        raise ValueError(
+            f"No name in {path} matches a column: it has {listed(given) or 'none'}, and the runs "
+            f"have {listed(known)}. {remedy}."
+        )
+    return [f"{path} lists names that match no column: {listed(strangers)}."] if strangers else []
+
+
+def _noise_tables(path: Path, reading: Reading) -> list[SideTable]:
+    if path.suffix.lower() != ".pst":
+        return [SideTable.read(path, reading)]
+    reading = Reading(encoding=reading.encoding, decimal=".")
+    rows, files = pest.observations(path, reading.encoding)
+    own = {"obsnme": [row[0] for row in rows], "weight": [row[2] for row in rows]}
+    return [SideTable(path, own, " ", reading), *(SideTable.read(file, reading) for file in files)]
+
+
+def read_noise(path: Path, reading: Reading) -> dict[str, float]:
+    """Each name's std: infinite where PEST's weight is 0, and NaN where none is given."""
+    stds: dict[str, float] = {}
+    for side in _noise_tables(path, reading):
+        heading, names = side.heading(*_STD_HEADINGS, "weight"), side.names
+        nothing = np.full(len(names), np.nan)
+        weights = side.numbers("weight") if "weight" in side.columns else nothing
+        stated = nothing if heading == "weight" else side.numbers(heading)
+        if (bad := np.flatnonzero((weights < 0) | ((stated <= 0) & (weights != 0)))).size:
+            wrong = "weight" if weights[bad[0]] < 0 else heading
+            raise ValueError(
+                f"{side.path}: the {wrong} of {names[bad[0]]!r} must be a positive number."
+            )
+        with np.errstate(divide="ignore"):
+            values = np.where(np.isnan(stated) | (weights == 0), 1 / np.abs(weights), stated)
+        stds |= dict(zip(names, values.tolist(), strict=True))
+    return stds
