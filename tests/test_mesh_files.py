@@ -196,7 +196,9 @@ def test_boundaries_of_scikit_fem_and_of_freefem(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("name", "options"), [*FORMS[:3], ("4.1", False), ("4.1", True)])
+@pytest.mark.parametrize(
+    ("name", "options"), [*FORMS[:3], ("m.tec", {}), ("4.1", False), ("4.1", True)]
+)
 def test_truncated_files(name, options, tmp_path):
     if name == "4.1":
         path = gmsh_4_1(tmp_path / "m.msh", POINTS, TRIANGLES, [], is_binary=options)

@@ -161,6 +161,11 @@ class Layout:
             names = self._names(count)
         else:
             self.facts.append("There are no names: columns go by their index, from 0.")
+            if sum(map(bool, self.block.above)) == cells.width > 1:
+                self.notes.append(
+                    f"The words above {self._place(0)} are not one for each column, and were taken "
+                    "for a title. Put names that hold spaces in quotes."
+                )
         has_labels = has_labels or (count > 1 and self._has_labels(count))
         runs, labels = self._runs(count, has_labels), 0
         # Then the corner speaks of the names beside it, and not of the labels below it.

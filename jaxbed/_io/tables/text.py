@@ -21,7 +21,7 @@ _MOST_IN_A_LINE = 5_000_000
 _SAMPLE_LINES, _SAMPLE_LENGTH = 200, 2**16
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _STATED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*')
-_COMMENT = re.compile(r"\s*(#+|%+|//|!)(.*)", re.DOTALL)
+_COMMENT = re.compile(r"\s*(#+|%+|//|!|```)(.*)", re.DOTALL)
 _NONMEM_TITLE = "TABLE NO."
 
 
@@ -144,7 +144,7 @@ class TextFile:
             for number, line in lines:
                 if line.isspace() and self.separator not in line.strip(" "):
                     continue
-                if line.lstrip()[:1] in "#%/!" and line.strip() and self._is_comment(line):
+                if line.lstrip()[:1] in "#%/!`" and line.strip() and self._is_comment(line):
                     self.comments, comment = self.comments + 1, Row(number, [line])
                     if "Adaptation terminated" in line:
                         self.warm_ups.append((self._last_header, number))

@@ -38,7 +38,7 @@ def _survey(path: Path) -> bool:
             with archive.open(part) as sheet:
                 cells = 0
                 while piece := sheet.read(2**22):
-                    if (cells := cells + piece.count(b"c>") + piece.count(b"<c/>")) > MAX_CELLS:
+                    if (cells := cells + piece.count(b"</c>") + piece.count(b"</x:c>")) > MAX_CELLS:
                         raise _too_large(path)
                     has_formulas |= b"f>" in piece or b"<f " in piece
     return has_formulas

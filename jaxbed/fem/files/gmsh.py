@@ -126,6 +126,10 @@ def _read_4_1(content: bytes, size_bytes: int | None) -> RawMesh:
 
 def _read_older(path: Path, content: bytes) -> RawMesh:
     """Without its names, which meshio would confuse where a curve and a surface share one."""
+    if b"$ParametricNodes" in content:
+        raise ValueError(
+            f"{path} has parametric nodes. Save it with Mesh.SaveParametric = 0, or as version 4.1."
+        )
     if count := re.search(rb"\$Nodes\s+(\d+)\n", content):
         check_node_count(int(count[1]) // 4)
     nameless = re.sub(

@@ -30,6 +30,28 @@ _SKFEM_PREFIX = "skfem:b:"
 _SKFEM_SIDES = {"triangle": [[0, 1], [1, 2], [0, 2]], "quad": [[0, 1], [1, 2], [2, 3], [0, 3]]}
 
 
+class _Finite(io.BytesIO):
+    """meshio's reader of Tecplot would ask for the next line of a cut file for ever."""
+
+    ends = 0
+
+    def read1(self, size: int | None = -1, /) -> bytes:
+        self.ends += not (content := super().read1(size))
+        if self.ends > 100:
+            raise EOFError("the file ends early")
+        return content
+
+
+def _as_argument(kind: str, source: Path) -> Any:
+    if kind == "tecplot":
+        return io.TextIOWrapper(_Finite(source.read_bytes()), "utf-8")
+    if kind == "mdpa" and (content := source.read_bytes()).count(b"Begin ") > content.count(
+        b"End "
+    ):
+        raise EOFError("a section has no end")  # and so would this one
+    return str(source)
+
+
 def _load(path: Path, kind: str, source: Path) -> Any:
     import meshio
 
@@ -37,7 +59,7 @@ def _load(path: Path, kind: str, source: Path) -> Any:
     chatter = io.StringIO()
     try:
         with contextlib.redirect_stderr(chatter), warnings.catch_warnings(action="ignore"):
-            loaded = reader(str(source))
+            loaded = reader(_as_argument(kind, source))
     except ImportError as error:
         raise ValueError(
             f"Reading {path} needs a further package: pip install {error.name}"

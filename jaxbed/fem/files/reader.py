@@ -13,7 +13,19 @@ from .gmsh import read_gmsh
 from .others import read_freefem, through_meshio
 from .raw import MAX_BYTES, RawMesh
 
-_OUTLINES = (".geojson", ".json", ".shp", ".gpkg", ".kml", ".dxf", ".geo", ".step", ".stp", ".poly")
+_OUTLINES = (
+    ".geojson",
+    ".wkt",
+    ".json",
+    ".shp",
+    ".gpkg",
+    ".kml",
+    ".dxf",
+    ".geo",
+    ".step",
+    ".stp",
+    ".poly",
+)
 # meshio reads only volumes from these, or nothing.
 _NOT_SURFACES = ("tetgen", "svg", "flac3d", "cgns")
 
