@@ -12,11 +12,13 @@ SPEED = [
     "calls",
     "kernels",
     "time_to_error",
+    "other_data",
+    "loop",
     "scaling",
     "selection",
     "reading",
 ]
-ACCURACY = ["calibration", "nodes", "placement"]
+ACCURACY = ["calibration", "nodes", "placement", "adaptive"]
 
 
 def publish(name, text):

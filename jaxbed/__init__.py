@@ -20,8 +20,27 @@ if TYPE_CHECKING:
     from ._nodes.cube import MonteCarlo
     from ._nodes.lattice import Lattice
     from ._nodes.sobol import Sobol
-    from ._problem.likelihoods import ExponentialCov, GaussianNoise
-    from ._problem.priors import Independent, LogNormal, Normal, Samples, Transformed, Uniform
+    from ._problem.likelihoods import (
+        Bernoulli,
+        Binomial,
+        Censored,
+        ExponentialCov,
+        GaussianNoise,
+        Likelihood,
+        Multinomial,
+        Poisson,
+        StudentNoise,
+    )
+    from ._problem.priors import (
+        Distribution,
+        Fitted,
+        Independent,
+        LogNormal,
+        Normal,
+        Samples,
+        Transformed,
+        Uniform,
+    )
     from ._problem.problem import FieldModel, Problem
     from ._results.accuracy import AccuracyWarning
     from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
@@ -37,8 +56,12 @@ __version__ = "0.1.0"
 # Names load on first use, so that `jaxbed --help` does not wait for JAX.
 _MODULES = {
     "_problem.problem": "Problem FieldModel",
-    "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed",
-    "_problem.likelihoods": "GaussianNoise ExponentialCov",
+    "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed Distribution "
+    "Fitted",
+    "_problem.likelihoods": (
+        "GaussianNoise ExponentialCov StudentNoise Censored Likelihood "
+        "Bernoulli Binomial Multinomial Poisson"
+    ),
     "_nodes.cube": "MonteCarlo",
     "_nodes.lattice": "Lattice",
     "_nodes.sobol": "Sobol",
@@ -66,22 +89,30 @@ _MODULES = {
 
 __all__ = [
     "AccuracyWarning",
+    "Bernoulli",
+    "Binomial",
     "Box",
+    "Censored",
     "Comparison",
+    "Distribution",
     "ErrorTerms",
     "Estimate",
     "ExponentialCov",
     "FieldModel",
+    "Fitted",
     "GaussianNoise",
     "Grid",
     "Independent",
     "Lattice",
+    "Likelihood",
     "LogNormal",
     "Mobius",
     "MonteCarlo",
+    "Multinomial",
     "Normal",
     "Optimum",
     "Paired",
+    "Poisson",
     "Problem",
     "Product",
     "Sampled",
@@ -90,6 +121,7 @@ __all__ = [
     "Sensors",
     "Simulator",
     "Sobol",
+    "StudentNoise",
     "Transformed",
     "Uniform",
     "compare",

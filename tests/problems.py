@@ -6,9 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from enumerated import LOGISTIC_HIGH, LOGISTIC_LOW
 from oracles import gaussian_eig, normal_scalar_eig, scalar_eig
+from scipy import stats
 from scipy.special import ndtr, xlogy
 
 import jaxbed as jb
@@ -194,6 +197,158 @@ def _aquifer(std, truth):
     return Known(noisy, truth, AQUIFER_LAYOUT, slack=0.02)
 
 
+def death_process():
+    """Ten die at a rate b. They are counted after a wait, and after a further one."""
+
+    def shares(b, waits):
+        alive = jnp.exp(-b * jnp.cumsum(waits))
+        return -jnp.diff(alive, prepend=1.0, append=0.0)
+
+    return jb.Problem(shares, jb.LogNormal(0, std=1), jb.Multinomial(10))
+
+
+def working_memory():
+    return jb.Problem(
+        lambda span, lengths: span - lengths, jb.Normal(7, std=2), jb.Bernoulli(logits=True)
+    )
+
+
+# Found by `optimize`. `enumerated.logistic_eig` gives 1.995166 on 2^18 nodes.
+SIX_RUNS = np.array(
+    [
+        [1, -0.418, 1, -1],
+        [0.811, -1, -1, -1],
+        [-1, 0.592, -1, -1],
+        [-1, 0.43, -1, 1],
+        [0.893, -1, -0.529, 1],
+        [-0.802, 1, 1, 1],
+    ]
+)
+
+
+def logistic_regression():
+    prior = jb.Uniform(LOGISTIC_LOW, LOGISTIC_HIGH)
+    return jb.Problem(lambda b, runs: b[0] + runs @ b[1:], prior, jb.Bernoulli(logits=True))
+
+
+def dose_response():
+    prior = jb.Uniform([-1, 6], [1, 8])
+    return jb.Problem(lambda x, doses: x[1] * (doses - x[0]), prior, jb.Bernoulli(logits=True))
+
+
+def peak():
+    """A Lorentzian dip on a background. Its place, its height and the background are unknown."""
+
+    def lorentzian(x, setting):
+        return x[2] + x[1] / (((setting - x[0]) / 0.1) ** 2 + 1)
+
+    prior = jb.Independent(jb.Uniform([2, -2000], [4, -400]), jb.Normal(50000, std=1000))
+    return jb.Problem(lorentzian, prior, _noise(500.0))
+
+
+def _counts(time, truth):
+    problem = jb.Problem(lambda rate, t: t * rate, jb.Distribution(stats.gamma(2)), jb.Poisson())
+    return Known(problem, truth, time)
+
+
+def _heavy_tails(noise, truth):
+    return Known(jb.Problem(lambda x, _: 3 * x, jb.Normal(0, std=1), noise), truth, slack=5e-6)
+
+
+LAPLACE = jb.Likelihood(
+    lambda y, means: jax.scipy.stats.laplace.logpdf(y, means).sum(),
+    lambda key, means: means + jax.random.laplace(key, means.shape),
+)
+# The last output is the std of all the others.
+MEANS_AND_STD = jb.Likelihood(
+    lambda y, outputs: jax.scipy.stats.norm.logpdf(y, outputs[:-1], outputs[-1]).sum(),
+    lambda key, outputs: outputs[:-1] + outputs[-1] * jax.random.normal(key, (len(outputs) - 1,)),
+)
+
+
+def _unknown_noise():
+    """Five subjects in each of two groups. The means are x[:2] / √τ, and the noise 1 / √τ."""
+
+    def forward(x, _):
+        return jnp.append(jnp.repeat(x[:2], 5), 1.0) / jnp.sqrt(x[2])
+
+    prior = jb.Independent(jb.Normal(0, std=[10, 1 / 0.55]), stats.gamma(3, scale=1 / 3))
+    return jb.Problem(forward, prior, MEANS_AND_STD)
+
+
+def _means_first():
+    """The same prior, by way of the means' own Student margins and of τ given them."""
+    first, second = jb.Distribution(stats.t(6)), jb.Distribution(stats.t(7))
+    gamma = jb.Distribution(stats.gamma(4))
+
+    def from_cube(u):
+        a = first.from_cube(u[:1])
+        b = second.from_cube(u[1:2]) * jnp.sqrt((6 + a**2) / 7)
+        return jnp.concatenate([10 * a, b / 0.55, gamma.from_cube(u[2:]) / (3 + (a**2 + b**2) / 2)])
+
+    def forward(x, _):
+        return jnp.append(jnp.repeat(x[:2], 5), x[2] ** -0.5)
+
+    return jb.Problem(forward, jb.Transformed(from_cube, 3), MEANS_AND_STD)
+
+
+def docking():
+    def hit_rates(x, scores):
+        top, bottom, middle, slope = x
+        return bottom + (top - bottom) * jax.nn.sigmoid(slope * (scores - middle))
+
+    prior = jb.Independent(
+        stats.beta(25, 75), stats.beta(4, 96), jb.Normal([-50, -0.15], std=[15, 0.1])
+    )
+    return _between(
+        jb.Problem(hit_rates, prior, jb.Bernoulli()),
+        np.linspace(-70, -10, 100),
+        1.070,
+        1.071,
+        0.004,
+    )
+
+
+def _regression():
+    prior = jb.Independent(stats.laplace(np.zeros(20)), stats.expon())
+    problem = jb.Problem(lambda x, rows: jnp.append(rows @ x[:20], x[20]), prior, MEANS_AND_STD)
+    return Known(problem, 23.02, np.eye(20), slack=0.02)
+
+
+def _censored():
+    """y = max(x + e, 0.5) for a prior std of 3: an atom, and a Gaussian beyond it."""
+    x = np.linspace(-24, 24, 48001)
+    weights, a = stats.norm.pdf(x, scale=3) / 1000, 0.5 - x
+
+    def entropy(a, log_std):
+        tail = ndtr(-a) * (0.5 * np.log(2 * np.pi * np.e) + log_std) + a * stats.norm.pdf(a) / 2
+        return tail - xlogy(ndtr(a), ndtr(a))
+
+    truth = entropy(0.5 / 10**0.5, 0.5 * np.log(10)) - weights @ entropy(a, 0)
+    noise = jb.Censored(_noise(1.0), low=0.5)
+    return Known(jb.Problem(lambda x, _: x, jb.Normal(0, std=3), noise), truth)
+
+
+_OTHER_DATA: dict[str, Callable[[], Known]] = {
+    "death process": lambda: Known(death_process(), 0.92318713, [1.0, 1.0]),
+    "death process, best": lambda: Known(death_process(), 0.98327120, [0.543918, 2.134156]),
+    "working memory, 7": lambda: Known(working_memory(), 0.2311383, 7.0),
+    "working memory, 5": lambda: Known(working_memory(), 0.1765997, 5.0),
+    "working memory, ten trials": lambda: Known(working_memory(), 0.9196289, [7.0] * 10),
+    "logistic regression": lambda: Known(logistic_regression(), 1.995166, SIX_RUNS, slack=5e-6),
+    "five doses": lambda: Known(dose_response(), 0.8321341, np.linspace(-1, 1, 5)),
+    "two doses": lambda: Known(dose_response(), 0.6577694, [-0.2747, 0.2747]),
+    "counts, t = 1": lambda: _counts(1.0, 0.32403983),
+    "counts, t = 10": lambda: _counts(10.0, 1.15263951),
+    "Student noise": lambda: _heavy_tails(jb.StudentNoise(3, scale=1.0), 0.872547),
+    "Laplace noise": lambda: _heavy_tails(LAPLACE, 0.92455),
+    "detection limit": _censored,
+    "docking": docking,
+    "unknown noise level": lambda: Known(_unknown_noise(), 5.0649939),
+    "unknown noise level, the means": lambda: Known(_means_first(), 4.6365347, None, [0, 1]),
+    "regression": _regression,
+}
+
 _BUILDERS: dict[str, Callable[[], Known]] = {
     "darcy, paper's noise": lambda: Known(jb.models.darcy(), 8.04337e-5),
     "darcy, std 1e-3": lambda: Known(jb.models.darcy(noise_std=1e-3), 1.3620),
@@ -246,8 +401,10 @@ _BUILDERS: dict[str, Callable[[], Known]] = {
     "aquifer, 6 cm": lambda: _aquifer(0.06, 4.36),
     "aquifer, 1 cm": lambda: _aquifer(0.01, 14.35),
     "aquifer, 1 mm": lambda: _aquifer(0.001, 35.69),
+    **_OTHER_DATA,
 }
 
+OTHER_DATA = list(_OTHER_DATA)
 NAMES = list(_BUILDERS)
 # These have published or tabulated values, which `eig` must reach with its defaults.
 REFERENCES = NAMES[: NAMES.index("eight modes")]
@@ -257,6 +414,9 @@ COSTLY = [
     "SIR, std 1",
     "location finding, 30 points",
     "aquifer, 6 cm",
+    "unknown noise level",
+    "unknown noise level, the means",
+    "regression",
 ]
 
 

@@ -66,7 +66,8 @@ def test_draws_have_the_density_that_is_claimed(has_ridge):
     ascent = modes.begin(np.array([[[1.0, 0.3, 0], [-1.3, 0, 0]]]), 1, np.array([True]))
     ascent = modes.ascend(UNIT, free, False, y, ascent, *linearised(ascent.trial))
     random = rng.normal(size=(1, count, 3)), rng.random((1, count, 2))
-    found, draws, straight = proposal.draw(free, has_ridge, ascent, np.zeros((1, 3)), *random)
+    tails, truth = proposal.Tails.suiting(count, has_target=False), np.zeros((1, 3))
+    found, draws, straight = proposal.draw(free, tails, has_ridge, False, ascent, truth, *random)
 
     def bent(points):
         if not has_ridge:
@@ -74,9 +75,10 @@ def test_draws_have_the_density_that_is_claimed(has_ridge):
         at = proposal.on_ridges(found, points, straight)
         return proposal.ridge_step(UNIT, y, found, straight, at, *linearised(at))
 
-    points = proposal.settle(found, draws, bent(draws.points))
+    points = proposal.settle(tails, found, draws, bent(draws.points))
     one = jax.tree.map(lambda part: part[0], (found, points, bent(points)))
-    logs = proposal.log_prior_over_proposal(free, *one) + UNIT._log_prob(y, jax.vmap(model)(one[1]))
+    logs = proposal.log_prior_over_proposal(free, tails, *one)
+    logs += UNIT._log_prob(y, jax.vmap(model)(one[1]))
     plain = UNIT._log_prob(y, jax.vmap(model)(rng.normal(size=(10**6, 3))))
     expected = logsumexp(plain) - np.log(len(plain))
     assert logsumexp(logs[1:]) - np.log(count - 1) == pytest.approx(expected, abs=0.015)

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base.arrays import power_of_two_below
+
 # Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
 # show that its shape is wrong.
 FAILURE = 2.0
 # A weighted prior's constant is estimated from at least this many draws for each datum.
 CONSTANT_DRAWS = 32
-_MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS = 64, 3, 2**14
+_MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 3, 2**14, 16
+# The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
+_PILOT_DRAWS = 8
 # In more dimensions than this, some direction is poorly seen however many outputs there are.
 _FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
@@ -25,6 +29,10 @@ class Effort(NamedTuple):
     starts: int  # of Gauss-Newton; with 0 the proposal is the prior
     ridge_steps: int
     draws: int
+    # Those that centre the proposal first, where a noise level is unknown.
+    pilot_draws: int = 0
+    # Draws of u for each v. They share its Jacobians.
+    copies: int = 1
 
     @property
     def is_rough(self) -> bool:
@@ -33,18 +41,39 @@ class Effort(NamedTuple):
 
     def runs(self, jacobian_runs: int, node_runs: int, iterations: float) -> float:
         """For one datum. `node_runs` is above one for a weighted prior."""
-        jacobians = self.starts * (iterations + self.ridge_steps * (self.draws + 1))
+        draws, truths = self.draws + self.pilot_draws, 2 if self.pilot_draws else 1
+        jacobians = self.starts * (iterations + self.ridge_steps * (draws + truths))
         constant = (node_runs - 1) * max(self.draws, CONSTANT_DRAWS)
-        return jacobians * jacobian_runs + self.draws * node_runs + constant
+        return (
+            jacobians * jacobian_runs
+            + (self.copies * (draws + truths) - truths) * node_runs
+            + constant
+        )
 
 
-def first_efforts(dim: int, outputs: int, has_derivatives: bool, has_target: bool) -> list[Effort]:
+def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
+    """It is drawn as widely as its prior, so the ridge is far from the mode, and takes more steps.
+
+    All that the data see then moves with u, whose many dimensions need several draws for each
+    level. A target's gain has the gaps of two evidences, which more draws close for less than
+    more steps do.
+    """
+    if dim > _FEW_DIMENSIONS:
+        return Effort(1, 3, 16, _PILOT_DRAWS, min(power_of_two_below(dim / 2), _MOST_COPIES))
+    return Effort(1, 1, 64, _PILOT_DRAWS) if has_target else Effort(1, 2, 16, _PILOT_DRAWS)
+
+
+def first_efforts(
+    dim: int, outputs: int, has_derivatives: bool, has_target: bool, has_scale: bool
+) -> list[Effort]:
     """The best first, then what a smaller budget allows.
 
     A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. Draws
     from the prior serve only for a target: otherwise the mixture does the same for less.
     """
     efforts = []
+    if has_derivatives and has_scale:
+        efforts.append(_for_a_noise_level(dim, has_target))
     if has_derivatives:
         has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
         efforts.append(Effort(1, 1, 2) if has_ridge else Effort(1, 0, 8))
@@ -63,9 +92,10 @@ def harder_efforts(
 
     Draws of even weight fit the mode that was found, so a failure beside them is a mode that was
     not. So is a failure among data that mostly go well. Uneven weights for many show a poor shape.
-    More draws help in either case, but slowly.
+    More draws help in either case, but slowly. They alone mend the uneven weights of a noise level
+    that is drawn as widely as its prior.
     """
-    starts, ridge_steps, draws = effort
+    starts, ridge_steps, draws, pilot_draws, copies = effort
     fits = draws >= _MANY_DRAWS and gaps.mean() < _SMALL_GAP
     is_curved = dim > 1 and not fits and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
     is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
@@ -73,10 +103,11 @@ def harder_efforts(
     while True:
         if lacks_modes and 0 < starts < _MOST_STARTS:
             starts, draws = 4 * starts, draws if ridge_steps else 2 * draws
-        elif is_curved and starts and ridge_steps < _MOST_RIDGE_STEPS:
+        elif is_curved and not pilot_draws and starts and ridge_steps < _MOST_RIDGE_STEPS:
             ridge_steps, is_curved = ridge_steps + 1, False
         elif draws < _MOST_DRAWS:
             draws *= 4
         else:
             return
-        yield Effort(starts, ridge_steps, draws)
+        # A pilot and copies are for one mode.
+        yield Effort(starts, ridge_steps, draws, *((pilot_draws, copies) if starts == 1 else ()))

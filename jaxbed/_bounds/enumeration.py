@@ -16,7 +16,8 @@ from .._base.arrays import first_axis_padded, power_of_two_above
 from .._entropy.mixture import Mixture
 from .._nodes.stream import REPLICATES, groups_of
 from .envelope import of_all_nodes, on_principal_axes
-from .experiment import FixedSample
+from .experiment import FixedSample, Sample
+from .general import outcomes_of, sampled_gains, summed_gains
 from .interval import Bounds
 from .mixture import most_data
 from .pairs import deal, score_data, without_noise_control
@@ -24,6 +25,8 @@ from .way import AIM, AbstractWay, Budget, Plan, opening
 
 # The data of each replicate in the first step, and the most by which one step multiplies them.
 _FIRST_DATA, _GROWTH = 512, 16
+# Of a sum over all outcomes, with the counts that are too rare to be among them.
+_ROUNDING = 1e-9
 
 
 def own_gains(
@@ -45,6 +48,23 @@ def own_gains(
     return without_noise_control(gains, control, mixture.weights)
 
 
+def node_gains(
+    sample: Sample, rounds: int, rng: np.random.Generator, devices: Mesh | None
+) -> tuple[Float[np.ndarray, "rounds nodes"], float]:
+    """The same for any likelihood, with the entropy of its noise. One round if that is exact."""
+    mixture, count = sample.mixture, len(sample.groups)
+    if sample.components is None:
+        turned = on_principal_axes(mixture)
+        noise = rng.standard_normal((rounds, *turned.means.shape))
+        return own_gains(turned, noise, devices), mixture.noise_entropy
+    nodes = (sample.components, mixture.weights, np.arange(count) % 2)
+    if outcomes := outcomes_of(sample.components):
+        gains = summed_gains(*nodes, outcomes)
+    else:
+        gains = sampled_gains(*nodes, np.arange(count), rounds, rng, devices)
+    return gains.contrastive, float(gains.entropy.mean(axis=0) @ mixture.weights)
+
+
 @dataclasses.dataclass(frozen=True)
 class EnumerationWay(AbstractWay):
     """A step gives each point `rounds` data in each replicate."""
@@ -56,7 +76,7 @@ class EnumerationWay(AbstractWay):
         points = len(self.source.whole.groups)
         if self.bounds is None:
             return opening(max(_FIRST_DATA // points, 1))
-        most = most_data(points) // (REPLICATES * points)
+        most = most_data(points, self.source.whole.pair_work) // (REPLICATES * points)
         wanted = self.rounds * power_of_two_above((self.bounds.half_width / (AIM * goal)) ** 2)
         if (rounds := min(wanted, most)) <= self.rounds:
             return None
@@ -66,21 +86,21 @@ class EnumerationWay(AbstractWay):
 
     def refine(self, step: int) -> "EnumerationWay":
         sample, rng = self.source.whole, np.random.default_rng(self.source.seed)
-        mixture = on_principal_axes(sample.mixture)
-        noise = rng.standard_normal((REPLICATES * step, *mixture.means.shape))
-        gains = own_gains(mixture, noise, self.source.devices)
-        by_round = gains @ mixture.weights
+        with self.source.naming_rows():
+            gains, entropy = node_gains(sample, REPLICATES * step, rng, self.source.devices)
+        is_exact = len(gains) == 1
+        by_round = np.resize(gains @ sample.mixture.weights, REPLICATES * step)
         values = by_round.reshape(REPLICATES, -1).mean(axis=1)
         # Overlaps too rare for these draws to meet can only lower the gain.
-        unseen = min(abs(values.mean()), 1.0) / gains.size
+        unseen = _ROUNDING if is_exact else min(abs(values.mean()), 1.0) / gains.size
         bounds = Bounds(
             "mixture",
             values,
             values,
             values.mean(),
-            sample.mixture.noise_entropy,
+            entropy,
             below=unseen + sample.rounding,
-            above=sample.rounding,
+            above=sample.rounding + is_exact * _ROUNDING,
             least_margin=2 * by_round.std(ddof=1) / math.sqrt(len(by_round)),
         )
         return dataclasses.replace(self, rounds=step, bounds=bounds)

@@ -9,6 +9,7 @@ The stages are jitted in `modes` and `proposal`. This file runs the model betwee
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from scipy.special import logsumexp
 
 from .._base.arrays import Host
 from .._entropy.mixture import Mixture
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.model import REACH
 from . import modes, proposal
@@ -40,7 +41,8 @@ _BROAD_SHARE = 1e-4
 def padding_runs(effort: Effort, jacobian_runs: int, node_runs: int) -> int:
     """The most that filling up its batches adds to one block's runs, Gauss-Newton's apart."""
     jacobian_calls = 1 + 2 * effort.ridge_steps if effort.starts else 0
-    return (SMALL_BATCH - 1) * (jacobian_runs * jacobian_calls + 2 * node_runs - 1)
+    passes = 2 if effort.pilot_draws else 1
+    return passes * (SMALL_BATCH - 1) * (jacobian_runs * jacobian_calls + 2 * node_runs - 1)
 
 
 class Evidence(NamedTuple):
@@ -48,6 +50,13 @@ class Evidence(NamedTuple):
     without_truth: Float[Any, " data"]
     # The log of the largest weight among the draws, over their median.
     unevenness: Float[Any, " data"]
+
+
+class _Weighed(NamedTuple):
+    evidence: Evidence
+    log_broad: Float[np.ndarray, " data"]
+    # Of the weighted draws. The truth is not among them.
+    mean: Float[np.ndarray, "data dim"]
 
 
 class Broad(NamedTuple):
@@ -67,18 +76,22 @@ class Broad(NamedTuple):
         return Broad(mixture.centre, whitener, np.asarray(log_det))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="copies")
 def _weigh(
     likelihood: AbstractLikelihood,
-    broad: Broad,
+    broad: Broad | None,
     free: Float[Array, " dim"],
     tails: proposal.Tails,
     truths: Truths,
     proposed: tuple[proposal.Modes, Array, proposal.Ridges] | None,
     outputs: Float[Array, "data draws outputs"],
     log_weights: Float[Array, "data draws"],
-) -> tuple[Evidence, Array]:
-    """Also the log of the broad density at each datum."""
+    copies: int,
+) -> tuple[Evidence, Array, Array]:
+    """Also the log of the broad density at each datum, and each draw's share of the weight.
+
+    The truth's `copies` share its v, so they count only where it does.
+    """
     y, draws = truths.y, outputs.shape[1]
     logs = likelihood._log_prob(y[:, None], outputs) + log_weights
     own = truths.log_likelihood + truths.log_weight
@@ -88,16 +101,19 @@ def _weigh(
     if proposed is not None:
         by_datum = jax.vmap(proposal.log_prior_over_proposal, (None, None, 0, 0, 0))
         logs += by_datum(free, tails, *proposed)
-    whitened = jnp.matmul(y - broad.centre[None], broad.whitener, precision="highest")
-    log_broad = log_student(jnp.sum(whitened**2, axis=1), y.shape[1]) - broad.log_det
-    without = jax.nn.logsumexp(logs[:, 1:], axis=1) - math.log(draws)
-    ordered = jnp.sort(logs[:, 1:], axis=1)
+    log_broad = jnp.full(len(y), FAILED)
+    if broad is not None:
+        whitened = jnp.matmul(y - broad.centre[None], broad.whitener, precision="highest")
+        log_broad = log_student(jnp.sum(whitened**2, axis=1), y.shape[1]) - broad.log_det
+    others = logs[:, copies:]
+    without = jax.nn.logsumexp(others, axis=1) - math.log(others.shape[1])
+    ordered = jnp.sort(others, axis=1)
     evidence = Evidence(
         with_truth=jax.nn.logsumexp(logs, axis=1) - math.log(draws + 1),
         without_truth=without,
-        unevenness=ordered[:, -1] - ordered[:, (draws - 1) // 2],
+        unevenness=ordered[:, -1] - ordered[:, (others.shape[1] - 1) // 2],
     )
-    return evidence, log_broad
+    return evidence, log_broad, jax.nn.softmax(others, axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +124,7 @@ class Sampler:
     # Runs at prior nodes, from which Gauss-Newton starts.
     pool: Float[np.ndarray, "nodes dim"]
     mixture: Mixture
-    broad: Broad
+    broad: Broad | None
     effort: Effort
     jacobian_runs: int
     rng: np.random.Generator
@@ -121,20 +137,23 @@ class Sampler:
         jacobian_runs: int,
         rng: np.random.Generator,
     ) -> "Sampler":
-        mixture = experiment.mixture(nodes)
-        pool = experiment.nodes.w[:nodes]
-        return Sampler(experiment, pool, mixture, Broad.around(mixture), effort, jacobian_runs, rng)
+        mixture, pool = experiment.plain_sample(nodes).mixture, experiment.nodes.w[:nodes]
+        broad = Broad.around(mixture) if isinstance(experiment.likelihood, GaussianNoise) else None
+        return Sampler(experiment, pool, mixture, broad, effort, jacobian_runs, rng)
 
     @property
     def numbers_for_each_datum(self) -> int:
         """In the largest array."""
         dim, outputs, effort = self.pool.shape[1], self.experiment.size, self.effort
         for_each_point = dim * outputs if effort.ridge_steps else dim + outputs
-        return max(effort.starts, 1) * max((effort.draws + 1) * for_each_point, dim * outputs)
+        return max(effort.starts, 1) * max(
+            (effort.draws + 1) * effort.copies * for_each_point, dim * outputs
+        )
 
     @property
     def _tails(self) -> proposal.Tails:
-        return proposal.Tails.suiting(self.effort.draws, self.experiment.target is not None)
+        tails = proposal.Tails.suiting(self.effort.draws, self.experiment.target is not None)
+        return tails if self.effort.copies == 1 else tails.without_prior()
 
     def least_runs(self, data: int) -> float:
         """What `evidence` may take if Gauss-Newton stops after one iteration."""
@@ -145,32 +164,46 @@ class Sampler:
         self, truths: Truths, wanted: Bool[np.ndarray, " data"], free: Host, spare_runs: float
     ) -> Evidence:
         """log p(y | the latents that are not `free`). Rows that are not `wanted` cost no runs."""
-        effort, model = self.effort, self.experiment.model
-        normals = self.rng.standard_normal((len(wanted), effort.draws + 1, len(free)))
-        proposed = None
-        if effort.starts:
+        ascent = None
+        if self.effort.starts:
             ascent = self._find_modes(truths, wanted, free, spare_runs)
-            proposed = self._propose(truths, wanted, free, ascent, normals)
-            draws = np.asarray(proposed[1])[:, 1:]
-        else:
-            draws = (truths.w * (1 - free))[:, None] + free * normals[:, 1:]
-        is_run = wanted[:, None] & np.all(np.abs(draws * free) <= REACH, axis=-1)
-        outputs = np.full((*is_run.shape, truths.y.shape[1]), np.nan)
-        log_weights = np.zeros(is_run.shape)
-        if is_run.any():
-            outputs[is_run] = model.outputs(draws[is_run], [self.experiment.design], chosen=True)[0]
-            with np.errstate(all="ignore"):
-                log_weights[is_run] = model.log_weights(draws[is_run], chosen=True)
-        setting = (self.experiment.likelihood, self.broad, free, self._tails)
-        found, log_broad = jax.device_get(_weigh(*setting, truths, proposed, outputs, log_weights))
+        if ascent is not None and self.effort.pilot_draws:
+            # No slope leads to a noise level, so the proposal moves to the mean of a pilot sample.
+            mean = self._weighed(truths, wanted, free, ascent, self.effort.pilot_draws).mean
+            ascent = ascent._replace(point=mean[:, None], step=0 * mean[:, None])
+        found, log_broad, _ = self._weighed(truths, wanted, free, ascent, self.effort.draws)
         with_truth, without = found.with_truth, found.without_truth
-        if model.is_weighted:
+        if self.experiment.model.is_weighted:
             above, below = self._log_constant(truths, wanted, free)
             with_truth, without = with_truth - below, without - above
         without = np.logaddexp(
             without + math.log1p(-_BROAD_SHARE), log_broad + math.log(_BROAD_SHARE)
         )
         return Evidence(with_truth, without, found.unevenness)
+
+    def _weighed(
+        self, truths: Truths, wanted: Host, free: Host, ascent: modes.Ascent | None, count: int
+    ) -> _Weighed:
+        """`count` draws about the modes of `ascent`, or without it from the prior."""
+        model, proposed, copies = self.experiment.model, None, self.effort.copies
+        normals = self.rng.standard_normal((len(wanted), count + 1, len(free)))
+        if ascent is not None:
+            proposed = self._propose(truths, wanted, free, ascent, normals)
+            draws = np.asarray(proposed[1])[:, 1:]
+        else:
+            draws = (truths.w * (1 - free))[:, None] + free * normals[:, 1:]
+        is_run = wanted[:, None] & np.all(np.abs(draws * free) <= REACH, axis=-1)
+        outputs = np.full((*is_run.shape, self.experiment.size), np.nan)
+        log_weights = np.zeros(is_run.shape)
+        if is_run.any():
+            outputs[is_run] = model.outputs(draws[is_run], [self.experiment.design], chosen=True)[0]
+            with np.errstate(all="ignore"):
+                log_weights[is_run] = model.log_weights(draws[is_run], chosen=True)
+        setting = (self.experiment.likelihood, self.broad, free, self._tails)
+        found, log_broad, shares = jax.device_get(
+            _weigh(*setting, truths, proposed, outputs, log_weights, copies)
+        )
+        return _Weighed(found, log_broad, np.einsum("nk,nkd->nd", shares, draws[:, copies - 1 :]))
 
     def _log_constant(self, truths: Truths, wanted: Host, free: Host) -> tuple[Host, Host]:
         """The log of the mean weight of a weighted prior, bounded in the same two ways."""
@@ -196,7 +229,11 @@ class Sampler:
         return outputs, jacobians
 
     def _starts(self, y: Host) -> Float[np.ndarray, "data starts dim"]:
-        fit = self.experiment.fit
+        fit, likelihood = self.experiment.fit, self.experiment.likelihood
+        if not isinstance(likelihood, GaussianNoise):
+            outputs = self.experiment.outputs(len(self.pool))
+            fits = np.nan_to_num(likelihood._pairs(*likelihood._factors(y, outputs)), nan=FAILED)
+            return modes.diverse_starts(fits, self.pool, self.effort.starts)
         if self.effort.starts == 1 and fit and fit.explained > GOOD_FIT and not fit.flat.any():
             return fit.posterior_mean(y)[:, None]
         nodes = self.mixture.means
@@ -207,7 +244,7 @@ class Sampler:
         self, truths: Truths, wanted: Host, free: Host, spare_runs: float
     ) -> modes.Ascent:
         starts = (truths.w * (1 - free))[:, None] + free * self._starts(truths.y)
-        ascent = modes.begin(starts, truths.y.shape[1], wanted)
+        ascent = modes.begin(starts, self.experiment.size, wanted)
         likelihood, is_rough = self.experiment.likelihood, np.asarray(self.effort.is_rough)
         active = ascent.is_active
         for _ in range(modes.MAX_ITERATIONS):
@@ -225,7 +262,14 @@ class Sampler:
         uniforms = self.rng.random((*normals.shape[:2], 2))
         has_ridge = self.effort.ridge_steps > 0
         found, draws, ridges = proposal.draw(
-            free, self._tails, has_ridge, ascent, truths.w, normals, uniforms
+            free,
+            self._tails,
+            has_ridge,
+            self.experiment.likelihood._has_scale,
+            ascent,
+            truths.w,
+            normals,
+            uniforms,
         )
 
         def follow(points: Array, ridges: proposal.Ridges, needed: Host) -> proposal.Ridges:
@@ -244,7 +288,13 @@ class Sampler:
         # A draw's v under the other modes depends on its u, so its own mode comes first.
         owner = np.asarray(draws.owner)[:, None]
         is_first = (owner < 0) | (owner == np.arange(self.effort.starts)[:, None])
-        is_needed = (wanted[:, None] & (np.asarray(found.weights) > 0))[..., None]
+        has_u = np.asarray(found.is_informed).any(axis=-1)
+        is_needed = (wanted[:, None] & has_u & (np.asarray(found.weights) > 0))[..., None]
         ridges = follow(draws.points, ridges, is_needed & is_first)
         points = proposal.settle(self._tails, found, draws, ridges)
-        return found, points, follow(points, ridges, is_needed & ~is_first)
+        ridges = follow(points, ridges, is_needed & ~is_first)
+        if self.effort.copies > 1:
+            shape = (len(wanted), self.effort.copies * normals.shape[1])
+            random = self.rng.standard_normal((*shape, len(free))), self.rng.random(shape)
+            points, ridges = proposal.with_copies(self._tails, found, points, ridges, *random)
+        return found, points, ridges

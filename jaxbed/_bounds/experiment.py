@@ -1,8 +1,10 @@
 """Where the ways get their runs: one design of a model, or a sample that cannot grow."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,11 +13,13 @@ from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from .._base.arrays import Host
-from .._entropy.mixture import Mixture, build_mixture
+from .._entropy.mixture import Mixture, in_its_coordinates, stand_in
 from .._nodes.stream import REPLICATES, Stream, groups_of
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from .._problem.priors import Posterior
 from .._problem.problem import FieldModel
 from .._runtime.model import Model
+from .general import Components, outcomes_of
 from .interval import unseen_event
 from .pilot import LinearFit
 from .probes import Probes
@@ -35,6 +39,34 @@ class Sample(NamedTuple):
     unseen: float = 0.0
     # The Sobol coordinates that the nodes took.
     dim: int = 0
+    # If the nodes are not scored as a Gaussian mixture, that one only has their shape.
+    components: Components | None = None
+
+    @property
+    def pair_work(self) -> float:
+        """Of one datum at one node. A Gaussian datum is an antithetic pair, and takes two."""
+        if self.components is None:
+            return 2.0
+        return self.components.likelihood._pair_work(self.components.outputs.shape[1])
+
+    @staticmethod
+    def of(
+        outputs: Host,
+        likelihood: AbstractLikelihood,
+        weights: Host,
+        groups: Host,
+        eps: float,
+        is_posterior: bool = False,
+    ) -> "Sample":
+        """A posterior is scored round after round, so one output of it is summed in NumPy."""
+        mixture, components = (
+            stand_in(outputs, likelihood, weights),
+            Components(outputs, likelihood._plain()),
+        )
+        is_gaussian = isinstance(likelihood, GaussianNoise)
+        is_general = not is_gaussian or (is_posterior and outcomes_of(components) is not None)
+        rounding = rounding_error(in_its_coordinates(outputs, likelihood), mixture, eps)
+        return Sample(mixture, groups, rounding, components=components if is_general else None)
 
 
 class Source(Protocol):
@@ -52,6 +84,9 @@ class Source(Protocol):
     def control(self, count: int) -> Float[np.ndarray, " count"] | None:
         """A function of the first nodes that has mean zero and follows their gains."""
 
+    def naming_rows(self) -> AbstractContextManager[None]:
+        """Adds to an error about the outputs at a node what the user knows that node by."""
+
 
 @dataclasses.dataclass(frozen=True)
 class FixedSample:
@@ -60,6 +95,7 @@ class FixedSample:
     whole: Sample
     seed: int
     devices: Mesh | None
+    naming_rows: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext
 
     def sample(self, count: int) -> Sample:
         return self.whole
@@ -139,34 +175,47 @@ class Experiment:
     def run_at_draws(self, w: Host, with_jacobians: bool) -> tuple[Host, Host | None]:
         """The outputs at further draws from the prior, and their derivatives if wanted."""
         if not with_jacobians:
-            return self.model.outputs(w, [self.design])[0], None
-        outputs, jacobians = self.model.jacobians(w, self.design, self.size)
-        # Either the model fails there, which is an error, or only its derivative does.
-        if (failed := ~np.isfinite(outputs).all(axis=1)).any():
-            outputs[failed] = self.model.outputs(w[failed], [self.design])[0]
+            outputs, jacobians = self.model.outputs(w, [self.design])[0], None
+        else:
+            outputs, jacobians = self.model.jacobians(w, self.design, self.size)
+            # Either the model fails there, which is an error, or only its derivative does.
+            if (failed := ~np.isfinite(outputs).all(axis=1)).any():
+                outputs[failed] = self.model.outputs(w[failed], [self.design])[0]
+        with self.model.naming(w):
+            self.likelihood._check(outputs)
         return outputs, jacobians
 
-    def mixture(self, count: int) -> Mixture:
-        outputs = self.outputs(count)
-        return build_mixture(outputs, self.likelihood, softmax(self.nodes.log_weights[:count]))
+    def naming_rows(self) -> AbstractContextManager[None]:
+        return self.model.naming(self.nodes.w)
+
+    def plain_sample(self, count: int) -> Sample:
+        """Without the allowance for what the nodes did not meet."""
+        outputs, weights = self.outputs(count), softmax(self.nodes.log_weights[:count])
+        is_posterior = isinstance(self.model.prior, Posterior)
+        with self.naming_rows():
+            return Sample.of(
+                outputs, self.likelihood, weights, groups_of(count), self.model.eps, is_posterior
+            )
 
     @functools.cached_property
     def rounding(self) -> float:
         """What the precision of the outputs may add to the EIG, judged at the first nodes."""
-        count = min(self.nodes.count(self.index), FIRST_NODES)
-        return rounding_error(self.outputs(count), self.mixture(count), self.model.eps)
+        return self.plain_sample(min(self.nodes.count(self.index), FIRST_NODES)).rounding
 
     def sample(self, count: int) -> Sample:
-        mixture, unseen = self.mixture(count), 0.0
+        sample, unseen = self.plain_sample(count), 0.0
         if self.probes is not None and self.probed is not None:
-            unseen = self.probes.unseen_gain(self.probed, mixture)
+            # Where every probe raised, a simulator's outputs are a single column of NaN.
+            probed = np.broadcast_to(self.probed, (len(self.probed), self.size))
+            with np.errstate(all="ignore"):
+                places = in_its_coordinates(probed, self.likelihood)
+            unseen = self.probes.unseen_gain(places, sample.mixture)
         # A few nodes without probes say little of what they did not meet. Nor can probes find a
         # value of a discrete prior that is too rare for every replicate to be sure of it.
         is_blind = self.probes is None and count < FIRST_NODES
         if is_blind or self.model.prior._least_atom * count < REPLICATES:
             unseen = unseen_event(count)
-        rounding = rounding_error(self.outputs(count), mixture, self.model.eps)
-        return Sample(mixture, groups_of(count), rounding, unseen, self.model.prior.dim)
+        return sample._replace(unseen=unseen, dim=self.model.prior.dim)
 
     def control(self, count: int) -> Float[np.ndarray, " count"] | None:
         return None if self.fit is None else self.fit.control(self.nodes.w[:count])

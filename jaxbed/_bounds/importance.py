@@ -13,15 +13,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import power_of_two_above, power_of_two_below
+from .._base.arrays import Host, power_of_two_above, power_of_two_below
 from .._base.blocks import CPU_BLOCK, block_numbers
 from .._nodes.stream import REPLICATES, Stream
+from .._problem.likelihoods import GaussianNoise
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.progress import progress
 from .effort import Effort, first_efforts, harder_efforts
 from .evidence import Sampler, padding_runs
 from .experiment import Experiment
-from .linearised import Truths, simulate
+from .general import capped
+from .linearised import Truths, simulate, with_drawn_data
 from .two_level import Errors, Gains, summarise
 from .way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan
 
@@ -38,6 +40,8 @@ _ITERATIONS, _NARROWING, _NARROWING_BY_STARTS = 4, 4.0, 8.0
 _POOL = 4096
 # The arrays of one block of data hold at most this many times the numbers of a block of work.
 _BLOCKS = 16
+# For other than Gaussian noise: a node's datum, and those that centre its control variate.
+_DRAWS_AT_A_NODE = 33
 
 
 class Step(NamedTuple):
@@ -65,7 +69,10 @@ class ImportanceWay(AbstractWay):
     @staticmethod
     def start(experiment: Experiment) -> "ImportanceWay":
         passes = min(experiment.model.prior.dim, experiment.size)
-        return ImportanceWay(experiment, 1 + passes if experiment.model.may_have_derivatives else 0)
+        has_slopes = (
+            experiment.model.may_have_derivatives and experiment.likelihood._has_information
+        )
+        return ImportanceWay(experiment, 1 + passes if has_slopes else 0)
 
     @property
     def _free(self) -> Float[np.ndarray, "parts dim"]:
@@ -94,12 +101,18 @@ class ImportanceWay(AbstractWay):
             return None
         dim, has_target = experiment.model.prior.dim, experiment.target is not None
         if self.effort is None or self.gains is None:
-            efforts = first_efforts(dim, experiment.size, self.jacobian_runs > 0, has_target)
+            efforts = first_efforts(
+                dim,
+                experiment.size,
+                self.jacobian_runs > 0,
+                has_target,
+                experiment.likelihood._has_scale,
+            )
             return next(filter(None, (self._plan(e, errors, goal, budget) for e in efforts)), None)
         # A gap that rests on a datum or two may be bad luck, which more data will show.
         hopeful_gap = max(errors.gap - errors.gap_error, errors.gap / 4)
         plans = [self._plan(self.effort, errors._replace(gap=hopeful_gap), goal, budget)]
-        gaps = self.gains.nested - self.gains.contrastive
+        gaps = self._finite_gains.nested - self._finite_gains.contrastive
         harder = list(harder_efforts(self.effort, dim, gaps, self.gains.unevenness))
         errors = errors._replace(datum_std=errors.sound_datum_std)
         for before, effort in zip([self.effort, *harder], harder, strict=False):
@@ -162,8 +175,20 @@ class ImportanceWay(AbstractWay):
         if way.truths is None or way.gains is None or way.effort is None:
             return way
         method = "importance" if way.effort.starts else "nested"
-        bounds, errors = summarise(experiment, way.truths, way.gains, method)
+        bounds, errors = summarise(experiment, way.truths, way._finite_gains, method)
         return dataclasses.replace(way, bounds=bounds, errors=errors)
+
+    @property
+    def _finite_gains(self) -> Gains:
+        """Gaussian data have a broad density in their upper bound already."""
+        assert self.gains is not None
+        if isinstance(self.experiment.likelihood, GaussianNoise):
+            return self.gains
+        gaps = capped(self.gains.nested - self.gains.contrastive)
+        # With a target a failure may lie on either side, and the other one is the sound one.
+        is_low = self.gains.contrastive < -np.abs(self.gains.nested)
+        low = np.where(is_low, self.gains.nested - gaps, self.gains.contrastive)
+        return self.gains._replace(contrastive=low, nested=low + gaps)
 
     def _with_nodes(self, nodes: int, has_jacobians: bool) -> "ImportanceWay":
         experiment, model = self.experiment, self.experiment.model
@@ -181,11 +206,20 @@ class ImportanceWay(AbstractWay):
         for first in range(0, count, together):
             own = slice(first, first + together)
             ran = experiment.run_at_draws(w[own], has_jacobians)
-            rows = (w[own], model.log_weights(w[own]), noise[own], *ran)
+            score: Any = simulate
+            data = noise[own]
+            if not isinstance(likelihood := experiment.likelihood, GaussianNoise):
+                score, data = with_drawn_data, self._draw(ran[0], self._nodes + first)
+            rows = (w[own], model.log_weights(w[own]), data, *ran)
             for start in range(0, len(w[own]), block):
-                found = simulate(experiment.likelihood, self._free, *_rows(rows, start, block))
+                found = score(likelihood, self._free, *_rows(rows, start, block))
                 parts.append(Truths(*(np.asarray(part)[: len(w[own]) - start] for part in found)))
         return dataclasses.replace(self, truths=_joined(parts), stream=stream)
+
+    def _draw(self, outputs: Host, place: int) -> Float[np.ndarray, "nodes draws y"]:
+        rng = np.random.default_rng([self.experiment.seed, 2, place])
+        ys = self.experiment.likelihood._sample(rng, np.repeat(outputs, _DRAWS_AT_A_NODE, axis=0))
+        return ys.reshape(len(outputs), _DRAWS_AT_A_NODE, -1)
 
     def _with_data(self, step: Step, limit: float) -> "ImportanceWay":
         """Stops short, and for good, where the next block might pass the `limit` of runs."""
@@ -198,7 +232,7 @@ class ImportanceWay(AbstractWay):
         # Modes hide between few nodes, so a search for several first spends a little on more.
         if effort.starts > 1 and 4 * _POOL * model.cost(1) < limit - model.evaluations:
             pool = _POOL
-        rng = np.random.default_rng([experiment.seed, done, *effort])
+        rng = np.random.default_rng([experiment.seed, done, *effort[:3]])
         sampler = Sampler.among(experiment, pool, effort, self.jacobian_runs, rng)
         block, began = _block_size(sampler.numbers_for_each_datum), model.evaluations
         with progress("Importance sampling", step.data - done) as advance:

@@ -77,7 +77,7 @@ class LinearWay(AbstractWay):
             value, error = float(whole - nuisance), 2 * error
         goal = self.tolerance.at(value)
         error = max(error, min(_USUAL_PRECISION * value, goal / 2)) + experiment.rounding
-        offset = experiment.likelihood._entropy(outputs[0]) + whole - value
+        offset = experiment.plain_sample(2 * REPLICATES).mixture.noise_entropy + whole - value
         values = np.full(REPLICATES, value)
         bounds = Bounds("linear", values, values, value, offset, error, error)
         suffices = bounds.half_width <= goal

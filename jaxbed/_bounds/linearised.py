@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, matmul
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 
 # Outputs and slopes beyond this count as a failure of the model: their squares would overflow.
 HUGE = 1e100
@@ -37,16 +37,29 @@ class Truths(NamedTuple):
     noise_gain: Float[Any, " nodes"]
 
 
-def _gains(slopes: Array, w: Array, noise: Array) -> tuple[Array, Array]:
+def _gains(slopes: Array, w: Array, noise: Float[Array, "... outputs"]) -> tuple[Array, Array]:
     left, s, right = jnp.linalg.svd(slopes, full_matrices=False)
     a, b, shrunk = matmul(noise, left), matmul(right, w), s**2 / (1 + s**2)
     node_gain = 0.5 * jnp.sum(jnp.log1p(s**2) + shrunk * (b**2 - 1))
-    return node_gain, jnp.sum(s * a * b / (1 + s**2) - 0.5 * shrunk * (a**2 - 1))
+    return node_gain, matmul(a, s * b / (1 + s**2)) - 0.5 * matmul(a**2 - 1, shrunk)
+
+
+def _slopes(likelihood: AbstractLikelihood, outputs: Array, jacobians: Array) -> Array:
+    """Any function of w is a valid control, so a derivative that failed may stand as zero."""
+    slopes = likelihood._whiten(outputs, jnp.where(jnp.abs(jacobians) < HUGE, jacobians, 0))
+    return jnp.where(jnp.abs(slopes) < HUGE, slopes, 0)
+
+
+def _net_gains(free: Array, slopes: Array, w: Array, noise: Array) -> tuple[Array, Array]:
+    """`free` marks all latents and, in a second row, the nuisance, whose gain is subtracted."""
+    signs = np.array([1.0, -1.0])[: len(free)]
+    by_part = jax.vmap(lambda mask: jax.vmap(_gains)(slopes * mask[None, None], w, noise))(free)
+    return jnp.tensordot(signs, by_part[0], 1), jnp.tensordot(signs, by_part[1], 1)
 
 
 @jax.jit
 def simulate(
-    likelihood: AbstractLikelihood,
+    likelihood: GaussianNoise,
     free: Float[Array, "parts dim"],
     w: Float[Array, "nodes dim"],
     log_weight: Float[Array, " nodes"],
@@ -54,18 +67,39 @@ def simulate(
     outputs: Float[Array, "nodes outputs"],
     jacobians: Float[Array, "nodes outputs dim"] | None,
 ) -> Truths:
-    """`free` marks all latents and, in a second row, the nuisance, whose gain is subtracted."""
     y = likelihood._simulate(outputs, noise)
     node_gain = noise_gain = jnp.zeros_like(log_weight)
     if jacobians is not None:
-        # Any function of w is a valid control, so a derivative that failed may stand as zero.
-        slopes = likelihood._whiten(outputs, jnp.where(jnp.abs(jacobians) < HUGE, jacobians, 0))
-        signs = np.array([1.0, -1.0])[: len(free)]
-        by_part = jax.vmap(lambda mask: jax.vmap(_gains)(slopes * mask[None, None], w, noise))(free)
-        node_gain, noise_gain = (matmul(signs, gains) for gains in by_part)
+        node_gain, noise_gain = _net_gains(free, _slopes(likelihood, outputs, jacobians), w, noise)
     entropy = jnp.broadcast_to(likelihood._entropy(outputs), log_weight.shape)
     own = likelihood._log_prob(y, outputs)
     return Truths(w, log_weight, y, own, entropy, node_gain, noise_gain)
+
+
+@jax.jit
+def with_drawn_data(
+    likelihood: AbstractLikelihood,
+    free: Float[Array, "parts dim"],
+    w: Float[Array, "nodes dim"],
+    log_weight: Float[Array, " nodes"],
+    ys: Float[Array, "nodes draws y"],
+    outputs: Float[Array, "nodes outputs"],
+    jacobians: Float[Array, "nodes outputs dim"] | None,
+) -> Truths:
+    """For any likelihood. The first draw at each node is its datum.
+
+    Where the information is itself an estimate, the last sum may not have mean zero. So its mean
+    over the other draws moves to the node's gain, which leaves a difference that has.
+    """
+    logs = likelihood._log_prob(ys, outputs[:, None])
+    node_gain = noise_gain = jnp.zeros_like(log_weight)
+    if jacobians is not None:
+        residuals = jax.vmap(jax.vmap(likelihood._residual, (0, None)))(ys, outputs)
+        residuals = jnp.where(jnp.abs(residuals) < HUGE, residuals, 0)
+        node_gain, by_draw = _net_gains(free, _slopes(likelihood, outputs, jacobians), w, residuals)
+        mean = by_draw[:, 1:].mean(axis=1)
+        node_gain, noise_gain = node_gain + mean, by_draw[:, 0] - mean
+    return Truths(w, log_weight, ys[:, 0], logs[:, 0], -logs.mean(axis=1), node_gain, noise_gain)
 
 
 def without_trend(

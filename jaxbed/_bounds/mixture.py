@@ -22,9 +22,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Host, power_of_two_above
-from .._entropy.mixture import Mixture
 from .._runtime.batches import SMALL_BATCH
-from .envelope import leave_one_out, on_principal_axes
 from .experiment import Source
 from .interval import (
     TYPICAL_QUANTILE,
@@ -36,7 +34,7 @@ from .interval import (
     standard_error,
     unseen_event,
 )
-from .pairs import Rounds, deal, score_data, without_noise_control
+from .scoring import score_sample
 from .way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan, opening
 
 # Pairs of a datum and a component in one step, some twenty seconds on two cores, and its data.
@@ -58,8 +56,8 @@ _SATURATED, _PATIENCE = 0.5, 4096
 _NEAR_CEILING = 3.0
 
 
-def most_data(components: int) -> int:
-    return min(_MOST_PAIRS // (2 * components), _MOST_DATA)
+def most_data(components: int, pair_work: float) -> int:
+    return min(int(_MOST_PAIRS / (pair_work * components)), _MOST_DATA)
 
 
 class Step(NamedTuple):
@@ -89,8 +87,11 @@ class MixtureWay(AbstractWay):
     is_upper_only: bool = False
     nodes: int = 0
     data: int = 0
-    # The count of distinct outputs, where there are so few that they were merged.
+    # The count of distinct outputs, where there are so few that they were merged; or of outcomes,
+    # where they are summed at every node.
     distinct: int | None = None
+    is_summed: bool = False
+    pair_work: float = 0.0
     errors: _Errors = dataclasses.field(default=_Errors(0.0, 0.0, 0.0, 0.0, 0.0))
 
     def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
@@ -132,11 +133,16 @@ class MixtureWay(AbstractWay):
         counts = self._node_counts(budget)
         for doublings, nodes in enumerate(counts):
             components, runs = self.distinct or nodes, max(nodes - budget.nodes_run, 0)
+            running = runs * (self.run_work + RUN_OVERHEAD)
+            if self.is_summed:
+                work = running + nodes * components * self.pair_work
+                step = self._first_step(counts[: doublings + 1], nodes, goal)._replace(data=nodes)
+                if doublings and work - running <= _MOST_PAIRS:
+                    yield Plan(step, work, runs, self._half_width(nodes, nodes, least_gain))
+                continue
             data = _FEWEST_DATA if doublings else power_of_two_above(1.5 * self.data)
-            while data <= most_data(components):
-                work = runs * (self.run_work + RUN_OVERHEAD) + data * (
-                    2.0 * components + _DATUM_OVERHEAD
-                )
+            while data <= most_data(components, self.pair_work):
+                work = running + data * (self.pair_work * components + _DATUM_OVERHEAD)
                 step = self._first_step(counts[: doublings + 1], data, goal)
                 yield Plan(step, work, runs, self._half_width(nodes, data, least_gain))
                 # Whole rounds must double. Fewer data than nodes can also grow by half.
@@ -153,7 +159,7 @@ class MixtureWay(AbstractWay):
             return Step(counts[-1], min(data, _DATA_GROWTH * max(self.data, counts[-1])), goal)
         nodes = counts[min((len(counts) - 1) // 2, _MOST_DOUBLINGS)]
         # Two data at each node show most, if they cost less than the runs do.
-        pairs = 4 * nodes * (self.distinct or nodes)
+        pairs = 2 * self.pair_work * nodes * (self.distinct or nodes)
         is_affordable = pairs <= max(nodes * self.run_work, _FEW_PAIRS)
         return Step(nodes, max(2 * nodes, _FIRST_DATA) if is_affordable else _FEWEST_DATA, goal)
 
@@ -184,55 +190,38 @@ class MixtureWay(AbstractWay):
 
     def refine(self, step: Step) -> "MixtureWay":
         sample = self.source.sample(step.nodes)
-        mixture, groups = _merged(on_principal_axes(sample.mixture), sample.groups)
-        is_merged = len(groups) < step.nodes
-        dealt = deal(groups)
-        replicates = dealt.shape[1]
-        with_data = dealt if is_merged else dealt[: math.ceil(step.data / replicates)]
-        rounds = max(round(step.data / with_data.size), 2 if is_merged else 1)
-        rng = np.random.default_rng([self.source.seed, step.nodes])
-        scores, arithmetic = score_data(
-            mixture,
-            dealt,
-            leave_one_out(mixture, dealt),
-            with_data,
-            Rounds(rounds, sample.dim, rng),
-            self.source.devices,
-            goal=step.goal,
-            broad_share=1 / step.nodes,
-        )
-        index = with_data[with_data >= 0]
-        contrastive, nested, ceiling, noise_control = (part[:, with_data >= 0] for part in scores)
-        weights = mixture.weights[index] / mixture.weights[index].sum()
-        contrastive = without_noise_control(contrastive, noise_control, weights)
-        nested = without_noise_control(nested, noise_control, weights)
-        control = None if is_merged else self.source.control(len(index))
-        low, high, ceiling = (
-            by_replicate(_controlled(gains.mean(axis=0), control, weights), weights, groups[index])
-            for gains in (contrastive, nested, ceiling)
-        )
+        scored = score_sample(self.source, sample, step.data, step.goal)
+        contrastive, weights, groups = scored.contrastive, scored.weights, scored.groups
+        (rounds, count), replicates = contrastive.shape, sample.groups.max() + 1
+        control = None if scored.is_merged else self.source.control(count)
+
+        def replicated(gains: Host) -> Host:
+            return by_replicate(_controlled(gains.mean(axis=0), control, weights), weights, groups)
+
+        low, high = replicated(contrastive), replicated(scored.nested)
         # To first order the two biases are -V / R and V / (R - 1), for R replicates.
         value = (replicates * low.mean() + (replicates - 1) * high.mean()) / (2 * replicates - 1)
+        ceiling = high if scored.ceiling is None else replicated(scored.ceiling)
         if ceiling.mean() + margin(ceiling) < high.mean() + margin(high):
             high, value = ceiling, min(value, ceiling.mean())
 
-        data = rounds * len(index)
+        data = rounds * count
         noise_variance = self.errors.noise_variance
         if rounds > 1:
-            shares = (contrastive * weights) @ (groups[index, None] == np.arange(replicates))
-            noise_variance = len(index) * float(shares.var(axis=0, ddof=1).sum())
-        counted = step.nodes if is_merged else len(index)
-        jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted, mixture.means[index])
+            shares = (contrastive * weights) @ (groups[:, None] == np.arange(replicates))
+            noise_variance = count * float(shares.var(axis=0, ddof=1).sum())
+        counted = step.nodes if scored.is_merged else count
+        jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted, scored.places)
         # Classes of equal gain show no jump. A wrong count there costs its square, and only lowers.
         miscount = min(max(value, 0), 1) * (replicates / counted) ** 2
         unscored = unseen_event(counted) if counted < step.nodes else 0.0
-        rounding = sample.rounding + arithmetic
+        rounding = sample.rounding + scored.arithmetic
         bounds = Bounds(
             "mixture",
             low,
             high,
             value,
-            sample.mixture.noise_entropy,
+            scored.noise_entropy,
             below=rounding + jumps + miscount,
             above=rounding + jumps + sample.unseen + unscored,
             least_margin=2 * math.sqrt(noise_variance / data),
@@ -252,9 +241,15 @@ class MixtureWay(AbstractWay):
             errors = errors._replace(gap_rate=self._gap_rate(step.nodes, errors.gap))
         if self.is_upper_only:
             bounds = dataclasses.replace(bounds, low=0 * low, value=bounds.upper / 2)
-        distinct = len(groups) if is_merged else None
         return dataclasses.replace(
-            self, bounds=bounds, nodes=step.nodes, data=step.data, distinct=distinct, errors=errors
+            self,
+            bounds=bounds,
+            nodes=step.nodes,
+            data=step.data,
+            distinct=scored.distinct,
+            pair_work=sample.pair_work,
+            is_summed=scored.distinct is not None and not scored.is_merged,
+            errors=errors,
         )
 
 
@@ -265,26 +260,3 @@ def _controlled(
         return gains
     # The slope is 1 for a linear model. Far beyond, the regression has met an outlier.
     return gains - control * np.clip(control_slopes(gains, control[:, None], weights), -1.5, 1.5)
-
-
-def _merged(mixture: Mixture, groups: Host) -> tuple[Mixture, Host]:
-    """Equal outputs of a replicate as one component, if that leaves under a quarter of them.
-
-    Thresholds and discrete priors need very many nodes, and have few distinct outputs.
-    """
-
-    def fingerprints(means: Host) -> Host:
-        return np.sum(means * np.sqrt(np.arange(2, 2 + means.shape[1])), axis=1)
-
-    glance = fingerprints(mixture.means[:1024])
-    if 4 * len(np.unique(glance)) > len(glance):
-        return mixture, groups
-    _, kinds = np.unique(fingerprints(mixture.means), return_inverse=True)
-    _, first, merged = np.unique(
-        kinds * (groups.max() + 1) + groups, return_index=True, return_inverse=True
-    )
-    if 4 * len(first) > len(groups):
-        return mixture, groups
-    weights = np.bincount(merged, mixture.weights)
-    roots = None if mixture.roots is None else mixture.roots[first]
-    return mixture._replace(means=mixture.means[first], weights=weights, roots=roots), groups[first]

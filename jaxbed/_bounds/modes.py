@@ -1,8 +1,11 @@
 """The modes of each datum's posterior, by Gauss-Newton in the latents.
 
 With the residual r and the Jacobian J in units of the noise, the log posterior is
--½ (|r|² + |w|²), and a step solves (I + JᵀJ) step = Jᵀr - w. Nothing here sees the parameters that
-made the data: a search started from them would miss other modes, and the lower bound would fail.
+-½ (|r|² + |w|²), and a step solves (I + JᵀJ) step = Jᵀr - w. For other than Gaussian noise, r and J
+are the score and the slopes under a root of the information: Fisher scoring.
+
+Nothing here sees the parameters that made the data: a search started from them would miss other
+modes, and the lower bound would fail.
 """
 
 import functools
@@ -16,6 +19,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Host, matmul
 from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods.base import Working
 from .._runtime.model import REACH
 from .linearised import HUGE
 
@@ -67,18 +71,15 @@ def begin(starts: Float[np.ndarray, "data starts dim"], outputs: int, wanted: Ho
     )
 
 
-def whitened_residual(
+def working_model(
     likelihood: AbstractLikelihood, y: Array, outputs: Array, jacobian: Array
-) -> tuple[Float[Array, " outputs"], Float[Array, "outputs dim"], Bool[Array, ""]]:
-    """The residual and the Jacobian in units of the noise, and whether the model ran.
-
-    Noise that varies is taken at the datum, so that the weights stay fixed during a search.
-    """
+) -> tuple[Working, Bool[Array, ""]]:
+    """Also whether the model ran, and gave outputs under which y can come. If not, all is zero."""
     is_sound = jnp.all(jnp.abs(outputs) < HUGE)
-    jacobian = jnp.where(is_sound & (jnp.abs(jacobian) < HUGE), jacobian, 0)
-    residual = jnp.where(is_sound, y - outputs, 0)
-    both = likelihood._whiten(y, jnp.concatenate([residual[:, None], jacobian], axis=1))
-    return both[:, 0], both[:, 1:], is_sound
+    working = likelihood._working(y, outputs, jnp.where(jnp.abs(jacobian) < HUGE, jacobian, 0))
+    is_sound &= jnp.all(jnp.abs(working.residual) < HUGE) & jnp.all(jnp.abs(working.slopes) < HUGE)
+    is_sound &= jnp.isfinite(working.misfit)
+    return jax.tree.map(lambda part: jnp.where(is_sound, part, 0), working), is_sound
 
 
 def _ascend_one(
@@ -90,9 +91,9 @@ def _ascend_one(
     outputs: Array,
     jacobian: Array,
 ) -> Ascent:
-    residual, slopes, is_sound = whitened_residual(likelihood, y, outputs, jacobian)
+    (residual, slopes, misfit), is_sound = working_model(likelihood, y, outputs, jacobian)
     own = state.trial * free
-    height = jnp.maximum(-0.5 * (jnp.sum(residual**2) + jnp.sum(own**2)), FAILED)
+    height = jnp.maximum(-misfit - 0.5 * jnp.sum(own**2), FAILED)
     left, s, axes = jnp.linalg.svd(slopes * free[None], full_matrices=False)
     along = matmul(axes, own)
     pull = s * matmul(residual, left) - along

@@ -12,6 +12,9 @@ alone, so the density is exact whether or not they converge. With no steps, q is
 Gaussian (Beck et al., "Fast Bayesian experimental design: Laplace-based importance sampling for
 the expected information gain"). The modes are mixed, with wider copies and the prior for safety.
 
+A noise level that is unknown has no slope, so it belongs to v, and u is drawn at that draw's own
+level. A Gaussian in both would miss the funnel that they form.
+
 Each datum has a row of points: first its true latents, then its draws.
 """
 
@@ -28,7 +31,7 @@ from jaxtyping import Bool, Float, Int
 from .._base.arrays import matmul
 from .._problem.likelihoods import AbstractLikelihood
 from .._runtime.model import REACH
-from .modes import Ascent, whitened_residual
+from .modes import Ascent, working_model
 
 _PLAIN, _WIDE, _PRIOR = range(3)
 # Starts that end within two posterior stds of a better one found the same mode.
@@ -36,6 +39,8 @@ _SAME_MODE = 4.0
 # A mode's weight is its Laplace evidence, which may be far off; this much of its tenth root is
 # added. A mode with less than the least weight is not worth the runs that its density costs.
 _EVENING, _LEAST_WEIGHT = 0.1, 1e-3
+# A singular value under this share of the largest is rounding.
+_UNSEEN = 1e-6
 
 
 class Tails(NamedTuple):
@@ -58,6 +63,10 @@ class Tails(NamedTuple):
         if has_target:
             return Tails(np.array([0.7, 0.25, 0.05]), np.array(2.5))
         return Tails(np.array([0.86, 0.12, 0.02]), np.array(1.5))
+
+    def without_prior(self) -> "Tails":
+        shares = self.shares * (np.arange(3) != _PRIOR)
+        return self._replace(shares=shares / shares.sum())
 
     def widening(self, is_informed: Array) -> Array:
         return 1 + self.excess / jnp.sqrt(jnp.maximum(is_informed.sum(axis=-1), 1))
@@ -88,7 +97,7 @@ class Draws(NamedTuple):
     normals: Float[Any, "... points dim"]
 
 
-def _modes_of(ascent: Ascent, has_ridge: bool) -> Modes:
+def _modes_of(ascent: Ascent, has_ridge: bool, has_scale: bool) -> Modes:
     # The last step is short, and is taken on trust.
     centre = ascent.point + jnp.where(ascent.is_converged[:, None], ascent.step, 0)
     height = ascent.height + jnp.where(ascent.is_converged, ascent.promise, 0)
@@ -107,6 +116,8 @@ def _modes_of(ascent: Ascent, has_ridge: bool) -> Modes:
     # A direction errs by its s times the curvature if it is held, and by the largest s over its
     # own s² if it moves with u. The two balance near the cube root of the largest.
     least = jnp.maximum(jnp.cbrt(s[:, :1]) / 2, 1) if has_ridge else 1.0
+    if has_scale:  # at a smaller scale than the mode's, whatever is seen at all is seen well
+        least = _UNSEEN * s[:, :1]
     return Modes(centre, s, ascent.axes, s > least, weights / weights.sum())
 
 
@@ -114,12 +125,17 @@ def _draw_one(
     free: Array,
     tails: Tails,
     has_ridge: bool,
+    has_scale: bool,
     ascent: Ascent,
     truth: Array,
     normals: Array,
     uniforms: Array,
 ) -> tuple[Modes, Draws, Ridges]:
-    modes, plain, wide = _modes_of(ascent, has_ridge), tails.shares[_PLAIN], tails.shares[_WIDE]
+    modes, plain, wide = (
+        _modes_of(ascent, has_ridge, has_scale),
+        tails.shares[_PLAIN],
+        tails.shares[_WIDE],
+    )
     normals = normals * free[None]
     owner = jnp.sum(uniforms[:, :1] > jnp.cumsum(modes.weights)[None, :-1], axis=1)
     axes, s = modes.axes[owner], modes.spreads[owner]
@@ -137,18 +153,19 @@ def _draw_one(
     return modes, draws, Ridges(offset, root)
 
 
-@functools.partial(jax.jit, static_argnames="has_ridge")
+@functools.partial(jax.jit, static_argnames=("has_ridge", "has_scale"))
 def draw(
     free: Float[Array, " dim"],
     tails: Tails,
     has_ridge: bool,
+    has_scale: bool,
     ascent: Ascent,
     truths: Float[Array, "data dim"],
     normals: Float[Array, "data points dim"],
     uniforms: Float[Array, "data points 2"],
 ) -> tuple[Modes, Draws, Ridges]:
     """Draws v. Their u is provisional until `settle`, and the ridges are still straight."""
-    one = functools.partial(_draw_one, free, tails, has_ridge)
+    one = functools.partial(_draw_one, free, tails, has_ridge, has_scale)
     return jax.vmap(one)(ascent, truths, normals, uniforms)
 
 
@@ -184,7 +201,7 @@ def ridge_step(
     def one(
         y: Array, mode: Modes, ridge: Ridges, w: Array, outputs: Array, jacobian: Array
     ) -> Ridges:
-        residual, slopes, is_sound = whitened_residual(likelihood, y, outputs, jacobian)
+        (residual, slopes, _), is_sound = working_model(likelihood, y, outputs, jacobian)
         axes = mode.axes * mode.is_informed[:, None]
         slopes = matmul(slopes, axes.T)
         root = jnp.linalg.cholesky(jnp.eye(len(axes)) + matmul(slopes.T, slopes))
@@ -219,6 +236,25 @@ def settle(
 ) -> Float[Array, "data points dim"]:
     """Draws u given v, from each draw's own mode."""
     return jax.vmap(_settle_one, (None, 0, 0, 0))(tails, modes, draws, ridges)
+
+
+@jax.jit
+def with_copies(
+    tails: Tails,
+    modes: Modes,
+    points: Float[Array, "data points dim"],
+    ridges: Ridges,
+    normals: Float[Array, "data points*copies dim"],
+    uniforms: Float[Array, "data points*copies"],
+) -> tuple[Float[Array, "data points*copies dim"], Ridges]:
+    """Each v with several draws of u, side by side. For one mode, and no draws from the prior."""
+    copies = normals.shape[1] // points.shape[1]
+    ridges = jax.tree.map(lambda part: jnp.repeat(part, copies, axis=2), ridges)
+    owner = jnp.zeros(uniforms.shape, int).at[:, 0].set(-1)
+    draws = Draws(
+        jnp.repeat(points, copies, axis=1), owner, uniforms > tails.shares[_PLAIN], normals
+    )
+    return settle(tails, modes, draws, ridges), ridges
 
 
 def log_prior_over_proposal(

@@ -31,6 +31,8 @@ from .linearised import Truths, without_trend
 
 # A trend in w is fitted once there are this many nodes for each of its slopes.
 _NODES_FOR_EACH_SLOPE = 3
+# Products have heavy tails, and their slopes need more.
+_DATA_FOR_EACH_PRODUCT = 100
 # With more nodes Sobol points and that trend take more off each: about this rate, on the aquifer.
 _SMOOTHING_RATE = 0.4
 # If more than a tenth of the proposals fail, the rest say nothing of a sound datum's std, and this
@@ -96,6 +98,11 @@ def summarise(
     controls = np.column_stack([truths.node_gain[:data], truths.noise_gain[:data]])
     slopes = np.clip(control_slopes(middle, controls, weights), 0, 1)
     corrections = middle - controls @ slopes
+    if experiment.likelihood._has_scale and data >= _DATA_FOR_EACH_PRODUCT * truths.w.shape[1]:
+        # The noise's gain is that at the true noise level, and the data see it at the level that
+        # they show. The difference follows its products with w, which have mean zero too.
+        products = truths.noise_gain[:data, None] * truths.w[:data]
+        corrections = without_trend(corrections, products, groups_of(data))
     first = by_replicate(
         slopes[0] * _node_gains(experiment, truths), node_weights, groups_of(nodes)
     )

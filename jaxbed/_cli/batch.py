@@ -14,8 +14,9 @@ from .._base.arrays import as_design, is_double
 from .._base.text import counted, printable
 from .._estimate.estimator import Case
 from .._io.checkpoints import Checkpoints
+from .._io.encoding import plain
 from .._io.problem_file import Study
-from .._io.results import FORMAT, as_csv, plain
+from .._io.results import FORMAT, as_csv
 from .._results.display import interval_text
 from .._results.types import Estimate
 from .._runtime.progress import progress

@@ -22,6 +22,7 @@ from .._io.results import FORMAT
 from .._nodes.cube import MonteCarlo, Nodes
 from .._nodes.lattice import Lattice
 from .._nodes.sobol import Sobol
+from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import Problem
 from .._runtime.progress import progress
 from ..plot.canvas import as_png, literal, panels
@@ -106,6 +107,7 @@ class Experiment:
     def reference(self) -> tuple[float, float | None]:
         """The entropy, and its standard error where that is known."""
         if self.settings.problem == "deconvolution":
+            assert isinstance(self.problem.noise, GaussianNoise)
             noise = float(self.problem.noise._entropy(np.zeros(self.outputs)))
             return float(models.linear_eig(self.problem)) + noise, 0.0
         size = (

@@ -8,21 +8,18 @@ from .._estimate.driver import eig
 from .._estimate.ensemble import eig_from_outputs
 from .._io.problem_file import Study
 from .._io.results import record
-from .._problem.likelihoods import GaussianNoise
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
-from .runs import in_use, read_runs
+from .runs import in_use, likelihood_for, read_runs
 
 
 def run(path: Path, options: TableOptions, common: Common) -> None:
     if path.suffix.lower() != ".toml":
         return _on_table(path, options, common)
-    flags = options._asdict() | {"header": options.header is not None}
-    if given := [name for name, value in flags.items() if value]:
-        flag = given[0].replace("_", "-")
-        raise ValueError(f"--{flag} is for tables of runs. For a problem file, edit the file.")
+    if given := options.given:
+        raise ValueError(f"{given[0]} is for tables of runs. For a problem file, edit the file.")
     study = Study.read(path)
     design, key = study.fixed_design(), jax.random.key(common.seed)
     estimate = eig(
@@ -56,7 +53,7 @@ def _on_table(path: Path, options: TableOptions, common: Common) -> None:
     kept = measured + forecasts
     estimate = eig_from_outputs(
         table.of_columns(kept),
-        GaussianNoise(std=std[kept], relative=options.noise_relative),
+        likelihood_for(options, std[kept]),
         key=jax.random.key(common.seed),
         target=list(range(len(measured), len(kept))) or None,
         devices=all_devices(),

@@ -31,6 +31,16 @@ NoiseRelative = Annotated[float, Option(metavar="R", help="Add (R * output)^2 to
 NoiseTable = Annotated[
     Path | None, Option(metavar="FILE", help="name,std; or PEST's weights or .pst.")
 ]
+Kind = Annotated[
+    str | None,
+    Option(metavar="KIND", help="gaussian, student, bernoulli, binomial, multinomial or poisson."),
+]
+Trials = Annotated[int | None, Option(metavar="N", help="Of a binomial or multinomial.")]
+Logits = Annotated[bool, Option("--logits", help="The columns are log odds, not probabilities.")]
+Degrees = Annotated[
+    float | None, Option(metavar="DF", help="Of Student noise, whose scale is the noise std.")
+]
+Limit = Annotated[float | None, Option(metavar="Y", help="Readings stop at this limit.")]
 Columns = Annotated[
     Names, Option(metavar="NAMES", help="Use these only. Patterns such as 'h*' work.")
 ]
@@ -99,6 +109,12 @@ def eig(
     noise_std: NoiseStd = None,
     noise_relative: NoiseRelative = 0.0,
     noise_table: NoiseTable = None,
+    likelihood: Kind = None,
+    trials: Trials = None,
+    logits: Logits = False,
+    df: Degrees = None,
+    censor_low: Limit = None,
+    censor_high: Limit = None,
     columns: Columns = None,
     exclude: Exclude = None,
     target: Target = None,
@@ -132,6 +148,12 @@ def select(
     noise_std: NoiseStd = None,
     noise_relative: NoiseRelative = 0.0,
     noise_table: NoiseTable = None,
+    likelihood: Kind = None,
+    trials: Trials = None,
+    logits: Logits = False,
+    df: Degrees = None,
+    censor_low: Limit = None,
+    censor_high: Limit = None,
     columns: Columns = None,
     exclude: Exclude = None,
     target: Target = None,

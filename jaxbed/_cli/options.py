@@ -14,6 +14,12 @@ class TableOptions(NamedTuple):
     noise_std: float | None
     noise_relative: float
     noise_table: Path | None
+    likelihood: str | None
+    trials: int | None
+    logits: bool
+    df: float | None
+    censor_low: float | None
+    censor_high: float | None
     columns: list[str] | None
     exclude: list[str] | None
     target: list[str] | None
@@ -26,6 +32,16 @@ class TableOptions(NamedTuple):
     missing: list[str] | None
     member: list[str] | None
     value: list[str] | None
+
+    @property
+    def given(self) -> list[str]:
+        """The flags that were set."""
+        may_be_zero = ("header", "censor_low", "censor_high")
+        return [
+            f"--{name.replace('_', '-')}"
+            for name, value in self._asdict().items()
+            if value or (name in may_be_zero and value is not None)
+        ]
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "TableOptions":

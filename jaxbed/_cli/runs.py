@@ -9,12 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.text import counted, fold, listed, printable
+from .._io.distributions import likelihood_of
 from .._io.tables.reading import Reading
 from .._io.tables.runs import read_unchecked
 from .._io.tables.side import name_key, read_noise, unmatched
+from .._problem.likelihoods import AbstractLikelihood
 from .._select.candidates import Names, Roles
 from .._tables.table import Table
 from .options import TableOptions
+
+_FLAGS = {
+    "kind": "--likelihood",
+    "std": "--noise-std",
+    "scale": "--noise-std",
+    "relative": "--noise-relative",
+    "low": "--censor-low",
+    "high": "--censor-high",
+}
 
 
 class Runs(NamedTuple):
@@ -47,12 +58,32 @@ def reading_of(options: TableOptions) -> Reading:
     )
 
 
+def _has_noise(options: TableOptions) -> bool:
+    is_given = options.noise_std is not None or options.noise_table is not None
+    return is_given or bool(options.noise_relative)
+
+
+def likelihood_for(options: TableOptions, std: Any) -> AbstractLikelihood:
+    kind = (options.likelihood or "gaussian").lower()
+    settings = {
+        "scale" if kind == "student" else "std": std if _has_noise(options) else None,
+        "relative": options.noise_relative or None,
+        "trials": options.trials,
+        "logits": options.logits or None,
+        "df": options.df,
+        "low": options.censor_low,
+        "high": options.censor_high,
+    }
+    return likelihood_of(kind, settings, lambda key: _FLAGS.get(key, f"--{key}"))
+
+
 def read_runs(path: Path, options: TableOptions, existing: list[str] | None = None) -> Table:
-    if options.noise_std is None and options.noise_table is None and not options.noise_relative:
+    if options.likelihood is None and not _has_noise(options):
         raise ValueError(
             "A table of runs needs the noise of a measurement: give --noise-std, --noise-table or "
-            "--noise-relative. A problem file must end in .toml."
+            "--noise-relative, or for other data --likelihood. A problem file must end in .toml."
         )
+    likelihood_for(options, 1.0)  # so that a wrong flag is refused before a long read
     table = read_unchecked(path, reading_of(options))
     named = (_split(flag, table._aside) for flag in (options.columns, options.target, existing))
     return table.restoring(*named)

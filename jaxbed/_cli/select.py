@@ -11,14 +11,13 @@ import numpy as np
 from .._base.text import listed
 from .._io.results import as_csv, record
 from .._io.tables.side import SideTable, name_key, unmatched
-from .._problem.likelihoods import GaussianNoise
 from .._results.types import Selection
 from .._select.selection import select
 from .._tables.table import Table
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
-from .runs import in_use, read_runs, reading_of
+from .runs import in_use, likelihood_for, read_runs, reading_of
 
 _HEADINGS = ("group", "cost", "x", "y", "z")
 
@@ -93,9 +92,7 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
     table, roles, std = in_use(path, table.noting(*notes), options, groups, limits.existing)
     selection = select(
         dataclasses.replace(table, names=tuple(map(str, table.names))),
-        GaussianNoise(
-            std=std[0] if np.all(std == std[0]) else std, relative=options.noise_relative
-        ),
+        likelihood_for(options, std[0] if np.all(std == std[0]) else std),
         limits.picks,
         key=jax.random.key(common.seed),
         columns=roles.offered,

@@ -65,10 +65,14 @@ def keeping_sums(block: Callable) -> Callable:
     return jax.checkpoint(block, policy=jax.checkpoint_policies.save_only_these_names("sums"))
 
 
+def log_of_weights(weights: Array) -> Array:
+    positive = ~(weights <= 0)
+    return jnp.where(positive, jnp.log(jnp.where(positive, weights, 1)), NEVER)
+
+
 def components(mixture: Mixture) -> Components:
-    positive = ~(mixture.weights <= 0)
-    logs = jnp.where(positive, jnp.log(jnp.where(positive, mixture.weights, 1)), NEVER)
-    return Components(mixture.means, logs - mixture.log_dets, mixture.inverse_roots)
+    bias = log_of_weights(mixture.weights) - mixture.log_dets
+    return Components(mixture.means, bias, mixture.inverse_roots)
 
 
 def log_kernel_sum(y: Array, terms: Components, devices: Mesh | None = None) -> Array:

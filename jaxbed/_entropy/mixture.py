@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import matmul, namespace
-from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise, only_gaussian
 from .._problem.likelihoods.gaussian import LOG_2PI
 
 
@@ -64,8 +64,7 @@ class Mixture(NamedTuple):
 
 
 def build_mixture(outputs: Any, noise: AbstractLikelihood, weights: Any) -> Mixture:
-    if not isinstance(noise, GaussianNoise):
-        raise ValueError(f"A Gaussian mixture needs GaussianNoise; got {type(noise).__name__}.")
+    noise = only_gaussian(noise, "A Gaussian mixture", "Use eig or eig_objective.")
     if isinstance(outputs, np.ndarray):
         noise._check(outputs)
     xp = namespace(outputs)
@@ -81,6 +80,20 @@ def build_mixture(outputs: Any, noise: AbstractLikelihood, weights: Any) -> Mixt
     whitener = xp.linalg.inv(root).T if full else 1 / root
     means = _apply(outputs - centre[None], whitener)
     return Mixture(means, weights, roots, centre, whitener, xp.log(_diagonal(root, full)).sum())
+
+
+def in_its_coordinates(outputs: Any, likelihood: AbstractLikelihood) -> Any:
+    """The outputs as `stand_in` takes them."""
+    return outputs if isinstance(likelihood, GaussianNoise) else likelihood._embedded(outputs)
+
+
+def stand_in(outputs: Any, likelihood: AbstractLikelihood, weights: Any) -> Mixture:
+    """The mixture itself for Gaussian noise. For other data a Gaussian one that has its shape."""
+    if isinstance(likelihood, GaussianNoise):
+        return build_mixture(outputs, likelihood, weights)
+    if isinstance(outputs, np.ndarray):
+        likelihood._check(outputs)
+    return build_mixture(likelihood._embedded(outputs), GaussianNoise(std=1.0), weights)
 
 
 def _diagonal(root: Any, full: bool) -> Any:

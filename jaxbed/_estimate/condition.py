@@ -1,29 +1,38 @@
-"""Updating a problem with measured data, by sequential Monte Carlo in the latents."""
+"""The driver `condition`: updating a problem with measured data."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from scipy.special import chdtri, softmax
 
-from .._base.arrays import Host, as_count, as_finite, generator
-from .._nodes.stream import REPLICATES, Stream, groups_of
+from .._base.arrays import Host, as_count, as_finite, generator, to_device
+from .._nodes.stream import Stream
+from .._problem.likelihoods.entrywise import AbstractEntrywise
 from .._problem.priors import Prior, Samples
-from .._problem.priors.posterior import Observation, Posterior, effective_size, joint_log_likelihood
+from .._problem.priors.posterior import Observation, Posterior, effective_size
 from .._problem.problem import Problem
 from .._results.accuracy import warn
-from .._runtime.model import Model
-from .._runtime.progress import progress
+from .._runtime.history import History
+from .._runtime.likelihoods import checked
+from .._runtime.model import history_of
 from .driver import checked_design
 from .objective import check_problem
+from .tempering import IMPOSSIBLE, MAX_STAGES, Gaussian, Particles, renewed, tempered
 
-_MAX_STAGES, _MAX_MOVES = 200, 40
 # Data count as unexplained if the prior and the noise give them less than this chance.
 _UNLIKELY = 1e-8
+# A draw from the prior that fits this many nats better than every particle has found a lost mode.
+_BETTER = 1.0
+
+
+class _Update(NamedTuple):
+    particles: Particles
+    gaussian: Gaussian | None
+    collapsed_size: float
+    stages: int
 
 
 def condition(
@@ -39,7 +48,7 @@ def condition(
 
     Its `prior` has the posterior's `mean`, `std`, `points`, `weights` and `effective_size`. The
     sample is reweighted; where that would leave under half of it, the likelihood is tempered in
-    stages, with resampling and Metropolis moves between them.
+    stages, with resampling and Metropolis moves between them. `save` stores the result.
     """
     check_problem(problem)
     design, rng, prior = checked_design(design), generator(key), problem.prior
@@ -47,11 +56,13 @@ def condition(
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
     new = Observation(problem.forward, design, problem.noise.at(design), np.array(y, float).ravel())
-    base, seen = (prior._base, prior._observations) if isinstance(prior, Posterior) else (prior, ())
-    fits = _Fits(base, (*seen, new), devices)
-    warn(fits.models[-1].check_indices(design))
+    earlier = prior if isinstance(prior, Posterior) else None
+    base, seen = (earlier._base, (*earlier._observations, new)) if earlier else (prior, (new,))
+    history = history_of(base, seen, devices)
+    model = history.model_of(len(seen) - 1)
+    warn(model.check_indices(design))
     if isinstance(base, Samples):
-        posterior = _reweight(base, fits)
+        posterior = _reweighted(base, history)
         if posterior.effective_size < min(10, len(base.points) / 4):
             warn(
                 [
@@ -60,46 +71,25 @@ def condition(
                     "points, or a continuous prior."
                 ]
             )
-    else:
-        posterior = _temper(base, fits, count, rng)
+        return Problem(problem.forward, posterior, problem.noise)
+
+    def fit(w: Host, chosen: bool = True) -> Host:
+        return _floored(history.log_likelihoods(model.parameters(w), chosen))
+
+    w = Stream(base.dim, rng).take(count)
+    _check_newest(history, model.parameters(w))
+    draws = Particles(w, np.zeros(count), fit(w, chosen=False))
+    update = _continued(earlier, draws, fit, rng) if earlier else None
+    if update is None or _misfit(history, update.particles):
+        update = _from_the_prior(draws, fit, rng)
+        if cause := _misfit(history, update.particles):
+            raise _unexplained(cause)
+    posterior = _posterior(base, history, model.parameters(update.particles.w), update)
     return Problem(problem.forward, posterior, problem.noise)
 
 
-class _Fits:
-    """The log likelihood of all data so far."""
-
-    def __init__(self, base: Prior, seen: tuple[Observation, ...], devices: Mesh | None) -> None:
-        self.seen = seen
-        self.models = [Model(one.forward, base, one.design, devices) for one in seen]
-
-    def outputs(self, x: Host, chosen: bool) -> list[Host]:
-        pairs = zip(self.models, self.seen, strict=True)
-        outputs = [model.outputs_at(x, [one.design], chosen=chosen)[0] for model, one in pairs]
-        if not chosen and outputs[-1].shape[1] != len(self.seen[-1].y):
-            raise ValueError(
-                f"y has {len(self.seen[-1].y)} values, and the model gives "
-                f"{outputs[-1].shape[1]} at this design. Give one for each output."
-            )
-        return outputs
-
-    def at(self, x: Host, chosen: bool = True) -> Host:
-        with np.errstate(all="ignore"):
-            logs = joint_log_likelihood(self.seen, self.outputs(x, chosen))
-        return np.where(logs > -1e200, logs, -1e200)
-
-    def parameters(self, w: Host) -> Host:
-        return self.models[0].parameters(w)
-
-    def check(self, x: Host, prior_squares: Any = 0.0, informed: int = 0) -> None:
-        """At the best fit, misfit and distance from the prior add up to about a χ² of the data."""
-        squares = prior_squares
-        with np.errstate(all="ignore"):
-            for one, outputs in zip(self.seen, self.outputs(x, True), strict=True):
-                residual = one.noise._whiten(outputs, (one.y - outputs)[..., None])
-                squares = squares + np.sum(residual**2, axis=(1, 2))
-        best, data = np.nan_to_num(squares, nan=np.inf).min(), sum(len(one.y) for one in self.seen)
-        if best > chdtri(data + informed, _UNLIKELY):
-            raise _unexplained(f"the best fit is {math.sqrt(best):.3g} standard deviations away")
+def _floored(logs: Host) -> Host:
+    return np.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)
 
 
 def _unexplained(cause: str) -> ValueError:
@@ -109,129 +99,119 @@ def _unexplained(cause: str) -> ValueError:
     )
 
 
-def _reweight(base: Samples, fits: _Fits) -> Posterior:
+def _check_newest(history: History, x: Host) -> None:
+    """The new datum against the outputs at ordinary draws `x`."""
+    one, model = history.seen[-1], history.model_of(len(history.seen) - 1)
+    (outputs,) = model.outputs_at(x, [one.design])
+    with model.naming(x, latent=False):
+        likelihood = checked(one.noise, outputs, outputs.shape[1])
+    if (size := likelihood._data_size(outputs.shape[1])) != len(one.y):
+        raise ValueError(
+            f"y has {len(one.y)} values, and the model gives {size} at this design. Give one for "
+            "each."
+        )
+    likelihood._check_data(one.y)
+    if isinstance(likelihood, AbstractEntrywise):
+        with np.errstate(all="ignore"):
+            is_possible = np.any(likelihood._log_probs(one.y[None], outputs) > -np.inf, axis=0)
+        if not is_possible.all():
+            entry = int(is_possible.argmin())
+            raise _unexplained(f"y[{entry}] = {one.y[entry]:g} is impossible at every draw")
+
+
+def _misfit(history: History, particles: Particles, x: Host | None = None) -> str | None:
+    """At the best fit, deviance and distance from the prior add up to about a χ² of the data."""
+    if particles.logs.sum(axis=0).max() <= IMPOSSIBLE:
+        return "y is impossible at every draw"
+    informed = np.zeros((particles.w.shape[1], 0))
+    if x is None:
+        informed = Gaussian.around(particles.w, particles.weights).informed
+        x = history.model_of(0).parameters(particles.w)
+    squares = np.sum((particles.w @ informed) ** 2, axis=1)
+    with np.errstate(all="ignore"):
+        for k, likelihood, outputs in history.outputs(x, chosen=True):
+            squares = squares + likelihood._deviance(history.seen[k].y, outputs)
+    best, data = np.nan_to_num(squares, nan=np.inf).min(), sum(len(one.y) for one in history.seen)
+    if best <= chdtri(data + informed.shape[1], _UNLIKELY):
+        return None
+    return f"the best fit is {math.sqrt(best):.3g} standard deviations away"
+
+
+def _reweighted(base: Samples, history: History) -> Posterior:
     points, before = np.asarray(base.points), np.asarray(base.weights, float)
-    logs = fits.at(points, chosen=False)
-    fits.check(points[before > 0])
-    weights = softmax(np.where(before > 0, logs + np.log(np.maximum(before, 1e-300)), -np.inf))
-    return _posterior(base, fits, points, weights, effective_size(weights), 0, None)
+    _check_newest(history, points)
+    logs, kept = _floored(history.log_likelihoods(points, chosen=False)), before > 0
+    with np.errstate(divide="ignore"):
+        particles = Particles(np.zeros((len(points), 0)), logs.sum(axis=0) + np.log(before), logs)
+    if cause := _misfit(
+        history, Particles(particles.w[kept], before[kept], logs[:, kept]), points[kept]
+    ):
+        raise _unexplained(cause)
+    return _posterior(
+        base, history, points, _Update(particles, None, effective_size(particles.weights), 0)
+    )
 
 
-def _temper(base: Prior, fits: _Fits, count: int, rng: np.random.Generator) -> Posterior:
-    """Starts from the prior with all data so far, so that errors do not pile up over updates."""
-    w = Stream(base.dim, rng).take(count)
-    logs, groups = fits.at(fits.parameters(w), chosen=False), groups_of(count)
-    collapsed, heat, stages = effective_size(softmax(logs)), 0.0, 0
-    with progress("Tempering", 100) as advance:
-        while (step := _next_step(logs, 1 - heat)) < 1 - heat:
-            if (stages := stages + 1) > _MAX_STAGES or step == 0:
-                raise _unexplained(f"{_MAX_STAGES} stages of tempering did not reach them")
-            heat += step
-            chosen = np.arange(count)
-            # Each replicate resamples on its own, so that their spread shows the error.
-            for group in range(REPLICATES):
-                own = np.flatnonzero(groups == group)
-                edges = np.cumsum(softmax(step * logs[own]))[:-1]
-                chosen[own] = own[
-                    np.searchsorted(edges, (np.arange(len(own)) + rng.random()) / len(own))
-                ]
-            w, logs = _move(
-                w[chosen], logs[chosen], heat, lambda w: fits.at(fits.parameters(w)), rng
-            )
-            advance(int(100 * step))
-    weights = softmax((1 - heat) * logs)
-    centre, root, informed = _fit_gaussian(w, weights)
-    fits.check(fits.parameters(w), np.sum((w @ informed) ** 2, axis=1), informed.shape[1])
-    # Where one Gaussian is a good proposal, its weighted Sobol points are the better sample.
-    fresh = Stream(base.dim, rng).take(count)
-    latents = centre + fresh @ root.T
-    forward = fits.at(fits.parameters(latents)) + 0.5 * np.sum(fresh**2 - latents**2, axis=1)
-    ratios = softmax(forward)
-    # It must also cover the particles: a narrow far mode can hide from the proposal's own draws.
-    standard = np.linalg.solve(root, (w - centre).T).T
-    backward = logs + 0.5 * np.sum(standard**2 - w**2, axis=1)
-    covered = weights @ (backward > forward.max() + 1) < 0.003
-    if covered and effective_size(ratios) > count / 10:
-        return _posterior(
-            base, fits, fits.parameters(latents), ratios, collapsed, stages, (centre, root)
+def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update | None:
+    if (found := tempered(start, fit, rng)) is None:
+        return None
+    particles, gaussian = renewed(found[0], fit, rng) or (found[0], None)
+    return _Update(particles, gaussian, effective_size(start.heated(1).weights), found[1])
+
+
+def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Update:
+    """With all data so far as the new ones."""
+
+    def as_new(logs: Host) -> Host:
+        return np.stack([0 * logs[0], _floored(logs.sum(axis=0))])
+
+    update = _finished(draws._replace(logs=as_new(draws.logs)), lambda w: as_new(fit(w)), rng)
+    if update is None:
+        raise _unexplained(f"{MAX_STAGES} stages of tempering did not reach them")
+    return update
+
+
+def _continued(
+    earlier: Posterior, draws: Particles, fit: Any, rng: np.random.Generator
+) -> _Update | None:
+    """From the last posterior's sample. None if it is better to start again from the prior.
+
+    That is so while the prior's own draws still serve, and if they find a mode that was lost.
+    """
+    count, at_draws = len(draws.w), draws.logs.sum(axis=0)
+    if earlier._latents is None or earlier._latents.shape != draws.w.shape:
+        return None
+    if effective_size(softmax(at_draws)) >= count / 2:
+        return None
+    with np.errstate(divide="ignore"):
+        start = Particles(
+            earlier._latents, np.log(np.asarray(earlier.weights, float)), fit(earlier._latents)
         )
-    return _posterior(base, fits, fits.parameters(w), weights, collapsed, stages, None)
+    collapsed, update = effective_size(start.heated(1).weights), None
+    # A few hundred particles suffice to fit a Gaussian again, which spares the moves.
+    can_refit = earlier._root is not None and collapsed > count / 10
+    if can_refit and (found := renewed(start.heated(1), fit, rng)):
+        update = _Update(*found, collapsed, int(collapsed < count / 2))
+    update = update or _finished(start, fit, rng)
+    if update is None or at_draws.max() > update.particles.logs.sum(axis=0).max() + _BETTER:
+        return None
+    return update
 
 
-def _next_step(logs: Host, most: float) -> float:
-    """The largest rise of the likelihood's power that keeps half the sample."""
-
-    def keeps_half(step: float) -> bool:
-        return effective_size(softmax(step * logs)) >= len(logs) / 2
-
-    if keeps_half(most):
-        return most
-    low, high = -300.0, math.log10(most)
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (middle, high) if keeps_half(10**middle) else (low, middle)
-    return 10**low
-
-
-def _fit_gaussian(w: Host, weights: Host) -> tuple[Host, Host, Host]:
-    """A centre, a widened root, and the directions in which the sample is unlike the prior."""
-    centre = weights @ w
-    variances, axes = np.linalg.eigh((w - centre).T @ (weights[:, None] * (w - centre)))
-    # Sampling alone scatters the eigenvalues about 1 by the width of Marchenko-Pastur's law.
-    scatter = min(2 * math.sqrt(w.shape[1] / effective_size(weights)), 0.7)
-    informed = (np.abs(np.sqrt(np.abs(variances)) - 1) > scatter) | (np.abs(centre @ axes) > 0.3)
-    widening = 1 + 0.6 / math.sqrt(max(informed.sum(), 1))
-    spreads = np.where(informed, widening * np.sqrt(np.maximum(variances, 1e-24)), 1)
-    return centre, axes * spreads, axes[:, informed]
-
-
-def _move(
-    w: Host, logs: Host, heat: float, fit: Callable[[Host], Host], rng: np.random.Generator
-) -> tuple[Host, Host]:
-    """Crank-Nicolson steps about a Gaussian fit, until the copies have gone their own ways."""
-    centre, root, _ = _fit_gaussian(w, np.full(len(w), 1 / len(w)))
-    standard, size = np.linalg.solve(root, (w - centre).T).T, 0.8
-    accepted = 0.0
-    for _ in range(_MAX_MOVES):
-        # Steps of many sizes serve narrow modes and the jumps between them alike.
-        sizes = np.minimum(size * np.exp(rng.standard_normal((len(w), 1))), 1)
-        sizes[rng.random(len(w)) < 0.1] = 1
-        moved = np.sqrt(1 - sizes**2) * standard + sizes * rng.standard_normal(w.shape)
-        trial = centre + moved @ root.T
-        trial_logs = fit(trial)
-        change = heat * (trial_logs - logs) + 0.5 * np.sum(
-            w**2 - trial**2 + moved**2 - standard**2, 1
-        )
-        take = np.log(rng.random(len(w))) < change
-        w[take], standard[take], logs[take] = trial[take], moved[take], trial_logs[take]
-        accepted += np.mean(take * np.maximum(sizes[:, 0], 0.5) ** 2)
-        size = min(size * math.exp(3 * (take.mean() - 0.35)), 2.0)
-        if accepted > 2:
-            break
-    return w, logs
-
-
-def _posterior(
-    base: Prior,
-    fits: _Fits,
-    points: Host,
-    weights: Host,
-    collapsed: float,
-    stages: int,
-    gaussian: tuple[Host, Host] | None,
-) -> Posterior:
+def _posterior(base: Prior, history: History, points: Host, update: _Update) -> Posterior:
+    weights, gaussian = update.particles.weights, update.gaussian
     mean = weights @ points
-    centre, root = (None, None) if gaussian is None else map(jnp.asarray, gaussian)
     return Posterior(
-        mean=jnp.asarray(mean),
-        std=jnp.asarray(np.sqrt(weights @ (points - mean) ** 2)),
-        points=jnp.asarray(points),
-        weights=jnp.asarray(weights),
-        effective_size=jnp.asarray(effective_size(weights)),
-        collapsed_size=jnp.asarray(collapsed),
-        stages=jnp.asarray(stages),
+        mean=to_device(mean),
+        std=to_device(np.sqrt(weights @ (points - mean) ** 2)),
+        points=to_device(points),
+        weights=to_device(weights),
+        effective_size=to_device(effective_size(weights)),
+        collapsed_size=to_device(update.collapsed_size),
+        stages=to_device(np.asarray(update.stages)),
         _base=base,
-        _observations=fits.seen,
-        _centre=centre,
-        _root=root,
+        _observations=tuple(history.seen),
+        _centre=None if gaussian is None else to_device(gaussian.centre),
+        _root=None if gaussian is None else to_device(gaussian.root),
+        _latents=None if isinstance(base, Samples) else update.particles.w,
     )

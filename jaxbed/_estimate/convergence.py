@@ -11,6 +11,7 @@ from .._base.arrays import Host
 from .._entropy.mixture import build_mixture
 from .._entropy.rules import Rule
 from .._nodes.cube import Nodes
+from .._problem.likelihoods import only_gaussian
 from .._problem.problem import Problem
 from .._runtime.model import Model
 from .objective import information_of
@@ -23,7 +24,8 @@ class Realiser:
     """`evidence_entropy`, with the model compiled once for all sizes and kinds of node."""
 
     def __init__(self, problem: Problem, design: Any) -> None:
-        self.prior, self.design, self.noise = problem.prior, design, problem.noise.at(design)
+        noise = only_gaussian(problem.noise, "The paper's estimator", "Use eig.")
+        self.prior, self.design, self.noise = problem.prior, design, noise.at(design)
         self.model = Model(problem.forward, problem.prior, design)
 
     def entropies(self, key: Array, nodes: Nodes, *rules: Rule) -> list[float]:

@@ -1,7 +1,10 @@
 """The EIG from a table of runs, whose members are draws from the prior."""
 
+import contextlib
 import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +12,18 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.special import ndtri
 
-from .._base.arrays import Host, as_weights, generator, half_log_det
+from .._base.arrays import Host, as_weights, brief, generator, half_log_det
 from .._bounds.enumeration import EnumerationWay
 from .._bounds.experiment import FixedSample, Sample
 from .._bounds.interval import Tolerance, as_tolerance, by_replicate
 from .._bounds.mixture import MixtureWay
-from .._bounds.rounding import rounding_error
-from .._entropy.mixture import build_mixture
-from .._problem.likelihoods import AbstractLikelihood
+from .._entropy.mixture import Mixture, build_mixture, stand_in
+from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise
 from .._problem.priors.posterior import effective_size
 from .._problem.problem import check_noise
 from .._results.accuracy import warn
 from .._results.types import Estimate
+from .._runtime.likelihoods import checked
 from .._tables.frames import as_table
 from .._tables.table import Table
 from .dependence import copies, is_serial
@@ -33,6 +36,8 @@ HEADROOM = 2.0
 MAX_COLUMNS = 4096
 # Scoring takes time as the square of the members.
 _MOST_SCORED = 2**14
+# The share of simulated data that is clipped at each end, and their blur in their own spread.
+_CLIPPED, _BLUR = 0.01, 0.01
 
 
 class Ensemble(NamedTuple):
@@ -98,8 +103,29 @@ class Ensemble(NamedTuple):
             notes=(*ensemble.notes, note),
         )
 
-    def mixture(self, columns: list[int]) -> Any:
-        return build_mixture(self.values[:, columns], self.noise._of_outputs(columns), self.weights)
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(self.noise, GaussianNoise)
+
+    def mixture(self, columns: list[int]) -> Mixture:
+        """For data that are not Gaussian, a stand-in."""
+        if self.is_gaussian:
+            return stand_in(self.values[:, columns], self.noise._of_outputs(columns), self.weights)
+        return self.sample(columns).mixture
+
+    def sample(self, columns: list[int]) -> Sample:
+        outputs, likelihood = self.values[:, columns], self.noise._of_outputs(columns)
+        with naming_members(outputs):
+            likelihood = checked(likelihood, outputs, len(columns))
+            return Sample.of(outputs, likelihood, self.weights, self.groups, self.eps)
+
+
+@contextlib.contextmanager
+def naming_members(outputs: Host) -> Iterator[None]:
+    try:
+        yield
+    except BadOutputs as error:
+        raise error.at(f"the run whose measured columns are {brief(outputs[error.row])}") from None
 
 
 def as_ensemble(
@@ -107,7 +133,7 @@ def as_ensemble(
 ) -> Ensemble:
     check_noise(noise)
     noise, count = noise.at(None), len(table.values)
-    noise._check(np.ones((1, len(table.names))))
+    noise._check_size(len(table.names))
     weights = np.asarray(as_weights(weights, count), float)
     replicates = table.replicates if replicates is None else np.asarray(replicates)
     if replicates is not None and replicates.shape != (count,):
@@ -223,9 +249,11 @@ def score_columns(
         ensemble = ensemble.independent_in(columns + forecasts, rng)
     criterion = float(gaussian_criterion(ensemble, columns, forecasts))
     ensemble = ensemble.thinned(_MOST_SCORED)
-    mixture, size = ensemble.mixture(columns), ensemble.size
-    rounding = rounding_error(ensemble.values[:, columns], mixture, ensemble.eps)
-    source = FixedSample(Sample(mixture, ensemble.groups, rounding), seed, devices)
+    sample, size = ensemble.sample(columns), ensemble.size
+    naming = functools.partial(naming_members, ensemble.values[:, columns])
+    source = FixedSample(sample, seed, devices, naming)
+    # A stand-in's criterion is no estimate of the gain. For forecasts there is no better one.
+    gaussian = gaussian and ensemble.is_gaussian
     if size < 8:
         bounds = refined(EnumerationWay(source), Tolerance(1e-3, 1e-7))
         value, method = (
@@ -240,7 +268,7 @@ def score_columns(
     bounds = refined(MixtureWay(source, len(ensemble.groups), len(ensemble.groups)), tolerance)
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
-        low = _forecast_floor(ensemble, mixture, forecasts, rng)
+        low = _forecast_floor(ensemble, _as_predictors(sample, rng), forecasts, rng)
         offset = bounds.eig + bounds.offset - criterion
         bounds = dataclasses.replace(bounds, low=low, offset=offset)
         advice = (
@@ -248,7 +276,9 @@ def score_columns(
             "jointly Gaussian. The interval does not, and so reaches up to the gain about the "
             "whole model."
         )
-    elif gaussian or bounds.low.mean() > math.log(size) - HEADROOM / 2:
+    elif (is_full := bounds.low.mean() > math.log(size) - HEADROOM / 2) and sample.components:
+        advice = f"{size:.0f} members can show at most {math.log(size):.1f} nats. Run more."
+    elif gaussian or is_full:
         gaussian = True
         advice = (
             f"With {size:.0f} members the mixture can show at most {math.log(size):.1f} nats, so "
@@ -263,8 +293,21 @@ def score_columns(
     return dataclasses.replace(estimate, warnings=ensemble.notes + estimate.warnings)
 
 
+def _as_predictors(sample: Sample, rng: np.random.Generator) -> Mixture:
+    """A Gaussian mixture whose data tell no more than the sample's do.
+
+    Other data are simulated, clipped where they are outliers, and blurred a little.
+    """
+    if sample.components is None:
+        return sample.mixture
+    y = sample.components.likelihood._sample(rng, sample.components.outputs)
+    y = np.clip(y, *np.quantile(y, [_CLIPPED, 1 - _CLIPPED], axis=0))
+    blur = GaussianNoise(std=np.where((spread := y.std(axis=0)) > 0, _BLUR * spread, 1))
+    return build_mixture(y, blur, sample.mixture.weights)
+
+
 def _forecast_floor(
-    ensemble: Ensemble, mixture: Any, forecasts: list[int], rng: np.random.Generator
+    ensemble: Ensemble, mixture: Mixture, forecasts: list[int], rng: np.random.Generator
 ) -> Host:
     """Replicates of Barber and Agakov's lower bound, for the forecast that is best predicted.
 

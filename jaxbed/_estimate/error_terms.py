@@ -10,6 +10,7 @@ from jax import Array
 from .._base.arrays import as_count, generator
 from .._entropy.rules import Paired, Rule
 from .._nodes.cube import Nodes
+from .._problem.likelihoods import only_gaussian
 from .._problem.problem import Problem
 from .._results.types import ErrorTerms
 from .._runtime.model import Model
@@ -37,8 +38,9 @@ def error_terms(
     check_parts(fine, nodes, rule)
     check_problem(coarse)
     generator(key)
+    noise = only_gaussian(fine.noise, "error_terms", "Score both models with eig instead.")
     design, replicates = checked_design(design), as_count(replicates, "replicates", 4)
-    noise, size = fine.noise.at(design), coarse.prior._size
+    noise, size = noise.at(design), coarse.prior._size
     if size > fine.prior._size:
         raise ValueError("The coarse problem has more parameters than the fine one. Swap them.")
     models = [Model(problem.forward, problem.prior, design) for problem in (coarse, fine)]

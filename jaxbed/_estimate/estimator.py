@@ -17,11 +17,12 @@ from .._bounds.mixture import Step as MixtureStep
 from .._bounds.pilot import LinearFit, fit_linear, leading_rotation, pilot_size
 from .._bounds.probes import PROBES, Probes
 from .._bounds.way import Budget
-from .._entropy.mixture import build_mixture
+from .._entropy.mixture import in_its_coordinates, stand_in
 from .._nodes.stream import REPLICATES, Stream
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import isolate
 from .._problem.problem import FieldModel, Problem
+from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
 from .schedule import Knowledge, next_step, runs_that_would_do
 
@@ -130,14 +131,20 @@ def _first_runs(
 
     seed, count = int(rng.integers(2**63)), pilot_size(prior.dim)
     fits: list[Any] = [None] * len(cases)
+    likelihoods: list[AbstractLikelihood] = []
     rotation = None
     is_fittable = prior._smooth and not model.is_weighted and prior.dim <= _MOST_FITTED_DIM
     # The pilot and the probes only help the nodes, so most of a small budget is kept for those.
     if is_fittable and count <= affordable() // 4:
         w = Stream(prior.dim, rng, 1).take(count)
-        pairs = zip(cases, model.outputs(w, designs), strict=True)
-        fits = [_fit(w, outputs, case.likelihood, model) for case, outputs in pairs]
-        rotation = leading_rotation(fits)
+        pilots = model.outputs(w, designs)
+        with model.naming(w):
+            likelihoods = [
+                prepared(case.likelihood, own) for case, own in zip(cases, pilots, strict=True)
+            ]
+        fits = [_fit(w, *pair, model) for pair in zip(pilots, likelihoods, strict=True)]
+        # An unknown noise level sways the gain most, and must keep a Sobol coordinate of its own.
+        rotation = None if any(one._has_scale for one in likelihoods) else leading_rotation(fits)
     count = PROBES if affordable() >= 8 * PROBES else PROBES // 2
     probes, probed = None, [None] * len(cases)
     if not model.is_weighted and count <= affordable() // 3:
@@ -149,7 +156,9 @@ def _first_runs(
     first_nodes = min(FIRST_NODES, max(power_of_two_below(room), 2 * REPLICATES))
     experiments = []
     for k, case in enumerate(cases):
-        likelihood = case.likelihood._spelled_out(nodes.outputs(k, first_nodes).shape[1])
+        outputs = nodes.outputs(k, first_nodes)
+        with model.naming(nodes.w):
+            likelihood = likelihoods[k] if likelihoods else prepared(case.likelihood, outputs)
         experiments.append(
             Experiment(nodes, k, likelihood, target, seed, fits[k], probes, probed[k])
         )
@@ -157,8 +166,8 @@ def _first_runs(
 
 
 def _fit(w: Any, outputs: Any, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
-    mixture = build_mixture(outputs, likelihood, np.full(len(w), 1 / len(w)))
-    return fit_linear(w, outputs, mixture, model.prior._flat)
+    mixture = stand_in(outputs, likelihood, np.full(len(w), 1 / len(w)))
+    return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)
 
 
 def _share(nodes: CommonNodes, design: int, runs_left: int, sharers: int) -> Budget:

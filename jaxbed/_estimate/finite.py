@@ -1,5 +1,6 @@
 """The EIG under a prior that is its points, or a posterior that its particles sample."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,11 +10,10 @@ from .._bounds.enumeration import EnumerationWay
 from .._bounds.experiment import FixedSample, Sample
 from .._bounds.interval import Tolerance
 from .._bounds.mixture import MixtureWay
-from .._bounds.rounding import rounding_error
-from .._entropy.mixture import build_mixture
 from .._nodes.stream import groups_of
 from .._problem.priors import Posterior, Prior, Samples
 from .._problem.priors.posterior import finite_support
+from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
 from .estimator import Case, Outcome, check_budget
 from .schedule import refined
@@ -48,9 +48,13 @@ def estimate_on_points(
     weights, count, outcomes = weights / weights.sum(), len(points), []
     all_outputs = model.outputs_at(points, [case.design for case in cases])
     for case, outputs in zip(cases, all_outputs, strict=True):
-        mixture = build_mixture(outputs, case.likelihood, weights)
-        sample = Sample(mixture, groups_of(count), rounding_error(outputs, mixture, model.eps))
-        source = FixedSample(sample, seed, model.devices)
+        naming = functools.partial(model.naming, points, latent=False)
+        with naming():
+            likelihood = prepared(case.likelihood, outputs)
+            sample = Sample.of(
+                outputs, likelihood, weights, groups_of(count), model.eps, has_particles
+            )
+        source = FixedSample(sample, seed, model.devices, naming)
         if has_particles:
             bounds = refined(MixtureWay(source, count, count), tolerance)
             advice = "The posterior is held as particles: give condition more of them."

@@ -5,19 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
 from .._base.arrays import as_design
-from .._entropy.mixture import Mixture, build_mixture
-from .._entropy.rules import Paired, Rule
+from .._entropy.mixture import build_mixture
+from .._entropy.rules import Paired, Rule, Sampled
 from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
+from .._problem.likelihoods import only_gaussian
 from .._problem.problem import Problem
 from .linearised import Secants, secant_step, with_steps
-from .pushforward import Pushforward, node_weights, push_forward, weighted_nodes
+from .pushforward import Pushforward, information, node_weights, push_forward, weighted_nodes
 
 DEFAULT_NODES = Sobol(1024)
 # The linearised gain varies little between nodes, and each takes a run for every latent.
@@ -33,18 +33,15 @@ def check_parts(problem: Any, nodes: Any, rule: Any) -> None:
         raise ValueError(f"nodes must be MonteCarlo(n), Lattice(n) or Sobol(n); got {nodes!r:.60}.")
     if not isinstance(rule, Rule):
         raise ValueError(f"rule must be one such as Paired(n) or Product(n); got {rule!r:.60}.")
+    if not isinstance(rule, Paired | Sampled):
+        only_gaussian(
+            problem.noise, f"The rule {type(rule).__name__}", "Use Paired(n), or leave rule= out."
+        )
 
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"Expected a Problem(forward, prior, noise); got {problem!r:.60}.")
-
-
-def information(mixture: Mixture, key: Array, rule: Rule, devices: Mesh | None) -> Array:
-    """NaN wherever the outputs are not finite, or too coarse for the noise."""
-    value = rule._information(mixture, key, devices)
-    grain = jnp.finfo(value.dtype).eps * jnp.abs(mixture.whiten(jnp.zeros_like(mixture.means[:1])))
-    return value * jnp.where(jnp.all(grain < 1), 1, jnp.nan)
 
 
 @eqx.filter_jit
@@ -66,7 +63,9 @@ def eig_objective(
     It is for your own optimiser; `eig` gives a value to report. A `FieldModel` is solved only here.
 
     With `method="mixture"` it is the EIG of the mixture over the nodes, by `rule` or
-    `Paired(4 * nodes.n)`: a lower bound in expectation, which cannot exceed `log(nodes.n)`.
+    `Paired(4 * nodes.n)`: a lower bound in expectation, which cannot exceed `log(nodes.n)`. For
+    other than Gaussian noise, few outcomes are summed, and otherwise the rule only counts the data.
+    Drawn counts make the value a step function, whose gradient is still that of the EIG.
 
     With `"linearised"` it is the mean of `½ log det(I + JᵀJ)`, for the model's Jacobian J at each
     node in units of the prior and the noise. That has no ceiling, and is close to the EIG where the
@@ -83,7 +82,7 @@ def eig_objective(
     pushed = _jit(_pushed)(problem, node_key, nodes, devices)
 
     def value(pushed: Pushforward, design: Any, key: Array) -> Array:
-        return information(pushed.mixture(design, devices), key, rule, devices)
+        return pushed.information(design, rule, key, devices)
 
     compiled = eqx.filter_jit(value)
 
@@ -150,6 +149,7 @@ def evidence_entropy(
     Pure, and differentiable in the design.
     """
     check_parts(problem, nodes, rule)
+    only_gaussian(problem.noise, "evidence_entropy", "Use eig_objective, or the `entropy` of eig.")
 
     def entropy(problem: Problem, design: Any, key: Array) -> Array:
         node_key, rule_key = jax.random.split(key)

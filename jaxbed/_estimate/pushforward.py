@@ -11,10 +11,19 @@ from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
 from .._base.blocks import block_numbers, map_blocks
+from .._entropy.general import general_information
 from .._entropy.mixture import Mixture, build_mixture
+from .._entropy.rules import Rule
 from .._nodes.cube import Nodes
+from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Prior
-from .._problem.priors.posterior import finite_support, log_weights, observations
+from .._problem.priors.posterior import (
+    Observation,
+    Posterior,
+    finite_support,
+    log_weights,
+    observations,
+)
 from .._problem.problem import FieldModel, Problem, observe, run, solve
 
 
@@ -29,6 +38,13 @@ def _solve(x: Array, forward: Any) -> Any:
 
 def _observe(states: Any, forward: Any, design: Any) -> Array:
     return jax.vmap(lambda state: observe(forward, state, design))(states)
+
+
+def information(mixture: Mixture, key: Array, rule: Rule, devices: Mesh | None) -> Array:
+    """NaN wherever the outputs are not finite, or too coarse for the noise."""
+    value = rule._information(mixture, key, devices)
+    grain = jnp.finfo(value.dtype).eps * jnp.abs(mixture.whiten(jnp.zeros_like(mixture.means[:1])))
+    return value * jnp.where(jnp.all(grain < 1), 1, jnp.nan)
 
 
 class Pushforward(eqx.Module):
@@ -48,6 +64,13 @@ class Pushforward(eqx.Module):
     def mixture(self, design: Any, devices: Mesh | None = None) -> Mixture:
         return build_mixture(self.outputs(design, devices), self.noise.at(design), self.weights)
 
+    def information(self, design: Any, rule: Rule, key: Any, devices: Mesh | None = None) -> Array:
+        """Of the nodes' mixture. Unless the noise is Gaussian, the rule only counts data."""
+        if isinstance(self.noise, GaussianNoise):
+            return information(self.mixture(design, devices), key, rule, devices)
+        outputs, likelihood = self.outputs(design, devices), self.noise.at(design)
+        return general_information(outputs, likelihood, self.weights, rule.n, key, devices)
+
 
 def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array]:
     """Parameters and weights. A finite prior of no more points than `nodes` is used whole."""
@@ -60,15 +83,15 @@ def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array
 
 def node_weights(prior: Prior, w: Array, x: Array) -> Array:
     """Equal, unless the prior has seen data."""
-    earlier = [
-        map_blocks(
-            jax.vmap(functools.partial(run, o.forward, design=o.design)), x, _solves_at_once()
-        )
-        for o in observations(prior)
-    ]
-    if not earlier:
+    if not (isinstance(prior, Posterior) and (seen := observations(prior))):
         return jnp.full(len(x), 1 / len(x), x.dtype)
-    return jax.nn.softmax(log_weights(prior, w, earlier))
+
+    def log_likelihood(one: Observation) -> Array:
+        model = jax.vmap(functools.partial(run, one.forward, design=one.design))
+        outputs = map_blocks(model, x, _solves_at_once())
+        return one.noise._log_prob(jnp.asarray(one.y, outputs.dtype)[None], outputs)
+
+    return jax.nn.softmax(log_weights(prior, w, sum(map(log_likelihood, seen))))
 
 
 def push_forward(problem: Problem, x: Array, weights: Array, devices: Mesh | None) -> Pushforward:

@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .. import fem, models
@@ -16,14 +15,15 @@ from .._base.arrays import Host, as_design
 from .._base.files import USER_MODULE, check_file
 from .._base.text import fold
 from .._nodes.sobol import Sobol
-from .._problem.likelihoods import ExponentialCov, GaussianNoise
-from .._problem.priors import Independent, LogNormal, Normal, Prior, Transformed, Uniform
+from .._problem.likelihoods import AbstractLikelihood
+from .._problem.priors import Independent, Prior
 from .._problem.problem import Problem
 from .._search.regions import edges_within
 from .._search.sensors import Sensors
 from .._search.spaces import Box
 from ..fem.files.reader import read_quietly
 from . import schema
+from .distributions import likelihood_of, prior_of
 
 
 @dataclasses.dataclass
@@ -132,23 +132,18 @@ class Study:
         problem = self.problem
         return self.with_wells([], [], movable=True) if self.spec.wells else problem
 
-    def noise(self, std: float | None = None) -> GaussianNoise:
-        """The file's noise, or the same with another `std`."""
+    def noise(self, std: float | None = None) -> AbstractLikelihood:
+        """The file's noise, or the same with another `std` or scale."""
         if (spec := self.spec.noise) is None and std is None:
             raise ValueError(f"{self.path} needs a [noise] table, with the std of a measurement.")
         spec = spec or schema.Noise()
-        spread, cov = (spec.std, spec.cov) if std is None else (std, None)
-        if (spread is None) == (cov is None) or (cov and spec.correlation_length):
-            raise ValueError(
-                f"{self.path}: [noise] takes one of std and cov; correlation_length needs std."
-            )
-        if spec.correlation_length is None:
-            return GaussianNoise(std=spread, cov=cov, relative=spec.relative)
-        nearby = ExponentialCov(spread, spec.correlation_length)
-        return GaussianNoise(
-            cov=lambda design: nearby(design["sensors"] if isinstance(design, dict) else design),
-            relative=spec.relative,
-        )
+        settings = spec.given()
+        if std is not None:
+            settings |= {"scale": std} if spec.kind == "student" else {"std": std, "cov": None}
+        try:
+            return likelihood_of(spec.kind, settings)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: in [noise], {error}") from None
 
     @property
     def fixed(self) -> Host:
@@ -217,24 +212,15 @@ class Study:
             if self.spec.model is None:
                 raise ValueError(f"{self.path} needs [[parameters]], each with a name and a kind.")
             return [f"x{k}" for k in range(self.problem.prior._size)], self.problem.prior
-        names = [parameter.name for parameter in parameters]
+        own_names, parts = zip(
+            *(prior_of(one, self.path.parent) for one in parameters), strict=True
+        )
+        names = [name for own in own_names for name in own]
         if len({"member", "replicate", *map(fold, names)}) < len(names) + 2:
             raise ValueError(
                 f"{self.path}: parameter names must differ, also from 'member' and 'replicate'."
             )
-        return names, Independent(*map(_prior, parameters))
-
-
-def _prior(spec: schema.Bounded | schema.Gaussian) -> Prior:
-    if isinstance(spec, schema.Gaussian):
-        return (Normal if spec.kind == "normal" else LogNormal)(spec.mean, std=spec.std)
-    if spec.low >= spec.high or (spec.kind == "loguniform" and spec.low <= 0):
-        raise ValueError(
-            f"The parameter {spec.name!r} needs low < high, and 0 < low if loguniform."
-        )
-    if spec.kind == "uniform":
-        return Uniform(spec.low, spec.high)
-    return Transformed(lambda u: spec.low * jnp.power(spec.high / spec.low, u), 1)
+        return names, Independent(*parts)
 
 
 def _import_problem(path: Path, name: str) -> Problem:

@@ -14,7 +14,11 @@ from typing import Any
 import numpy as np
 
 from .._base.files import read_text, write_atomically
+from .._problem.priors import Prior
+from .._problem.problem import Problem
 from .._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
+from . import posteriors
+from .encoding import decode_design, encode_design, plain
 
 FORMAT = 1
 _KINDS: dict[str, Any] = {
@@ -27,42 +31,6 @@ _KINDS: dict[str, Any] = {
 Result = Estimate | Optimum | Selection | Comparison | ErrorTerms
 
 
-def plain(value: Any) -> Any:
-    """Lists, dicts and numbers. JSON has no infinity, so null stands for it."""
-    if dataclasses.is_dataclass(value):
-        return plain(vars(value))
-    if isinstance(value, dict):
-        return {name: plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _encode_design(design: Any) -> Any:
-    """An array is a list or a number. Containers say what they are, so that they load again."""
-    if isinstance(design, dict) and all(isinstance(name, str) for name in design):
-        return {"dict": {name: _encode_design(part) for name, part in design.items()}}
-    if type(design) in (list, tuple):
-        return {type(design).__name__: [_encode_design(part) for part in design]}
-    if design is None or hasattr(design, "tolist"):
-        return plain(design)
-    raise ValueError(
-        f"A design of type {type(design).__name__} cannot be saved. Use arrays in tuples, lists "
-        "and dicts with string keys."
-    )
-
-
-def _decode_design(stored: Any) -> Any:
-    if not isinstance(stored, dict):
-        return None if stored is None else np.asarray(stored, float)
-    ((kind, parts),) = stored.items()
-    if kind == "dict":
-        return {name: _decode_design(part) for name, part in parts.items()}
-    return {"list": list, "tuple": tuple}[kind](map(_decode_design, parts))
-
-
 def record(result: Result, **extra: Any) -> dict[str, Any]:
     """The stored form. The fields of a result's `Estimate` stand at the top level."""
     kind = next((name for name, kind in _KINDS.items() if type(result) is kind), None)
@@ -70,7 +38,7 @@ def record(result: Result, **extra: Any) -> dict[str, Any]:
         raise ValueError(f"Only results such as an Estimate can be saved; got {result!r:.60}.")
     fields = dict(vars(result))
     if isinstance(result, Optimum):
-        fields |= {"design": _encode_design(result.design), "path": _encode_design(result.path)}
+        fields |= {"design": encode_design(result.design), "path": encode_design(result.path)}
     estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
     return plain({"format": FORMAT, "kind": kind, **estimate, **extra, **fields})
 
@@ -83,9 +51,12 @@ def as_json(content: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write a result as JSON, atomically."""
-    write_atomically(Path(path), as_json(record(result)))
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result as JSON, atomically; or what `condition` returns, or the `prior` of that."""
+    is_posterior = isinstance(result, Problem | Prior)
+    write_atomically(
+        Path(path), as_json(posteriors.record(result) if is_posterior else record(result))
+    )
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -112,7 +83,7 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
         if name == "estimates":
             return tuple(_build(Estimate, one) for one in value)
         if name in ("design", "path"):
-            return _decode_design(value)
+            return decode_design(value)
         if annotation is float:
             if value is None and name in ("upper", "stderr"):
                 return math.inf
@@ -125,16 +96,26 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
     return kind(**{one.name: field(one.name, one.type) for one in dataclasses.fields(kind)})
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `save` wrote, or the `result.json` of `place`, `eig` or `select`, or its folder."""
+def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:
+    """Read what `save` wrote, or the `result.json` of `place`, `eig` or `select`, or its folder.
+
+    A file holds no functions. So a posterior comes back as a prior, for `Problem(forward, prior,
+    noise)`; or given the `problem` that the study began with, as that problem after its data.
+    """
     path = Path(path)
     stored = read_record(path / "result.json" if path.is_dir() else path)
-    if stored.get("kind") not in list(_KINDS):
-        raise ValueError(f"{path} is of kind {stored.get('kind')!r}. Read it with json.load.")
+    kind = stored.get("kind")
+    if kind not in [*_KINDS, posteriors.KIND]:
+        raise ValueError(f"{path} is of kind {kind!r}. Read it with json.load.")
+    if problem is not None and (kind != posteriors.KIND or not isinstance(problem, Problem)):
+        raise ValueError(f"problem= takes a Problem, for a saved posterior. {path} is a {kind}.")
     try:
-        return _build(_KINDS[stored["kind"]], stored)
-    except (KeyError, TypeError, ValueError) as error:
+        found = (
+            posteriors.build(stored) if kind == posteriors.KIND else _build(_KINDS[kind], stored)
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Run or save it again.") from None
+    return posteriors.resumed(found, problem) if kind == posteriors.KIND else found
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:

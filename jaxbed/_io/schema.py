@@ -96,6 +96,15 @@ class Elliptic(Section):
 
 
 class Noise(Section):
+    kind: Literal["gaussian", "student", "bernoulli", "binomial", "multinomial", "poisson"] = (
+        "gaussian"
+    )
+    trials: Count | list[Count] | None = None
+    logits: bool = False
+    df: Positive | None = None
+    scale: float | list[float] | None = None
+    low: float | list[float] | None = None
+    high: float | list[float] | None = None
     std: float | list[float] | None = None
     cov: list[list[float]] | None = None
     relative: Length = 0.0
@@ -169,6 +178,22 @@ class Gaussian(Section):
     std: Positive
 
 
+class FromScipy(Section):
+    kind: Literal["scipy"]
+    name: str
+    distribution: str
+    arguments: dict[str, float] = {}
+
+
+class FromDraws(Section):
+    kind: Literal["fitted"]
+    draws: str
+    columns: list[str] | None = None
+
+
+Parameter = Bounded | Gaussian | FromScipy | FromDraws
+
+
 class ProblemFile(Section):
     format: int = FORMAT
     model: (
@@ -181,7 +206,7 @@ class ProblemFile(Section):
     search: Search = Search()
     estimate: Estimate = Estimate()
     batch: Batch | None = None
-    parameters: list[Annotated[Bounded | Gaussian, Field(discriminator="kind")]] = []
+    parameters: list[Annotated[Parameter, Field(discriminator="kind")]] = []
 
 
 def parse(path: Path) -> tuple[ProblemFile, str]:

@@ -1,16 +1,19 @@
 """A design problem: a forward map, a prior and noise."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._base.arrays import as_design, as_float
+from .._base.arrays import Host, as_design, as_float, to_device
 from .._base.callables import ByIdentity
-from .likelihoods import AbstractLikelihood
-from .priors import Prior
+from .likelihoods import AbstractLikelihood, Likelihood
+from .priors import Posterior, Prior
+from .priors.posterior import Observation
 
 
 class FieldModel(ByIdentity):
@@ -35,11 +38,22 @@ class FieldModel(ByIdentity):
 
 
 class Problem(eqx.Module):
-    """`y = forward(x, design) + noise`, with `x` drawn from `prior`."""
+    """`y = forward(x, design) + noise`, with `x` drawn from `prior`.
+
+    In place of noise, the third argument may give any distribution of y given those outputs, such
+    as `Bernoulli()`, `Poisson()` or a `Likelihood` of your own.
+    """
 
     forward: Callable[[Any, Any], Any]
     prior: Prior
     noise: AbstractLikelihood
+
+    def __init__(
+        self, forward: Callable[[Any, Any], Any], prior: Prior, noise: AbstractLikelihood
+    ) -> None:
+        self.forward, self.noise = forward, noise
+        is_loaded = isinstance(prior, Posterior) and callable(forward)
+        self.prior = _joined(prior, forward, noise) if is_loaded else prior  # type: ignore[arg-type]
 
     def __check_init__(self) -> None:
         if not callable(self.forward):
@@ -47,14 +61,61 @@ class Problem(eqx.Module):
         if not isinstance(self.prior, Prior):
             raise ValueError(
                 "The second argument of Problem must be a prior such as Uniform(low, high); "
-                f"got {type(self.prior).__name__}."
+                f"got {type(self.prior).__name__}. One of scipy.stats goes in Distribution(...)."
             )
         check_noise(self.noise)
 
 
+def witness(posterior: Posterior, seen: Observation) -> tuple[Host, Host]:
+    """Numbers that tell one model, and one likelihood of the user's, from another.
+
+    They are the outputs at the posterior's heaviest point, and the log likelihood there.
+    """
+    x = np.asarray(posterior.points)[np.argmax(np.asarray(posterior.weights))]
+    outputs = np.asarray(run(seen.forward, to_device(x), seen.design), float)
+    if not isinstance(seen.noise, Likelihood):
+        return outputs, np.zeros(1)
+    return outputs, seen.noise._log_prob(seen.y[None], outputs[None])
+
+
+def is_same_witness(first: Any, second: Any) -> bool:
+    """Up to the rounding of float32, and of a solver."""
+    first, second = np.asarray(first), np.asarray(second)
+    return first.shape == second.shape and np.allclose(
+        first, second, 1e-4, 1e-5 * np.abs(first).max()
+    )
+
+
+def _joined(posterior: Posterior, forward: Any, noise: AbstractLikelihood) -> Posterior:
+    """A posterior that was loaded gets back the functions that a file cannot hold."""
+    if all(one.forward is not None for one in posterior._observations):
+        return posterior
+    check_noise(noise)
+    seen = []
+    for k, one in enumerate(posterior._observations):
+        if one.noise is None and not isinstance(noise, Likelihood):
+            raise ValueError(
+                "The posterior was saved with a Likelihood of your own. Give that one."
+            )
+        own = noise if one.noise is None else one.noise
+        seen.append(one._replace(forward=forward, noise=own, witness=None))
+        pairs = zip(("model", "Likelihood"), one.witness, witness(posterior, seen[-1]), strict=True)
+        for name, saved, found in pairs:
+            if not is_same_witness(saved, found):
+                raise ValueError(
+                    f"This {name} is not the one that the posterior was saved with: it differs at "
+                    f"measurement {k + 1}. Give that one, or go on from Fitted(prior.points, "
+                    "prior.weights)."
+                )
+    return dataclasses.replace(posterior, _observations=tuple(seen))
+
+
 def check_noise(noise: Any) -> None:
     if not isinstance(noise, AbstractLikelihood):
-        raise ValueError(f"noise must be a GaussianNoise(std=...); got {noise!r:.60}.")
+        raise ValueError(
+            "noise must be a GaussianNoise(std=...), or other data such as Bernoulli() or a "
+            f"Likelihood; got {noise!r:.60}."
+        )
 
 
 def solve(forward: Any, x: Array) -> Any:

@@ -125,7 +125,7 @@ def _strays_of(operation: Any, operands: list[_Known | None]) -> Iterator[Stray]
         if not (outside := values[(values < 0) | (values > size - window)]).size:
             continue
         worst = int(outside[np.abs(outside).argmax()])
-        is_shift = not source.is_of_design and values.size >= size
+        is_shift = not source.is_of_design and values.size >= max(size, 2)
         is_corner = worst == size and (source.is_of_floats or is_shift)
         if mode == _Mode.PROMISE_IN_BOUNDS or source.is_of_design:
             # JAX has added the size to a negative index.

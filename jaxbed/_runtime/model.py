@@ -5,24 +5,35 @@ estimators' jitted steps take what it returns. So no step compiles a solver agai
 may as well be a `Simulator`.
 """
 
+import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
+from scipy.special import ndtr
 
 from .._base.arrays import Host, brief, is_double, power_of_two_above, power_of_two_below
-from .._base.blocks import block_numbers
+from .._base.blocks import block_numbers, length
+from .._problem.likelihoods import BadOutputs
 from .._problem.priors import Prior
-from .._problem.priors.posterior import log_weights, observations
+from .._problem.priors.posterior import (
+    Observation,
+    Posterior,
+    base_latents,
+    log_weights,
+    observations,
+)
 from .._problem.problem import FieldModel, observe, run, solve
 from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .failures import RunFailed, gist, guarded, without_callback_logs
+from .history import History
 from .kernel import Kernel, partition, placed
 from .simulator import Simulator
 from .tracing import Program, Traced, trace
@@ -38,6 +49,8 @@ _LEAST_NUMBERS = 128
 _LANES, _LANE_NUMBERS = 32, 2**23
 # Threads pay for batches of about half a millisecond or more.
 _THREAD_WORK = 5e5
+# The most designs in one stack, and the most outputs of them all.
+_MOST_STACKED, _STACKED_OUTPUTS = 32, 256
 
 
 def _parameters(shared: Any, w: Array) -> Array:
@@ -58,6 +71,24 @@ def _observed(shared: Any, states: Any) -> Array:
     return jax.vmap(lambda state: observe(traced.forward, _at(prior, state), design))(states)
 
 
+def _observed_at_each(shared: Any, states: Any) -> Float[Array, "rows room outputs"]:
+    """For the first `count` of a stack of designs, so that one program serves every count."""
+    traced, designs, count, blank = shared
+
+    def add(k: Array, outputs: Array) -> Array:
+        design = jax.tree.map(lambda leaf: leaf[k] if eqx.is_array(leaf) else leaf, designs)
+        return outputs.at[k].set(_observed((traced, None, design), states))
+
+    outputs = jnp.broadcast_to(blank[:, None], (len(blank), length(states), blank.shape[1]))
+    return jax.lax.fori_loop(0, count, add, outputs).swapaxes(0, 1)
+
+
+def _form(design: Any) -> Any:
+    """Designs of one form differ only in the values of their arrays."""
+    arrays, static = partition(design)
+    return static, tuple(None if one is None else (one.shape, one.dtype) for one in arrays)
+
+
 def _jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
     traced, prior, design, mode = shared
 
@@ -75,16 +106,26 @@ class Model:
     """
 
     def __init__(
-        self, forward: Any, prior: Prior, design: Any, devices: Mesh | None = None
+        self,
+        forward: Any,
+        prior: Prior,
+        design: Any,
+        devices: Mesh | None = None,
+        *,
+        stacks_designs: bool = False,
     ) -> None:
         if devices is not None and not isinstance(devices, Mesh):
             raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
         self.forward, self.prior, self.devices = forward, prior, devices
+        # No program holds a posterior, which changes with every datum: its map is made on the host.
+        self._posterior = prior if isinstance(prior, Posterior) else None
+        self._base = prior._base if isinstance(prior, Posterior) else prior
+        self._stacks_designs = stacks_designs or self._posterior is not None
         self._programs: dict[Any, Program] = {}
         program = self._program(design)
         program.check_indices(design)
         self.traced, footprint = Traced(forward, program.digest), program.footprint
-        self.placed, self._placed_prior = placed((self.traced, prior), devices)
+        self.placed, self._placed_prior = placed((self.traced, self._base), devices)
         self._double = is_double()
         numbers = _LIVE_ARRAYS * max(footprint.largest_array, _LEAST_NUMBERS)
         self._lanes = 1
@@ -94,10 +135,7 @@ class Model:
         self.dtype: Any = np.dtype(float)  # of the outputs, once some are seen
         self._runs, self._has_repeated = 0, False
         self._modes: dict[int, Any] = {}
-        self._earlier = [
-            (Model(seen.forward, prior._base, seen.design, devices), seen.design)  # type: ignore[attr-defined]
-            for seen in observations(prior)
-        ]
+        self._history = history_of(self._base, observations(prior), devices)
         # Of one run, in pairs of a datum and a mixture component.
         self.work = footprint.work
         # Of one pass of a Jacobian, which shares much with the run, and most with a factorisation.
@@ -105,10 +143,8 @@ class Model:
 
     def _program(self, design: Any) -> Program:
         """Designs of another shape, or with other plain values, may take another path."""
-        arrays, static = partition(design)
-        key = static, tuple(None if one is None else (one.shape, one.dtype) for one in arrays)
-        if key not in self._programs:
-            self._programs[key] = trace(self.forward, self.prior, design)
+        if (key := _form(design)) not in self._programs:
+            self._programs[key] = trace(self.forward, self._base, design)
         return self._programs[key]
 
     def check_indices(self, design: Any) -> tuple[str, ...]:
@@ -119,13 +155,13 @@ class Model:
 
     @property
     def evaluations(self) -> int:
-        return self._runs + sum(model.evaluations for model, _ in self._earlier)
+        return self._runs + self._history.evaluations
 
     def uncounted(self) -> "Model":
         """The same model, with a count of its own that starts at zero."""
         other = copy.copy(self)
         other._runs = 0
-        other._earlier = [(model.uncounted(), design) for model, design in self._earlier]
+        other._history = self._history.uncounted()
         return other
 
     @property
@@ -135,7 +171,7 @@ class Model:
     @property
     def is_weighted(self) -> bool:
         """Whether the prior has seen data, whose likelihood weights each node."""
-        return bool(self._earlier)
+        return bool(self._history.seen)
 
     @property
     def may_have_derivatives(self) -> bool:
@@ -144,11 +180,18 @@ class Model:
 
     def cost(self, designs: int) -> int:
         """The runs that one weighted node takes."""
-        return (1 if isinstance(self.forward, FieldModel) else designs) + len(self._earlier)
+        return (1 if isinstance(self.forward, FieldModel) else designs) + self._history.cost
 
     def parameters(self, w: Float[np.ndarray, "points dim"]) -> Host:
+        if (posterior := self._posterior) is not None:
+            if not self.is_weighted:
+                edges = np.cumsum(np.asarray(posterior.weights, float))
+                return np.asarray(posterior.points)[
+                    np.searchsorted(edges[:-1], ndtr(w[:, 0]) * edges[-1])
+                ]
+            w = base_latents(posterior, w)
         with jax.enable_x64(self._double):
-            kernel = Kernel(_parameters, (self.prior, self.traced.digest))
+            kernel = Kernel(_parameters, (self._base, self.traced.digest))
             # Mapping latents costs next to nothing, so one padded size serves.
             sizes = batch_sizes(len(w), 1024, True, 1024)
             return run_batches(kernel, w, sizes, label="Drawing nodes")
@@ -156,7 +199,7 @@ class Model:
     def outputs(
         self, w: Float[np.ndarray, "points dim"], designs: Sequence[Any], *, chosen: bool = False
     ) -> list[Float[np.ndarray, "points outputs"]]:
-        if isinstance(self.forward, Simulator):
+        if isinstance(self.forward, Simulator) or self._posterior is not None:
             return self.outputs_at(self.parameters(w), designs, chosen=chosen)
         return self._outputs(w, self._placed_prior, designs, chosen)
 
@@ -183,7 +226,8 @@ class Model:
         split = isinstance(self.forward, FieldModel)
         with jax.enable_x64(self._double):
             first = Kernel(_states, (self.placed, prior), self.devices)
-            seconds = [
+            stacks = self._stacks(designs) if self._stacks_designs and prior is None else []
+            seconds = [kernel for kernel, _ in stacks] or [
                 Kernel(
                     _observed,
                     (self._placed_for(design), None if split else prior, design),
@@ -204,26 +248,68 @@ class Model:
 
             runs = 1 if split else len(designs)
             outputs = self._run(work, rows, prior, self.size, runs, suits_threads, chosen)
+            if stacks:
+                places = {
+                    k: out[:, j]
+                    for (_, own), out in zip(stacks, outputs, strict=True)
+                    for j, k in enumerate(own)
+                }
+                outputs = [places[k] for k in range(len(designs))]
             self.dtype = outputs[0].dtype
             if not chosen:
                 self._check_finite(rows, prior, outputs, designs)
         return [np.asarray(out, float) for out in outputs]
 
+    def _stacks(self, designs: Sequence[Any]) -> list[tuple[Kernel, list[int]]]:
+        """Kernels that each take many designs of one form, and the places of those."""
+        forms: dict[Any, list[int]] = {}
+        for k, design in enumerate(designs):
+            forms.setdefault(_form(design), []).append(k)
+        stacks = []
+        for places in forms.values():
+            (form,) = self._program(designs[places[0]]).jaxpr.out_avals
+            room = int(np.clip(_STACKED_OUTPUTS // form.size, 1, _MOST_STACKED))
+            for own in (places[start : start + room] for start in range(0, len(places), room)):
+                padded = [designs[k] for k in own] + [designs[own[0]]] * (room - len(own))
+                stacked = jax.tree.map(
+                    lambda *parts: np.array(parts) if eqx.is_array(parts[0]) else parts[0], *padded
+                )
+                shared = (
+                    self._placed_for(padded[0]),
+                    stacked,
+                    np.int32(len(own)),
+                    np.zeros((room, form.size), form.dtype),
+                )
+                stacks.append((Kernel(_observed_at_each, shared, self.devices), own))
+        return stacks
+
+    @contextlib.contextmanager
+    def naming(self, rows: Host, *, latent: bool = True) -> Iterator[None]:
+        """Adds x to an error about the outputs at one of these latents, or parameters."""
+        try:
+            yield
+        except BadOutputs as error:
+            row = rows[error.row]
+            raise error.at(
+                f"x = {brief(self.parameters(row[None])[0] if latent else row)}"
+            ) from None
+
     def states(self, rows: Host, *, latent: bool = True) -> Any:
         """What `observe` needs at these latents, or parameters, on each device."""
         if not isinstance(self.forward, FieldModel):
             return placed(self.parameters(rows) if latent else rows, self.devices)
+        if latent and self._posterior is not None:
+            rows, latent = self.parameters(rows), False
         prior = self._placed_prior if latent else None
         kernel = Kernel(_states, (self.placed, prior), self.devices)
         states = self._run(kernel, rows, prior, self.size, 1, kernel.suits_threads, False)
         return placed(states, self.devices)
 
     def log_weights(self, w: Host, *, chosen: bool = False) -> Float[np.ndarray, " points"]:
-        x = self.parameters(w) if self._earlier else w
-        outputs = [
-            model.outputs_at(x, [design], chosen=chosen)[0] for model, design in self._earlier
-        ]
-        return log_weights(self.prior, w, outputs)
+        if self._posterior is None or not self.is_weighted:
+            return np.zeros(len(w))
+        logs = self._history.log_likelihoods(self.parameters(w), chosen)
+        return log_weights(self._posterior, w, logs.sum(axis=0))
 
     def derivative_passes(self, design: Any, outputs: int) -> int | None:
         """The passes of `jacfwd` or `jacrev`, whichever works in fewer. None if neither does."""
@@ -249,11 +335,14 @@ class Model:
         """The outputs and their derivatives in w; NaN where that fails. A pass counts as a run."""
         assert self.derivative_passes(design, outputs) is not None
         mode, passes = self._modes[outputs]
+        w = w if self._posterior is None else base_latents(self._posterior, w)
         with jax.enable_x64(self._double):
             kernel, size = self._jacobian_kernel(design, mode), self._jacobian_size(passes)
             slopes, values = self._run(
-                kernel, w, self.prior, size, 1 + passes, kernel.suits_threads, True
+                kernel, w, self._base, size, 1 + passes, kernel.suits_threads, True
             )
+        if self._posterior is not None:
+            slopes = slopes @ np.asarray(self._posterior._root, float)
         return np.array(values, float), np.asarray(slopes, float)
 
     def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:
@@ -312,3 +401,9 @@ class Model:
             except ValueError as error:
                 cause = str(error)
             raise ValueError(f"The model returned NaN or infinity for x = {brief(x)}. {cause}")
+
+
+def history_of(base: Prior, seen: Sequence[Observation], devices: Mesh | None) -> History:
+    return History(
+        seen, lambda one: Model(one.forward, base, one.design, devices, stacks_designs=True)
+    )

@@ -22,7 +22,7 @@ from .indices import stray_indices
 from .kernel import combine, partition
 from .simulator import Simulator
 
-_UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 # Work is counted, never timed, so that a key gives one answer. Its unit is one pair of a datum and
 # a mixture component, about a nanosecond, in which fused code computes some eight numbers.
@@ -100,7 +100,7 @@ def trace(forward: Any, prior: Prior, design: Any) -> Program:
 
     try:
         program = Program.of(one, design, forward, prior, np.zeros(prior.dim))
-    except _UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         raise ValueError(
             "The model cannot be compiled by JAX. Write it with jax.numpy and without `if` on its "
             f"values, or wrap it in jaxbed.Simulator. {str(error).splitlines()[0]}"
@@ -122,7 +122,7 @@ def trace_noise(noise: AbstractLikelihood, design: Any) -> Program | None:
         return None
     try:
         return Program.of(lambda design, noise: noise.at(design), design, noise)
-    except (*_UNTRACEABLE, TypeError, IndexError, ValueError):
+    except (*UNTRACEABLE, TypeError, IndexError, ValueError):
         return None
 
 

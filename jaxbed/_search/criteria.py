@@ -15,8 +15,9 @@ from scipy.special import entr, ndtri, softmax
 from .._base.arrays import Host, fresh_key, half_log_det, namespace, power_of_two_below, to_device
 from .._bounds.enumeration import own_gains
 from .._bounds.envelope import on_principal_axes
-from .._bounds.rounding import rounding_error
-from .._entropy.mixture import Mixture, build_mixture
+from .._bounds.experiment import Sample
+from .._entropy.line import Line
+from .._entropy.mixture import Mixture, build_mixture, stand_in
 from .._entropy.rules import Paired, PairedAt, Rule
 from .._estimate.estimator import model_for
 from .._estimate.linearised import Secants, secant_step, with_steps
@@ -25,10 +26,11 @@ from .._estimate.pushforward import Pushforward
 from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
 from .._nodes.stream import Stream
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.priors.posterior import finite_support
 from .._problem.problem import Problem
 from .._runtime.batches import SMALL_BATCH
+from .._runtime.likelihoods import checked, prepared
 from .._runtime.simulator import Simulator
 from .._runtime.tracing import trace_noise
 
@@ -43,6 +45,9 @@ _GROUPS, _GROUP_NODES = 16, 128
 _FEWEST_SECANT_NODES, _MOST_SECANT_NODES, _MOST_SECANT_DIM = 8, 256, 512
 # Weights below exp(-60) of the largest are raised to that, so that float32 keeps them positive.
 _LEAST_LOG_WEIGHT = -60
+# Data at each node, where they are neither Gaussian nor summed; and the cells of the rule for a
+# line.
+_GENERAL_ROUNDS, _CELLS_FOR_EACH_NODE = 4, 4
 
 
 def gaussian_bound(mixture: Mixture) -> Any:
@@ -81,10 +86,12 @@ class Criterion(eqx.Module):
         return value - jax.lax.map(within, (groups.states, groups.weights)).sum()
 
     def _of(self, pushed: Pushforward, design: Any) -> Array:
-        mixture = pushed.mixture(design)
         if self.rule is None:
-            return gaussian_bound(mixture)
-        return self.rule._information(mixture, self.key, None)
+            outputs = pushed.outputs(design)
+            return gaussian_bound(stand_in(outputs, pushed.noise.at(design), pushed.weights))
+        if isinstance(pushed.noise, GaussianNoise):
+            return self.rule._information(pushed.mixture(design), self.key, None)
+        return pushed.information(design, self.rule, self.key)
 
 
 class Criteria:
@@ -127,7 +134,8 @@ class Criteria:
 
     def _set_noise(self, noise: AbstractLikelihood, design: Any) -> None:
         self.noise, self._checked = noise, dict[bytes, Host]()
-        self.outputs = self.check(design).shape[1]
+        outputs = self.check(design)
+        self.outputs, self.noise = outputs.shape[1], checked(noise, None, outputs.shape[1])
         # A criterion compiles the noise too, where that is a function of the design.
         program = trace_noise(noise, design)
         self._digest = self.model.traced.digest + ("" if program is None else program.digest)
@@ -187,10 +195,17 @@ class Criteria:
         rng = np.random.default_rng([self.seed, 3])
         if self.rule is not None:
             return Criterion(name, digest, self.whole, self._groups, self.rule, fresh_key(rng))
+        if not isinstance(self.noise, GaussianNoise):
+            rule = Paired(_GENERAL_ROUNDS * self.pairs)
+            return Criterion(name, digest, self.whole, self._groups, rule, fresh_key(rng))
+        if (outputs or self.outputs) == 1 and self.noise._is_additive:
+            return Criterion(
+                name, digest, self.whole, self._groups, Line(_CELLS_FOR_EACH_NODE * self.pairs)
+            )
         # `Paired(2 * nodes.n)`, with its noise drawn here once rather than at every step.
         rows = self.pairs + max(self.pairs, _GROUP_NODES)
-        rule = PairedAt(to_device(rng.standard_normal((rows, outputs or self.outputs))), self.pairs)
-        return Criterion(name, digest, self.whole, self._groups, rule)
+        noise = to_device(rng.standard_normal((rows, outputs or self.outputs)))
+        return Criterion(name, digest, self.whole, self._groups, PairedAt(noise, self.pairs))
 
     def headroom(self, value: float, design: Any) -> float:
         """How far the mixture, which has this `value` at `design`, is from its ceiling."""
@@ -220,8 +235,9 @@ class Criteria:
             run = self.model.outputs_at if self.is_exact else self.model.outputs
             (outputs,) = run(self._nodes[:nodes], [design])
             weights = np.full(len(outputs), 1 / len(outputs))
-            mixture = build_mixture(outputs, self.noise.at(design), weights)
-            rounding_error(outputs, mixture, self.model.eps)
+            with self.model.naming(self._nodes, latent=not self.is_exact):
+                likelihood = prepared(self.noise.at(design), outputs)
+                Sample.of(outputs, likelihood, weights, np.zeros(len(outputs), int), self.model.eps)
             self._checked[name] = outputs
         return self._checked[name]
 

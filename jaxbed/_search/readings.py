@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._base.arrays import Host
 from .._base.blocks import has_large_blocks
 from .._estimate.linearised import Secants
+from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, observe
 from .._runtime.batches import batch_sizes, run_batches
 from .._runtime.kernel import Kernel
@@ -91,12 +92,17 @@ class Readings:
     def outputs(self) -> Float[np.ndarray, "nodes sites"]:
         return _read(self.criteria, self.criteria.whole.states, self.sites)
 
+    def _variances(self, outputs: Host) -> Host:
+        noise = self.criteria.noise
+        assert isinstance(noise, GaussianNoise)
+        return noise._variances(outputs)
+
     def gaussian(self) -> Rows:
         """The rows of the Gaussian bound, for noise that is alike at every sensor."""
         weights = np.asarray(self.criteria.whole.weights, float)
         deviations = self.outputs.T - np.einsum("n,ns->s", weights, self.outputs)[:, None]
         deviations *= np.sqrt(weights)
-        variances = self.criteria.noise._variances(self.outputs)
+        variances = self._variances(self.outputs)
         mean = variances[0] if len(variances) == 1 else weights @ variances
         return _in_noise_units(deviations[None], mean[None], np.ones(1))
 
@@ -105,7 +111,7 @@ class Readings:
         secants: Secants = self.criteria.secants
         outputs, slopes = secants.slopes_of(_read(self.criteria, secants.solved.states, self.sites))
         weights, slopes = np.asarray(secants.solved.weights, float), np.ascontiguousarray(slopes)
-        rows = _in_noise_units(slopes, self.criteria.noise._variances(outputs), weights)
+        rows = _in_noise_units(slopes, self._variances(outputs), weights)
         if secants.nuisance is None:
             return rows
         nuisance = rows.slopes * np.asarray(secants.nuisance)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, as_finite, fresh_key, generator
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
+from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Estimate
@@ -106,13 +107,13 @@ def curve_of(
         criterion = criteria.get("gaussian")
         design = _in_order(design, fixed, lambda kept: float(value_at(criterion, design[kept])))
     parts = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
-    if readings is None:
+    if readings is None or not isinstance(noise := problem.noise, GaussianNoise):
         estimates = score(problem, parts, key=fresh_key(rng), **options).estimates
         return list(zip(parts, estimates, strict=True))
     # All sensors are read each time, and those not yet there are drowned in noise. One compiled
     # model then serves every count.
     noises, entropies = zip(
-        *(problem.noise.at(part)._among(len(part), len(design)) for part in parts), strict=True
+        *(noise.at(part)._among(len(part), len(design)) for part in parts), strict=True
     )
     scores = score(problem, [design] * len(parts), key=fresh_key(rng), noises=noises, **options)
     return [

@@ -9,21 +9,41 @@ from scipy.linalg import solve_triangular
 from scipy.special import xlogy
 
 from .._base.arrays import Host
-from .._bounds.enumeration import own_gains
-from .._estimate.ensemble import Ensemble, forecast_basis
+from .._bounds.enumeration import node_gains, own_gains
+from .._estimate.ensemble import Ensemble, forecast_basis, naming_members
+from .._problem.likelihoods import GaussianNoise
 from .candidates import Candidates
 from .subsets import Subset
 
 # How many candidates the mixture scores at one step, in the order of their upper bounds.
 _MOST_TRIED = 32
+# For other data the Gaussian criterion is no bound, so this many of its leaders are always scored.
+LEADERS_OF_A_STAND_IN = 12
+_DATA = 4096
+
+
+def _as_gaussian(ensemble: Ensemble, candidates: Candidates) -> tuple[GaussianNoise, Host]:
+    """Other data are ranked in the coordinates in which their noise is about standard normal."""
+    if isinstance(ensemble.noise, GaussianNoise):
+        return ensemble.noise, ensemble.values
+    measured = sorted(candidates.columns_of(range(len(candidates.names))))
+    likelihood, outputs = ensemble.noise._of_outputs(measured), ensemble.values[:, measured]
+    if likelihood._is_independent:
+        with naming_members(outputs):
+            likelihood._check(outputs)
+    else:
+        ensemble.sample(candidates.columns_of([0]))
+    values = np.zeros_like(ensemble.values)
+    values[:, measured] = np.nan_to_num(likelihood._embedded(outputs))
+    return GaussianNoise(std=1.0), values
 
 
 class Whitened:
     """The table, centred and in units of each column's mean noise."""
 
     def __init__(self, ensemble: Ensemble, candidates: Candidates, forecasts: list[int]) -> None:
-        noise, values, weights = ensemble.noise, ensemble.values, ensemble.weights
-        self.candidates, self.forecasts = candidates, values[:, forecasts]
+        (noise, values), weights = _as_gaussian(ensemble, candidates), ensemble.weights
+        self.candidates, self.forecasts = candidates, ensemble.values[:, forecasts]
         cov, local = noise._covariances(), np.maximum(noise._variances(values), 1e-300)
         variances = local[0]
         # Noise that varies with the signal has less entropy than its mean variance would.
@@ -157,16 +177,22 @@ class MixtureRanking:
         self._alone: dict[int, float] = {}
 
     def value(self, chosen: Subset) -> float:
-        members = len(self.ensemble.weights)
         if not (columns := sorted(self.candidates.columns_of(chosen))):
             return 0.0
         if (key := frozenset(chosen)) not in self.by_member:
-            # Each column keeps its own noise, which so cancels between similar subsets.
-            shape = (max(4096 // members, 2), members)
-            noise = [np.random.default_rng([self.seed, k]).standard_normal(shape) for k in columns]
-            gains = own_gains(self.ensemble.mixture(columns), np.stack(noise, -1), self.devices)
-            self.by_member[key] = gains.mean(axis=0)
+            self.by_member[key] = self._gains_of_members(columns).mean(axis=0)
         return float(self.ensemble.weights @ self.by_member[key])
+
+    def _gains_of_members(self, columns: list[int]) -> Host:
+        ensemble = self.ensemble
+        shape = (max(_DATA // len(ensemble.weights), 2), len(ensemble.weights))
+        if not ensemble.is_gaussian:
+            rng = np.random.default_rng(self.seed)
+            with naming_members(ensemble.values[:, columns]):
+                return node_gains(ensemble.sample(columns), shape[0], rng, self.devices)[0]
+        # Each column keeps its own noise, which so cancels between similar subsets.
+        noise = [np.random.default_rng([self.seed, k]).standard_normal(shape) for k in columns]
+        return own_gains(ensemble.mixture(columns), np.stack(noise, -1), self.devices)
 
     def _ceiling(self, k: int, chosen: frozenset[int]) -> float:
         if not self.ensemble.noise._is_independent:
@@ -184,6 +210,12 @@ class MixtureRanking:
             self.gaussian.gains(chosen, allowed) / prices,
             np.full(len(allowed), -np.inf),
         )
+        if not self.ensemble.is_gaussian:
+            for k in np.argsort(-bounds, kind="stable")[
+                : min(LEADERS_OF_A_STAND_IN, allowed.sum())
+            ]:
+                gains[k] = self.value((*chosen, int(k))) - self.value(chosen)
+            return gains
         base, key, tightened = self.value(chosen), frozenset(chosen), set()
         tried: list[float] = []
         while len(tried) < _MOST_TRIED and bounds[k := int(bounds.argmax())] > -np.inf:

@@ -13,13 +13,13 @@ from .._base.arrays import Host, as_count, generator
 from .._bounds.interval import as_tolerance
 from .._estimate.driver import ATOL, RTOL
 from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
-from .._problem.likelihoods import GaussianNoise
+from .._problem.likelihoods import AbstractLikelihood, Multinomial
 from .._results.accuracy import warn
 from .._results.types import Selection
 from .._runtime.progress import progress
 from .._tables.frames import as_table
 from .candidates import Candidates, Names, gather
-from .rankings import GaussianRanking, MixtureRanking, Whitened
+from .rankings import LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset, count_branches, exchanged, leading_subsets
 
 MAX_PICKS = 200
@@ -32,7 +32,7 @@ _BRANCHES, _LEADING = 2000, 256
 
 def select(
     outputs: Any,
-    noise: GaussianNoise,
+    noise: AbstractLikelihood,
     count: int | None,
     *,
     key: Array,
@@ -74,6 +74,11 @@ def select(
         spacing=min_spacing,
     )
     count = _checked_count(count, candidates)
+    if isinstance(noise, Multinomial) and (count > 1 or taken):
+        raise ValueError(
+            "Multinomial is one experiment: group the classes of each, and choose one group. For "
+            "several, give Poisson() the expected count of each class."
+        )
     gaussian = GaussianRanking(Whitened(ensemble, candidates, forecasts), ensemble.weights)
     chosen, leading = _by_gaussian(gaussian, count)
     few = ensemble.thinned(_MOST)
@@ -149,6 +154,9 @@ def _by_gaussian(ranking: GaussianRanking, count: int) -> tuple[Subset, list[Sub
 
 
 def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list[Subset]) -> Subset:
+    if not ranking.ensemble.is_gaussian:
+        best = max([best, *leading[:LEADERS_OF_A_STAND_IN]], key=ranking.value)
+        return exchanged(ranking, ranking.candidates, count, best)
     for subset in leading:
         # The Gaussian criterion bounds the mixture, so no later subset can win.
         if ranking.gaussian.value(subset) < ranking.value(best):

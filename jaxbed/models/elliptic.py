@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base.arrays import as_design, as_float
 from .._base.callables import ByIdentity
-from .._problem.likelihoods import GaussianNoise
+from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Normal
 from .._problem.problem import FieldModel, Problem
 from ..fem import Diffusion, Probe
@@ -47,7 +47,7 @@ class MovableWells(ByIdentity):
 def elliptic(
     field: RandomField,
     conditions: Condition | Mapping[str, Condition],
-    noise: GaussianNoise,
+    noise: AbstractLikelihood,
     *,
     source: Any = 0.0,
     wells: Any = None,

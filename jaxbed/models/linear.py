@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base.arrays import as_design, as_finite, half_log_det, is_concrete, matmul
 from .._base.callables import ByIdentity
-from .._problem.likelihoods import GaussianNoise
+from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Normal, Prior, isolate
 from .._problem.problem import Problem, run
 
@@ -22,7 +22,7 @@ class _Matrix(ByIdentity):
         return matmul(self.matrix, as_finite(x, "x"))
 
 
-def linear(matrix: Any, prior: Prior, noise: GaussianNoise) -> Problem:
+def linear(matrix: Any, prior: Prior, noise: AbstractLikelihood) -> Problem:
     return Problem(_Matrix(as_finite(matrix, "matrix")), prior, noise)
 
 
@@ -37,7 +37,10 @@ def linear_eig(
     design = as_design(design)
     noise = problem.noise.at(design)
     if not isinstance(problem.prior, Normal) or not noise._is_additive:
-        raise ValueError("The closed form needs a Normal prior and no relative noise. Use eig.")
+        raise ValueError(
+            "The closed form needs a Normal prior, and Gaussian noise that is not relative. Use "
+            "eig."
+        )
     prior, kept = isolate(problem.prior, target)
 
     def model(w: Array) -> Array:

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.arrays import Host, as_covariance, as_finite, brief, is_concrete, matmul, namespace
-from .base import AbstractLikelihood
+from .base import AbstractLikelihood, Working
+from .entrywise import like, special
 
 LOG_2PI = math.log(2 * math.pi)
 # Noise this many times too large hides any signal that float64 could resolve.
@@ -87,6 +89,10 @@ class GaussianNoise(AbstractLikelihood):
         return self.relative is None
 
     @property
+    def _has_pathwise_gradient(self) -> bool:
+        return True
+
+    @property
     def _is_independent(self) -> bool:
         return self.cov is None
 
@@ -116,6 +122,39 @@ class GaussianNoise(AbstractLikelihood):
             return xp.moveaxis(rows.reshape(moved.shape), -1, -2)
         return xp.linalg.solve(root, vectors)
 
+    def _residual(self, y: Any, outputs: Any) -> Any:
+        return self._whiten(outputs, (y - outputs)[..., None])[..., 0]
+
+    def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
+        """Noise that varies is taken at the datum, so that the weights stay fixed in a search."""
+        both = self._whiten(y, jnp.concatenate([(y - outputs)[:, None], jacobian], axis=1))
+        return Working(both[:, 0], both[:, 1:], 0.5 * jnp.sum(both[:, 0] ** 2))
+
+    def _deviance(self, y: Host, outputs: Host) -> Host:
+        return np.sum(self._residual(y, outputs) ** 2, axis=-1)
+
+    def _embedded(self, outputs: Any) -> Any:
+        """Where the relative part of independent noise leads, this is a logarithm."""
+        if self.relative is None:
+            return self._whiten(outputs, outputs[..., None])[..., 0]
+        floor = self._scale(0 * outputs) + 1e-30
+        relative = namespace(outputs).maximum(like(self.relative, outputs), 1e-30)
+        return namespace(outputs).arcsinh(relative * outputs / floor) / relative
+
+    # What `Censored` needs of independent noise.
+
+    def _scale(self, outputs: Any) -> Any:
+        return like(self._root(outputs)[0], outputs)
+
+    def _standard_log_density(self, z: Any) -> Any:
+        return -0.5 * (z**2 + LOG_2PI)
+
+    def _standard_log_cdf(self, z: Any) -> Any:
+        return special(z).log_ndtr(z)
+
+    def _standard_precision(self, z: Any) -> Any:
+        return namespace(z).ones_like(z)
+
     def _log_det_root(self, outputs: Any) -> Any:
         root, full = self._root(outputs)
         return namespace(outputs).log(root.diagonal(axis1=-2, axis2=-1) if full else root).sum(-1)
@@ -125,19 +164,28 @@ class GaussianNoise(AbstractLikelihood):
         return -0.5 * (squares + outputs.shape[-1] * LOG_2PI) - self._log_det_root(outputs)
 
     def _entropy(self, outputs: Any) -> Any:
+        """Of y given the outputs. It broadcasts against their leading axes."""
         return 0.5 * outputs.shape[-1] * (1 + LOG_2PI) + self._log_det_root(outputs)
 
+    def _sample(self, random: Any, outputs: Any) -> Any:
+        if namespace(outputs) is np:
+            return self._simulate(outputs, random.standard_normal(outputs.shape))
+        return self._simulate(outputs, jax.random.normal(random, outputs.shape, outputs.dtype))
+
     def _simulate(self, outputs: Any, noise: Any) -> Any:
+        """A draw of y, as a function of standard normal `noise`."""
         root, full = self._root(outputs)
         return outputs + (matmul(root, noise[..., None])[..., 0] if full else root * noise)
 
     def _variances(self, outputs: Host) -> Host:
+        """Of each entry of y; a single row if they are the same at every node."""
         floor = np.asarray(self.std, float) ** 2 if self.cov is None else np.diag(self.cov)
         if self.relative is None:
             return np.broadcast_to(floor, (1, outputs.shape[-1])).astype(float)
         return floor + (np.asarray(self.relative) * outputs) ** 2
 
     def _covariances(self) -> Host | None:
+        """A matrix with the covariances between entries off its diagonal; None for none."""
         return None if self.cov is None else np.asarray(self.cov, float)
 
     def _of_outputs(self, kept: list[int]) -> "GaussianNoise":
@@ -158,6 +206,10 @@ class GaussianNoise(AbstractLikelihood):
         return GaussianNoise(std=std, cov=self.cov, relative=relative)
 
     def _among(self, kept: int, outputs: int) -> tuple["GaussianNoise", float]:
+        """This noise on `kept` entries, followed by entries that tell nothing.
+
+        Also the entropy that those add. Designs of several sizes so share one compiled model.
+        """
         self._check_size(kept)
         floor = self.std if self.cov is None else np.sqrt(np.diag(self.cov))
         drowned = np.full(outputs - kept, _DROWNING * (float(np.asarray(floor).max()) or 1.0))
@@ -171,6 +223,13 @@ class GaussianNoise(AbstractLikelihood):
         cov = np.diag(np.append(np.zeros(kept), drowned**2))
         cov[:kept, :kept] = self.cov
         return GaussianNoise(cov=cov, relative=relative), entropy
+
+
+def only_gaussian(likelihood: AbstractLikelihood, subject: str, remedy: str) -> GaussianNoise:
+    if not isinstance(likelihood, GaussianNoise):
+        name = type(likelihood).__name__
+        raise ValueError(f"{subject} is for GaussianNoise, and these data are {name}. {remedy}")
+    return likelihood
 
 
 def as_spread(value: Any, name: str, *, allow_zero: bool) -> Array:

@@ -1,6 +1,8 @@
 """Priors, a file for each family."""
 
 from .base import Prior, isolate
+from .distribution import Distribution
+from .fitted import Fitted
 from .gaussian import LogNormal, Normal
 from .independent import Independent
 from .posterior import Posterior
@@ -9,6 +11,8 @@ from .transformed import Transformed
 from .uniform import Uniform
 
 __all__ = [
+    "Distribution",
+    "Fitted",
     "Independent",
     "LogNormal",
     "Normal",

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from .base import Prior
+from .distribution import Distribution, is_from_scipy
+from .fitted import Fitted
 from .gaussian import _Gaussian
 from .samples import Samples
 from .transformed import Transformed
@@ -15,12 +17,16 @@ from .uniform import Uniform
 
 
 class Independent(Prior):
-    """The product of priors: x is their parameters, concatenated in order."""
+    """The product of priors: x is their parameters, concatenated in order.
+
+    A part may also be a distribution of `scipy.stats`.
+    """
 
     parts: tuple[Prior, ...]
 
-    def __init__(self, *parts: Prior) -> None:
-        plain = (Uniform, _Gaussian, Samples, Independent, Transformed)
+    def __init__(self, *parts: Any) -> None:
+        parts = tuple(Distribution(part) if is_from_scipy(part) else part for part in parts)
+        plain = (Uniform, _Gaussian, Samples, Independent, Transformed, Distribution, Fitted)
         if not parts or not all(isinstance(part, plain) for part in parts):
             raise ValueError(
                 "Independent takes priors as separate arguments, such as "

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ..._base.arrays import matmul, namespace
 from ..likelihoods import AbstractLikelihood
 from .base import Prior
+from .fitted import Fitted
 from .gaussian import _Gaussian, leading_root
 from .independent import Independent
 from .samples import Samples, pick_row
@@ -26,6 +27,9 @@ class Observation(NamedTuple):
     design: Any
     noise: AbstractLikelihood
     y: Any
+    # One that was loaded has no `forward` until it joins a problem. That problem's functions must
+    # give these numbers again.
+    witness: Any = None
 
 
 class Posterior(Prior):
@@ -49,6 +53,8 @@ class Posterior(Prior):
     # nodes. Without it the sample itself serves.
     _centre: Array | None = eqx.field(repr=False)
     _root: Array | None = eqx.field(repr=False)
+    # Those of the `points`, from which the next update goes on.
+    _latents: Any = eqx.field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
@@ -94,7 +100,11 @@ def _turn(old: Prior, new: Prior) -> Array:
     """The rotation that takes the latents of `old` to those of its isolated form `new`."""
     if isinstance(old, Independent) and isinstance(new, Independent):
         return block_diag(*map(_turn, old.parts, new.parts))
-    if isinstance(old, _Gaussian) and isinstance(new, _Gaussian) and old._root.ndim == 2:
+    if (
+        isinstance(old, _Gaussian | Fitted)
+        and isinstance(new, _Gaussian | Fitted)
+        and old._root.ndim == 2
+    ):
         return jnp.linalg.solve(new._root, old._root)
     return jnp.eye(old.dim)
 
@@ -111,21 +121,15 @@ def finite_support(prior: Prior) -> tuple[Array, Array] | None:
     return None
 
 
-def log_weights(prior: Prior, w: Any, outputs: Sequence[Any]) -> Any:
-    """Of the nodes at latents `w`, up to a constant, given the outputs for each observation."""
-    xp = namespace(w)
-    if not (isinstance(prior, Posterior) and outputs):
-        return xp.zeros_like(w[:, 0])
-    centre, root = (xp.asarray(part, w.dtype) for part in (prior._centre, prior._root))
-    latents = centre[None] + matmul(w, root.T)
-    return 0.5 * (w**2 - latents**2).sum(1) + joint_log_likelihood(prior._observations, outputs)
+def base_latents(prior: Posterior, w: Any) -> Any:
+    """Of the nodes at latents `w`, for a posterior that a Gaussian covers."""
+    centre, root = (namespace(w).asarray(part, w.dtype) for part in (prior._centre, prior._root))
+    return centre[None] + matmul(w, root.T)
 
 
-def joint_log_likelihood(seen: Sequence[Observation], outputs: Sequence[Any]) -> Any:
-    return sum(
-        one.noise._log_prob(namespace(out).asarray(one.y, out.dtype)[None], out)
-        for one, out in zip(seen, outputs, strict=True)
-    )
+def log_weights(prior: Posterior, w: Any, log_likelihood: Any) -> Any:
+    """Of those nodes, up to a constant, given the log likelihood of all data at each."""
+    return 0.5 * (w**2 - base_latents(prior, w) ** 2).sum(1) + log_likelihood
 
 
 def effective_size(weights: Any) -> float:

@@ -41,8 +41,14 @@ class Transformed(Prior):
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         # Holding latents fixed equals holding x[target] fixed only if they map one to one:
         # as many of each, and a Jacobian that never turns over.
-        probes = jnp.asarray(np.random.default_rng(0).uniform(0.001, 0.999, (256, self.dim)))
-        slopes = np.asarray(jax.vmap(jax.jacfwd(lambda u: self.from_cube(u)))(probes))
+        # Differences also serve for a transform that JAX cannot differentiate, such as a callback.
+        probes = np.random.default_rng(0).uniform(0.001, 0.999, (256, 1, self.dim))
+        steps = 5e-4 * np.stack([np.eye(self.dim), -np.eye(self.dim)])[:, None]
+        points = jnp.asarray((probes + steps).reshape(-1, self.dim))
+        ahead, behind = np.asarray(jax.vmap(lambda u: self.from_cube(u))(points), float).reshape(
+            2, 256, self.dim, -1
+        )
+        slopes = (ahead - behind).mT
         slopes = slopes[:, list(target)]
         used = np.flatnonzero(np.any(slopes != 0, axis=(0, 1)))
         square = len(used) == len(target)

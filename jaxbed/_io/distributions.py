@@ -1,0 +1,105 @@
+"""Likelihoods and priors by the names that problem files and flags give them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._problem import likelihoods, priors
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from . import schema
+
+# For each kind: the settings that it needs, and those that it may have besides.
+_SETTINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "gaussian": ((), ("std", "cov", "relative", "correlation_length", "low", "high")),
+    "student": (("df", "scale"), ("low", "high")),
+    "bernoulli": ((), ("logits",)),
+    "binomial": (("trials",), ("logits",)),
+    "multinomial": (("trials",), ()),
+    "poisson": ((), ()),
+}
+
+
+def _gaussian(
+    std: Any = None, cov: Any = None, relative: float = 0.0, correlation_length: Any = None
+) -> GaussianNoise:
+    if (std is None) == (cov is None) or (cov and correlation_length):
+        raise ValueError("Gaussian noise takes one of std and cov; correlation_length needs std.")
+    if correlation_length is None:
+        return GaussianNoise(std=std, cov=cov, relative=relative)
+    nearby = likelihoods.ExponentialCov(std, correlation_length)
+    return GaussianNoise(
+        cov=lambda design: nearby(design["sensors"] if isinstance(design, dict) else design),
+        relative=relative,
+    )
+
+
+_MAKERS: dict[str, Callable[..., AbstractLikelihood]] = {
+    "gaussian": _gaussian,
+    "student": likelihoods.StudentNoise,
+    "bernoulli": likelihoods.Bernoulli,
+    "binomial": likelihoods.Binomial,
+    "multinomial": likelihoods.Multinomial,
+    "poisson": likelihoods.Poisson,
+}
+
+
+def likelihood_of(
+    kind: str, settings: dict[str, Any], spelled: Callable[[str], str] = str
+) -> AbstractLikelihood:
+    """A setting of None is not given. `spelled` names one as the user wrote it."""
+    if kind not in _SETTINGS:
+        raise ValueError(f"{spelled('kind')} is {kind!r}. Choose from {', '.join(_SETTINGS)}.")
+    needed, optional = _SETTINGS[kind]
+    given = {key: value for key, value in settings.items() if value is not None}
+    if extra := [key for key in given if key not in needed + optional]:
+        takes = " and ".join(map(spelled, needed + optional[:1]))
+        raise ValueError(
+            f"{spelled(extra[0])} is not for {kind} "
+            f"data{f', which take {takes}' if takes else ''}. Remove it, or change "
+            f"{spelled('kind')}."
+        )
+    if missing := [key for key in needed if key not in given]:
+        raise ValueError(f"{kind} data need {spelled(missing[0])}.")
+    limits = {side: given.pop(side) for side in ("low", "high") if side in given}
+    likelihood = _MAKERS[kind](**given)
+    return likelihoods.Censored(likelihood, **limits) if limits else likelihood
+
+
+def _from_scipy(spec: schema.FromScipy) -> priors.Prior:
+    from scipy import stats
+
+    family = getattr(stats, spec.distribution, None)
+    if not isinstance(family, stats.rv_continuous):
+        raise ValueError(
+            f"{spec.distribution!r}, for the parameter {spec.name!r}, is no continuous "
+            "distribution of scipy.stats. Name one such as gamma, beta or truncnorm."
+        )
+    try:
+        return priors.Distribution(family(**spec.arguments))
+    except TypeError:
+        takes = ", ".join(filter(None, [family.shapes, "loc and scale"]))
+        raise ValueError(f"The arguments of {spec.name!r} are {takes}.") from None
+
+
+def prior_of(spec: schema.Parameter, folder: Path) -> tuple[list[str], priors.Prior]:
+    """With the names of its parameters."""
+    if isinstance(spec, schema.FromDraws):
+        from .tables.runs import read_table
+
+        table = read_table(folder / spec.draws.replace("\\", "/"), columns=spec.columns)
+        return list(map(str, table.names)), priors.Fitted(table.values)
+    if isinstance(spec, schema.FromScipy):
+        return [spec.name], _from_scipy(spec)
+    if isinstance(spec, schema.Gaussian):
+        family = priors.Normal if spec.kind == "normal" else priors.LogNormal
+        return [spec.name], family(spec.mean, std=spec.std)
+    low, high = spec.low, spec.high
+    if low >= high or (spec.kind == "loguniform" and low <= 0):
+        raise ValueError(
+            f"The parameter {spec.name!r} needs low < high, and 0 < low if loguniform."
+        )
+    if spec.kind == "uniform":
+        return [spec.name], priors.Uniform(low, high)
+    return [spec.name], priors.Transformed(lambda u: low * jnp.power(high / low, u), 1)

@@ -1,0 +1,163 @@
+"""Readings that stop at a limit of detection, or at the end of a scale."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..._base.arrays import Host, as_float, brief, is_concrete, namespace
+from .base import Working
+from .entrywise import AbstractEntrywise, check_length, like, refuse_entry
+from .gaussian import GaussianNoise
+from .student import StudentNoise
+
+# Beyond a limit by this many stds, outputs all give the same data.
+_DEAD_ZONE = 2.0
+# A limit that is infinite stands this many stds away, where its derivatives are still finite.
+_NO_LIMIT = 1e6
+# A y within this share of a limit is the limit, rounded in another precision.
+_ROUNDING = 2e-7
+
+
+class Censored(AbstractEntrywise):
+    """`clip(outputs + noise, low, high)`, for independent Gaussian or Student `noise`.
+
+    Each limit is a number or one for each output. A reading past a limit is reported as the limit.
+    """
+
+    noise: GaussianNoise | StudentNoise
+    low: Array | None
+    high: Array | None
+
+    def __init__(self, noise: Any, *, low: Any = None, high: Any = None) -> None:
+        if not (
+            isinstance(noise, StudentNoise)
+            or (isinstance(noise, GaussianNoise) and noise.cov is None)
+        ):
+            raise ValueError(
+                "Censored takes GaussianNoise(std=...) or StudentNoise. Correlated noise has no "
+                "censored density in closed form: make its shared part a parameter of the model."
+            )
+        if low is None and high is None:
+            raise ValueError("Censored needs a limit: low=, high= or both.")
+        self.noise = noise
+        self.low, self.high = (_as_limit(*pair) for pair in ((low, "low"), (high, "high")))
+        if low is not None and high is not None and is_concrete((low, high)):
+            if len({np.size(low), np.size(high)} - {1}) > 1:
+                raise ValueError("low and high have different lengths. Give one for each output.")
+            if np.any(np.asarray(low) >= np.asarray(high)):
+                raise ValueError(f"Censored needs low < high; got {brief(low)} and {brief(high)}.")
+
+    def at(self, design: Any) -> "Censored":
+        """The noise for one design, free of functions."""
+        noise = self.noise.at(design)
+        return self if noise is self.noise else Censored(noise, low=self.low, high=self.high)
+
+    def _check_size(self, outputs: int) -> None:
+        self.noise._check_size(outputs)
+        for limit in (self.low, self.high):
+            check_length("A limit of Censored", limit, outputs)
+
+    def _limits(self, values: Any) -> list[tuple[int, Any]]:
+        """Each with its side: -1 for the lower."""
+        limits = [(side, one) for side, one in ((-1, self.low), (1, self.high)) if one is not None]
+        self._check_size(values.shape[-1])
+        return [(side, like(limit, values)) for side, limit in limits]
+
+    def _beyond(self, side: int, limit: Any, outputs: Any) -> Any:
+        """How many stds the outputs lie past a limit."""
+        xp = namespace(outputs)
+        is_set = xp.isfinite(limit)
+        distance = side * (outputs - xp.where(is_set, limit, 0)) / self.noise._scale(outputs)
+        return xp.where(is_set, distance, -_NO_LIMIT)
+
+    def _is_at(self, side: int, limit: Any, y: Any) -> Any:
+        return side * y >= side * limit * (1 - side * namespace(y).sign(limit) * _ROUNDING)
+
+    def _log_probs(self, y: Any, outputs: Any) -> Any:
+        xp, scale = namespace(outputs), self.noise._scale(outputs)
+        logs = self.noise._standard_log_density((y - outputs) / scale) - xp.log(scale)
+        for (side, limit), (_, own) in zip(self._limits(outputs), self._limits(y), strict=True):
+            atom = self.noise._standard_log_cdf(self._beyond(side, limit, outputs))
+            logs = xp.where(self._is_at(side, own, y), atom, logs)
+        return logs
+
+    def _hazard(self, z: Any) -> Any:
+        """The derivative of the log cdf."""
+        return namespace(z).exp(
+            self.noise._standard_log_density(z) - self.noise._standard_log_cdf(z)
+        )
+
+    def _standard_terms(self, y: Any, outputs: Any) -> tuple[Any, Any]:
+        """The score and a positive curvature, for outputs in units of the noise."""
+        xp, z = namespace(outputs), (y - outputs) / self.noise._scale(outputs)
+        curvature = self.noise._standard_precision(z)
+        score = z * curvature
+        for side, limit in self._limits(outputs):
+            beyond = self._beyond(side, limit, outputs)
+            hazard, is_at = self._hazard(beyond), self._is_at(side, limit, y)
+            exact = hazard * (hazard + beyond * self.noise._standard_precision(beyond))
+            score = xp.where(is_at, side * hazard, score)
+            curvature = xp.where(is_at, xp.maximum(exact, hazard / (1 + abs(beyond))), curvature)
+        return score, xp.maximum(curvature, 1e-20)
+
+    def _scores(self, y: Any, outputs: Any) -> Any:
+        return self._standard_terms(y, outputs)[0] / self.noise._scale(outputs)
+
+    def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
+        # The expected information vanishes past a limit, even where the datum lies within it.
+        score, curvature = self._standard_terms(y, outputs)
+        slopes = jacobian * (curvature**0.5 / self.noise._scale(outputs))[:, None]
+        return Working(score / curvature**0.5, slopes, -self._log_prob(y, outputs))
+
+    def _information(self, outputs: Any) -> Any:
+        """Roughly: the noise's for the share of y within the limits, and that of the atoms."""
+        xp, within, atoms = namespace(outputs), 1.0, 0.0
+        for side, limit in self._limits(outputs):
+            beyond = xp.clip(self._beyond(side, limit, outputs), -8, 8)
+            mass = xp.exp(self.noise._standard_log_cdf(beyond))
+            within, atoms = within - mass, atoms + mass * self._hazard(beyond) ** 2
+        return xp.clip(within + atoms, 1e-20, 1) / self.noise._scale(outputs) ** 2
+
+    def _embedded(self, outputs: Any) -> Any:
+        xp = namespace(outputs)
+        scale = self.noise._scale(outputs)
+        for side, limit in self._limits(outputs):
+            excess = xp.maximum(self._beyond(side, limit, outputs) - _DEAD_ZONE, 0)
+            outputs = outputs - side * scale * excess
+        return self.noise._embedded(outputs)
+
+    def _sample(self, random: Any, outputs: Any) -> Any:
+        xp, y = namespace(outputs), self.noise._sample(random, outputs)
+        for side, limit in self._limits(outputs):
+            y = xp.minimum(y, limit) if side > 0 else xp.maximum(y, limit)
+        return y
+
+    def _pair_work(self, outputs: int) -> float:
+        return self.noise._pair_work(outputs) + outputs
+
+    def _check(self, outputs: Host) -> None:
+        self.noise._check(outputs)
+        self._check_size(outputs.shape[-1])
+
+    def _check_data(self, y: Host) -> None:
+        for side, limit in self._limits(y):
+            is_past = side * (y - limit) > _ROUNDING * np.abs(limit)
+            refuse_entry(is_past, y, "give the limit itself for a reading that is past it")
+
+    def _deviance(self, y: Host, outputs: Host) -> Host:
+        """Of the nearest outputs-plus-noise that would have been reported as y."""
+        nearest = np.broadcast_to(y, outputs.shape)
+        for side, limit in self._limits(y):
+            is_past = self._is_at(side, limit, y) & (side * (outputs - limit) > 0)
+            nearest = np.where(is_past, outputs, nearest)
+        return self.noise._deviance(nearest, outputs)
+
+
+def _as_limit(value: Any, name: str) -> Array | None:
+    if value is None:
+        return None
+    limit = as_float(value, name)
+    if limit.ndim > 1 or (is_concrete(limit) and np.isnan(limit).any()):
+        raise ValueError(f"{name} must be a number, or one for each output; got {value!r:.60}.")
+    return limit.reshape(()) if limit.shape == (1,) else limit

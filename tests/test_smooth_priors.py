@@ -1,0 +1,83 @@
+"""`Distribution` against SciPy's quantiles, and `Fitted` against what its draws came from."""
+
+import jax
+import numpy as np
+import pytest
+from oracles import gaussian_eig
+from scipy import stats
+
+import jaxbed as jb
+
+LAWS = [
+    stats.gamma(2),
+    stats.gamma(0.3, scale=50),
+    stats.beta(4, 96),
+    stats.t(2, 10, 0.1),
+    stats.weibull_max(1.5),
+    stats.truncnorm(-1, 3),
+    stats.lognorm(2.0),
+]
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: law.dist.name)
+def test_quantiles_and_their_slopes_far_into_the_tails(law):
+    prior, z = jb.Distribution(law), np.linspace(-6, 6, 97) + 0.003
+    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda z: prior.from_latent(z[None])[0])))(z)
+    exact = np.where(z < 0, law.ppf(stats.norm.cdf(z)), law.isf(stats.norm.sf(z)))
+    np.testing.assert_allclose(x, exact, rtol=1e-5, atol=1e-7 * np.diff(law.interval(0.5))[0])
+    np.testing.assert_allclose(slopes, stats.norm.pdf(z) / law.pdf(exact), rtol=2e-3)
+
+
+def test_both_interfaces_and_arrays_of_parameters():
+    prior = jb.Independent(stats.Normal(mu=3.0, sigma=2.0), stats.expon(scale=[1, 10]))
+    expected = [stats.norm(3, 2).ppf(0.9), *stats.expon(scale=[1, 10]).ppf([0.5, 0.2])]
+    np.testing.assert_allclose(prior.from_cube(np.array([0.9, 0.5, 0.2])), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        (stats.poisson(3), "Samples"),
+        (stats.gamma, "parameters"),
+        (stats.gamma(-1), "parameters"),
+        (stats.multivariate_normal([0, 0]), "one variable"),
+    ],
+)
+def test_what_is_no_continuous_distribution(law, message):
+    with pytest.raises(ValueError, match=message):
+        jb.Distribution(law)
+
+
+def test_fitted_keeps_margins_and_dependence():
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal([0, 0], [[1, -0.7], [-0.7, 1]], 4000)
+    laws = stats.gamma(2), stats.t(5, 100, 3)
+    draws = np.column_stack([law.ppf(u) for law, u in zip(laws, stats.norm.cdf(z.T), strict=True)])
+    prior = jb.Fitted({"rate": draws[:, 0], "level": draws[:, 1]})
+    x = np.asarray(jax.vmap(lambda w: prior.from_latent(w))(rng.standard_normal((20000, 2))))
+    assert x[:, 0].min() > 0
+    assert all(
+        stats.kstest(own, law.cdf).statistic < 0.025 for own, law in zip(x.T, laws, strict=True)
+    )
+    assert stats.spearmanr(x).statistic == pytest.approx(stats.spearmanr(z).statistic, abs=0.015)
+
+
+def test_fitted_has_no_ceiling_and_takes_weights(key):
+    draws = np.random.default_rng(0).normal(0, 1.5, (3000, 3))
+    prior = jb.Fitted(draws, stats.norm.pdf(draws).prod(1) / stats.norm.pdf(draws, 0, 1.5).prod(1))
+    estimate = jb.eig(jb.Problem(lambda x, _: x, prior, jb.GaussianNoise(std=1e-3)), key=key)
+    truth = gaussian_eig(np.eye(3), np.eye(3), 1e-6 * np.eye(3))
+    assert estimate.eig == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.parametrize("shape", ["two modes", "a curved ridge", "two modes in a pair"])
+def test_fitted_warns_of_what_it_cannot_fit(shape):
+    rng = np.random.default_rng(0)
+    (a, b), side = rng.standard_normal((2, 2000)), rng.choice([-1, 1], 2000)
+    draws = {
+        "two modes": [a + 8 * side, b],
+        "a curved ridge": [a, a**2 + 0.3 * b],
+        "two modes in a pair": [a + 3 * side, b + 3 * side],
+    }[shape]
+    with pytest.warns(jb.AccuracyWarning, match="held-out"):
+        jb.Fitted(np.transpose(draws))
