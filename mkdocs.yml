@@ -7,6 +7,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - data.md
   - choosing.md
   - intervals.md
   - problem-files.md

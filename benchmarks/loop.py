@@ -35,9 +35,8 @@ def ours(rng):
 
 
 def by_variance(rng, particles=50_000, settings=200, draws=30):
-    """optbayesexpt's defaults (McMichael, Blakley and Dushenko, "Optbayesexpt: sequential Bayesian
-    experiment design for adaptive measurements"): the setting on a grid where a few draws differ
-    most, and a particle filter with Liu and West's moves. It estimates no EIG.
+    """optbayesexpt's method: the setting on a grid where a few draws differ most, and a particle
+    filter with Liu and West's moves, at its constants of 0.98 and a half. It estimates no EIG.
     """
     model, grid = peak().forward, np.linspace(1.5, 4.5, settings)
     x = np.vstack(

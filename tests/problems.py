@@ -329,6 +329,13 @@ def _censored():
     return Known(jb.Problem(lambda x, _: x, jb.Normal(0, std=3), noise), truth)
 
 
+def _sharp(noise, truth):
+    """Three parameters, each read to a thousandth. The answers are the limits for low noise."""
+    problem = jb.Problem(lambda x, _: 1000 * x, jb.Normal(np.zeros(3), std=1), noise)
+    return Known(problem, 3 * truth, slack=0.005)
+
+
+_SHARP_ENTROPY = stats.norm(0, 1000).entropy()
 _OTHER_DATA: dict[str, Callable[[], Known]] = {
     "death process": lambda: Known(death_process(), 0.92318713, [1.0, 1.0]),
     "death process, best": lambda: Known(death_process(), 0.98327120, [0.543918, 2.134156]),
@@ -343,6 +350,11 @@ _OTHER_DATA: dict[str, Callable[[], Known]] = {
     "Student noise": lambda: _heavy_tails(jb.StudentNoise(3, scale=1.0), 0.872547),
     "Laplace noise": lambda: _heavy_tails(LAPLACE, 0.92455),
     "detection limit": _censored,
+    "Student noise, sharp": lambda: _sharp(
+        jb.StudentNoise(3, scale=1.0), _SHARP_ENTROPY - stats.t(3).entropy()
+    ),
+    "Laplace noise, sharp": lambda: _sharp(LAPLACE, _SHARP_ENTROPY - stats.laplace.entropy()),
+    "detection limit, sharp": lambda: _sharp(jb.Censored(_noise(1.0), low=0.0), np.log(2000) / 2),
     "docking": docking,
     "unknown noise level": lambda: Known(_unknown_noise(), 5.0649939),
     "unknown noise level, the means": lambda: Known(_means_first(), 4.6365347, None, [0, 1]),

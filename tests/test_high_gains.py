@@ -50,8 +50,8 @@ def test_the_three_sums_are_the_gain_of_a_linear_model():
     np.testing.assert_allclose(truths.node_gain + truths.noise_gain, gains)
 
 
-@pytest.mark.parametrize("has_ridge", [False, True])
-def test_draws_have_the_density_that_is_claimed(has_ridge):
+@pytest.mark.parametrize(("has_ridge", "is_heavy"), [(False, False), (True, False), (True, True)])
+def test_draws_have_the_density_that_is_claimed(has_ridge, is_heavy):
     """Two modes, neither converged, and a bent ridge: the weights still give the evidence."""
 
     def model(w):
@@ -66,7 +66,7 @@ def test_draws_have_the_density_that_is_claimed(has_ridge):
     ascent = modes.begin(np.array([[[1.0, 0.3, 0], [-1.3, 0, 0]]]), 1, np.array([True]))
     ascent = modes.ascend(UNIT, free, False, y, ascent, *linearised(ascent.trial))
     random = rng.normal(size=(1, count, 3)), rng.random((1, count, 2))
-    tails, truth = proposal.Tails.suiting(count, has_target=False), np.zeros((1, 3))
+    tails, truth = proposal.Tails.suiting(count, False, is_heavy), np.zeros((1, 3))
     found, draws, straight = proposal.draw(free, tails, has_ridge, False, ascent, truth, *random)
 
     def bent(points):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import power_of_two_below
+from .._problem.likelihoods import AbstractLikelihood
 
 # Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
 # show that its shape is wrong.
@@ -16,6 +17,8 @@ CONSTANT_DRAWS = 32
 _MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 3, 2**14, 16
 # The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
 _PILOT_DRAWS = 8
+# With fewer, all the draws of a datum may lie beyond a limit of detection.
+_DRAWS_FOR_HEAVY_TAILS = 128
 # In more dimensions than this, some direction is poorly seen however many outputs there are.
 _FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
@@ -64,7 +67,7 @@ def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
 
 
 def first_efforts(
-    dim: int, outputs: int, has_derivatives: bool, has_target: bool, has_scale: bool
+    dim: int, outputs: int, has_derivatives: bool, has_target: bool, likelihood: AbstractLikelihood
 ) -> list[Effort]:
     """The best first, then what a smaller budget allows.
 
@@ -72,10 +75,12 @@ def first_efforts(
     from the prior serve only for a target: otherwise the mixture does the same for less.
     """
     efforts = []
-    if has_derivatives and has_scale:
+    if has_derivatives and likelihood._has_scale:
         efforts.append(_for_a_noise_level(dim, has_target))
+    has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
+    if has_derivatives and likelihood._has_heavy_tails:
+        efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, _DRAWS_FOR_HEAVY_TAILS))
     if has_derivatives:
-        has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
         efforts.append(Effort(1, 1, 2) if has_ridge else Effort(1, 0, 8))
     if has_target:
         efforts += [Effort(0, 0, draws) for draws in (64, 8, 2)]

@@ -152,7 +152,8 @@ class Sampler:
 
     @property
     def _tails(self) -> proposal.Tails:
-        tails = proposal.Tails.suiting(self.effort.draws, self.experiment.target is not None)
+        has_target, likelihood = self.experiment.target is not None, self.experiment.likelihood
+        tails = proposal.Tails.suiting(self.effort.draws, has_target, likelihood._has_heavy_tails)
         return tails if self.effort.copies == 1 else tails.without_prior()
 
     def least_runs(self, data: int) -> float:

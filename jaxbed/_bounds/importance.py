@@ -106,7 +106,7 @@ class ImportanceWay(AbstractWay):
                 experiment.size,
                 self.jacobian_runs > 0,
                 has_target,
-                experiment.likelihood._has_scale,
+                experiment.likelihood,
             )
             return next(filter(None, (self._plan(e, errors, goal, budget) for e in efforts)), None)
         # A gap that rests on a datum or two may be bad luck, which more data will show.

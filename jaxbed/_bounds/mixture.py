@@ -45,7 +45,7 @@ _FIRST_DATA, _FEWEST_DATA = 4096, 1024
 # As nodes are added, the gap falls as M^-0.8 and the nodes' share of the variance as M^-1.3. Both
 # lie between the rates that the calibration problems show, and serve only to choose steps.
 _GAP_RATE, _VARIANCE_RATE = 0.8, 1.3
-# More nodes also balance the noise better: one datum's variance falls at this rate.
+# More nodes also balance Gaussian noise better: one datum's variance falls at this rate.
 _BALANCE_RATE = 0.5
 # The most by which one step multiplies the data, and doubles the nodes; and a trifling step.
 _DATA_GROWTH, _MOST_DOUBLINGS, _FEW_PAIRS = 16, 3, 2**26
@@ -91,6 +91,8 @@ class MixtureWay(AbstractWay):
     # where they are summed at every node.
     distinct: int | None = None
     is_summed: bool = False
+    # Whether the noise comes from Sobol points, as only that of a Gaussian mixture can.
+    is_balanced: bool = False
     pair_work: float = 0.0
     errors: _Errors = dataclasses.field(default=_Errors(0.0, 0.0, 0.0, 0.0, 0.0))
 
@@ -175,7 +177,7 @@ class MixtureWay(AbstractWay):
         gap = max(gap, min(errors.gap, math.exp(min(least_gain, 100)) / nodes))
         if with_data < nodes:
             gap += unseen_event(with_data)
-        variance = errors.noise_variance / data / (1 if self.distinct else growth**_BALANCE_RATE)
+        variance = errors.noise_variance / data / (growth**_BALANCE_RATE if self.is_balanced else 1)
         variance += errors.node_variance / growth**_VARIANCE_RATE
         sampling = TYPICAL_QUANTILE * math.sqrt(variance)
         return gap / 2 + errors.jumps / growth + errors.rounding + sampling
@@ -247,6 +249,7 @@ class MixtureWay(AbstractWay):
             nodes=step.nodes,
             data=step.data,
             distinct=scored.distinct,
+            is_balanced=sample.components is None and not scored.is_merged,
             pair_work=sample.pair_work,
             is_summed=scored.distinct is not None and not scored.is_merged,
             errors=errors,

@@ -26,6 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import matmul
@@ -50,16 +51,21 @@ class Tails(NamedTuple):
     shares: Float[Any, " 3"]
     # In n directions the wide ones are wider by this over √n, which keeps their overlap.
     excess: Float[Any, ""]
+    # Whether the wide ones are Student's t with two degrees of freedom.
+    is_heavy: Bool[Any, ""] = np.array(False)
 
     @staticmethod
-    def suiting(draws: int, has_target: bool) -> "Tails":
+    def suiting(draws: int, has_target: bool, is_heavy: bool = False) -> "Tails":
         """Few draws get thin tails: a datum with none in the middle has a poor upper bound.
 
         A target brings low gains here, which the mixture would otherwise take. Their posteriors
-        keep the tails of the prior, above all near the ends of a bounded one.
+        keep the tails of the prior, above all near the ends of a bounded one. Outliers and
+        limits of detection give posteriors that no Gaussian covers.
         """
         if draws <= 2:
             return Tails(np.array([0.998, 0.0, 0.002]), np.array(1.5))
+        if is_heavy:
+            return Tails(np.array([0.48, 0.5, 0.02]), np.array(0.5), np.array(True))
         if has_target:
             return Tails(np.array([0.7, 0.25, 0.05]), np.array(2.5))
         return Tails(np.array([0.86, 0.12, 0.02]), np.array(1.5))
@@ -67,6 +73,20 @@ class Tails(NamedTuple):
     def without_prior(self) -> "Tails":
         shares = self.shares * (np.arange(3) != _PRIOR)
         return self._replace(shares=shares / shares.sum())
+
+    def stretch(self, is_informed: Array, uniforms: Array) -> Array:
+        """Of each draw. Its place within the wide share gives the t's χ², an exponential."""
+        place = (uniforms - self.shares[_PLAIN]) / jnp.maximum(self.shares[_WIDE], 1e-300)
+        heavy = jax.lax.rsqrt(-jnp.log(jnp.clip(place, 1e-300, 1 - 1e-16)))
+        wide = self.widening(is_informed) * jnp.where(self.is_heavy, heavy, 1)
+        return jnp.where(place > 0, wide, 1)
+
+    def log_wide(self, is_informed: Array, half_squares: Array) -> Array:
+        """Their density at these distances, over that of the plain one at its centre."""
+        count, widening = is_informed.sum(axis=-1), self.widening(is_informed)
+        power, miss = 1 + count / 2, half_squares / widening**2
+        shape = jnp.where(self.is_heavy, gammaln(power) - power * jnp.log1p(miss), -miss)
+        return shape - count * jnp.log(widening)
 
     def widening(self, is_informed: Array) -> Array:
         return 1 + self.excess / jnp.sqrt(jnp.maximum(is_informed.sum(axis=-1), 1))
@@ -93,7 +113,8 @@ class Draws(NamedTuple):
     points: Float[Any, "... points dim"]
     # The mode that each point is drawn from; -1 for the truth and for draws from the prior.
     owner: Int[Any, "... points"]
-    is_wide: Bool[Any, "... points"]
+    # These choose among the plain and the wide proposal.
+    uniforms: Float[Any, "... points"]
     normals: Float[Any, "... points dim"]
 
 
@@ -144,7 +165,7 @@ def _draw_one(
     from_prior = uniforms[:, 1] > plain + wide
     points = jnp.where(from_prior[:, None], (truth * (1 - free))[None] + normals, laplace)
     owner = jnp.where(from_prior, -1, owner).at[0].set(-1)
-    draws = Draws(points.at[0].set(truth), owner, uniforms[:, 1] > plain, normals)
+    draws = Draws(points.at[0].set(truth), owner, uniforms[:, 1], normals)
     offset = jnp.zeros((len(modes.weights), len(normals), s.shape[1]))
     root = None
     if has_ridge:
@@ -223,7 +244,7 @@ def _settle_one(tails: Tails, modes: Modes, draws: Draws, ridges: Ridges) -> Arr
         scatter = along[..., 0] * jax.lax.rsqrt(1 + modes.spreads[owner] ** 2)
     else:
         scatter = solve_triangular(ridges.root[owner, slot], along, trans=1, lower=True)[..., 0]
-    scatter *= jnp.where(draws.is_wide, tails.widening(is_informed), 1)[:, None]
+    scatter *= tails.stretch(is_informed, draws.uniforms)[:, None]
     present = matmul(axes, (draws.points - modes.centre[owner])[..., None])[..., 0]
     moves = (ridges.offset[owner, slot] + scatter - present) * is_informed
     moves = jnp.where(draws.owner[:, None] < 0, 0, moves)
@@ -251,9 +272,7 @@ def with_copies(
     copies = normals.shape[1] // points.shape[1]
     ridges = jax.tree.map(lambda part: jnp.repeat(part, copies, axis=2), ridges)
     owner = jnp.zeros(uniforms.shape, int).at[:, 0].set(-1)
-    draws = Draws(
-        jnp.repeat(points, copies, axis=1), owner, uniforms > tails.shares[_PLAIN], normals
-    )
+    draws = Draws(jnp.repeat(points, copies, axis=1), owner, uniforms, normals)
     return settle(tails, modes, draws, ridges), ridges
 
 
@@ -279,8 +298,8 @@ def log_prior_over_proposal(
         diagonal = ridges.root.diagonal(axis1=-2, axis2=-1)
         whitened = matmul(misses[..., None, :], ridges.root)[..., 0, :]
     log_plain = log_rest + jnp.log(diagonal).sum(axis=-1) + jnp.log(modes.weights)[:, None]
-    miss, widening = 0.5 * jnp.sum(whitened**2, axis=-1), tails.widening(is_informed)
-    log_wide = log_plain - is_informed.sum(axis=-1) * jnp.log(widening) - miss / widening**2
+    miss = 0.5 * jnp.sum(whitened**2, axis=-1)
+    log_wide = log_plain + tails.log_wide(is_informed, miss)
     log_prior = -0.5 * jnp.sum((points * free[None]) ** 2, axis=-1)
     shares = jnp.log(tails.shares)
     parts = [

@@ -95,7 +95,10 @@ def summarise(
     nodes, data = len(truths.w), len(gains.nested)
     node_weights, weights = softmax(truths.log_weight), softmax(truths.log_weight[:data])
     middle, gaps = (gains.contrastive + gains.nested) / 2, gains.nested - gains.contrastive
-    controls = np.column_stack([truths.node_gain[:data], truths.noise_gain[:data]])
+    controls = np.column_stack([truths.node_gain, truths.noise_gain])[:data]
+    if experiment.likelihood._has_heavy_tails:  # an outlier's low likelihood escapes the slopes
+        surprise = truths.log_likelihood + truths.noise_entropy
+        controls = np.column_stack([controls, surprise[:data]])
     slopes = np.clip(control_slopes(middle, controls, weights), 0, 1)
     corrections = middle - controls @ slopes
     if experiment.likelihood._has_scale and data >= _DATA_FOR_EACH_PRODUCT * truths.w.shape[1]:

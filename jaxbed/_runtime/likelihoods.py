@@ -82,7 +82,11 @@ def _traits(likelihood: Likelihood, nodes: Host, ys: list[Host]) -> tuple[Traits
         and curvature.std() < 0.1 * curvature.mean()
     )
     scales = tuple(np.flatnonzero(is_scale).tolist())
-    traits = Traits(likelihood._traits.digest, True, is_smooth, is_coupled, scales)
+    is_centred = ys[0].shape[1] == size and not (is_coupled or scales)
+    for y, node in zip(ys, nodes, strict=True) if is_centred else ():
+        low, high = np.quantile(y, [0.1, 0.9], axis=0)
+        is_centred &= bool(np.all((low <= node) & (node <= high)))
+    traits = Traits(likelihood._traits.digest, True, is_smooth, is_coupled, scales, is_centred)
     return traits, np.sqrt(np.median(information, axis=0))
 
 

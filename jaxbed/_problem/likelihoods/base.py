@@ -140,6 +140,11 @@ class AbstractLikelihood(eqx.Module):
         return False
 
     @property
+    def _has_heavy_tails(self) -> bool:
+        """Whether a posterior may reach far beyond the Gaussian at its mode, at any noise."""
+        return False
+
+    @property
     def _is_additive(self) -> bool:
         """Whether y is the outputs plus Gaussian noise that does not depend on them."""
         return False

@@ -15,6 +15,9 @@ from .student import StudentNoise
 _DEAD_ZONE = 2.0
 # A limit that is infinite stands this many stds away, where its derivatives are still finite.
 _NO_LIMIT = 1e6
+# In prior stds of its output, the softest that a limit is made for a proposal. A Gaussian prior
+# under that probit has about the mean and the spread that it has when cut off.
+_SOFTENING = 0.4
 # A y within this share of a limit is the limit, rounded in another precision.
 _ROUNDING = 2e-7
 
@@ -64,21 +67,21 @@ class Censored(AbstractEntrywise):
         self._check_size(values.shape[-1])
         return [(side, like(limit, values)) for side, limit in limits]
 
-    def _beyond(self, side: int, limit: Any, outputs: Any) -> Any:
-        """How many stds the outputs lie past a limit."""
-        xp = namespace(outputs)
+    def _beyond(self, side: int, limit: Any, outputs: Any, scale: Any = None) -> Any:
+        """How many stds, or of `scale`, the outputs lie past a limit."""
+        xp, scale = namespace(outputs), self.noise._scale(outputs) if scale is None else scale
         is_set = xp.isfinite(limit)
-        distance = side * (outputs - xp.where(is_set, limit, 0)) / self.noise._scale(outputs)
+        distance = side * (outputs - xp.where(is_set, limit, 0)) / scale
         return xp.where(is_set, distance, -_NO_LIMIT)
 
     def _is_at(self, side: int, limit: Any, y: Any) -> Any:
         return side * y >= side * limit * (1 - side * namespace(y).sign(limit) * _ROUNDING)
 
-    def _log_probs(self, y: Any, outputs: Any) -> Any:
-        xp, scale = namespace(outputs), self.noise._scale(outputs)
+    def _log_probs(self, y: Any, outputs: Any, scale: Any = None) -> Any:
+        xp, scale = namespace(outputs), self.noise._scale(outputs) if scale is None else scale
         logs = self.noise._standard_log_density((y - outputs) / scale) - xp.log(scale)
         for (side, limit), (_, own) in zip(self._limits(outputs), self._limits(y), strict=True):
-            atom = self.noise._standard_log_cdf(self._beyond(side, limit, outputs))
+            atom = self.noise._standard_log_cdf(self._beyond(side, limit, outputs, scale))
             logs = xp.where(self._is_at(side, own, y), atom, logs)
         return logs
 
@@ -88,13 +91,13 @@ class Censored(AbstractEntrywise):
             self.noise._standard_log_density(z) - self.noise._standard_log_cdf(z)
         )
 
-    def _standard_terms(self, y: Any, outputs: Any) -> tuple[Any, Any]:
-        """The score and a positive curvature, for outputs in units of the noise."""
-        xp, z = namespace(outputs), (y - outputs) / self.noise._scale(outputs)
+    def _standard_terms(self, y: Any, outputs: Any, scale: Any) -> tuple[Any, Any]:
+        """The score and a positive curvature, for outputs in units of `scale`."""
+        xp, z = namespace(outputs), (y - outputs) / scale
         curvature = self.noise._standard_precision(z)
         score = z * curvature
         for side, limit in self._limits(outputs):
-            beyond = self._beyond(side, limit, outputs)
+            beyond = self._beyond(side, limit, outputs, scale)
             hazard, is_at = self._hazard(beyond), self._is_at(side, limit, y)
             exact = hazard * (hazard + beyond * self.noise._standard_precision(beyond))
             score = xp.where(is_at, side * hazard, score)
@@ -102,13 +105,22 @@ class Censored(AbstractEntrywise):
         return score, xp.maximum(curvature, 1e-20)
 
     def _scores(self, y: Any, outputs: Any) -> Any:
-        return self._standard_terms(y, outputs)[0] / self.noise._scale(outputs)
+        scale = self.noise._scale(outputs)
+        return self._standard_terms(y, outputs, scale)[0] / scale
 
     def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
-        # The expected information vanishes past a limit, even where the datum lies within it.
-        score, curvature = self._standard_terms(y, outputs)
-        slopes = jacobian * (curvature**0.5 / self.noise._scale(outputs))[:, None]
-        return Working(score / curvature**0.5, slopes, -self._log_prob(y, outputs))
+        """By the observed curvature: the expected one vanishes past a limit.
+
+        A reading at a limit cuts the prior off, and the curvature at that edge says nothing of how
+        wide the rest is. So the edge is softened.
+        """
+        xp, scale = namespace(outputs), self.noise._scale(outputs)
+        softer = xp.maximum(scale, _SOFTENING * xp.linalg.norm(jacobian, axis=1))
+        for side, limit in self._limits(outputs):
+            scale = xp.where(self._is_at(side, limit, y), softer, scale)
+        score, curvature = self._standard_terms(y, outputs, scale)
+        slopes = jacobian * (curvature**0.5 / scale)[:, None]
+        return Working(score / curvature**0.5, slopes, -self._log_probs(y, outputs, scale).sum())
 
     def _information(self, outputs: Any) -> Any:
         """Roughly: the noise's for the share of y within the limits, and that of the atoms."""
@@ -152,6 +164,10 @@ class Censored(AbstractEntrywise):
             is_past = self._is_at(side, limit, y) & (side * (outputs - limit) > 0)
             nearest = np.where(is_past, outputs, nearest)
         return self.noise._deviance(nearest, outputs)
+
+    @property
+    def _has_heavy_tails(self) -> bool:
+        return True
 
 
 def _as_limit(value: Any, name: str) -> Array | None:

@@ -52,6 +52,8 @@ class Traits(NamedTuple):
     is_coupled: bool = False
     # The outputs that leave the mean of y alone.
     scales: tuple[int, ...] = ()
+    # Whether each entry of y lies about its own output.
+    is_centred: bool = False
 
 
 class Likelihood(AbstractLikelihood):
@@ -188,6 +190,12 @@ class Likelihood(AbstractLikelihood):
         return jnp.vectorize(self._one_residual, signature="(y),(d)->(d)")(y, outputs)
 
     def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
+        if self._traits.is_centred:
+            # Iteratively reweighted least squares: far out, a bounded score would make steps crawl.
+            score, information = self._score(y, outputs), self._one_root(outputs) ** 2
+            secant = score / (y - outputs)
+            root = jnp.sqrt(jnp.where((secant > 0) & (secant < information), secant, information))
+            return Working(score / root, root[:, None] * jacobian, -self._log_prob(y, outputs))
         working = super()._working(y, outputs, jacobian)
         if not self._has_scale:
             return working
@@ -221,6 +229,10 @@ class Likelihood(AbstractLikelihood):
     @property
     def _has_information(self) -> bool:
         return self._traits.is_differentiable
+
+    @property
+    def _has_heavy_tails(self) -> bool:
+        return not (self._traits.is_smooth or self._has_scale)
 
     @property
     def _has_scale(self) -> bool:

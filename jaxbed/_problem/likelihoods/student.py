@@ -99,3 +99,7 @@ class StudentNoise(AbstractEntrywise):
     @property
     def _has_pathwise_gradient(self) -> bool:
         return True
+
+    @property
+    def _has_heavy_tails(self) -> bool:
+        return True
