@@ -98,17 +98,17 @@ class Bounds:
         return dataclasses.replace(self, below=self.below + below, above=self.above + above)
 
     def estimate(self, tolerance: Tolerance, evaluations: int, advice: str) -> Estimate:
-        converged = self.meets(tolerance)
+        converged = bool(self.meets(tolerance))
         message = (
             f"The EIG is known only to lie between {self.lower:.4g} and {self.upper:.4g} nats, "
             f"and ±{tolerance.at(self.eig):.2g} was asked for. {advice}"
         )
         return Estimate(
-            eig=self.eig,
-            entropy=self.eig + float(self.offset),
-            stderr=self.stderr,
-            lower=self.lower,
-            upper=self.upper,
+            eig=float(self.eig),
+            entropy=float(self.eig + self.offset),
+            stderr=float(self.stderr),
+            lower=float(self.lower),
+            upper=float(self.upper),
             converged=converged,
             method=self.method,
             evaluations=evaluations,
@@ -165,6 +165,16 @@ def _jumps(ordered: Host, replicates: int, clearance: float) -> tuple[Host, Host
     gaps = np.diff(ordered)[replicates - 1 : len(ordered) - replicates]
     is_jump = gaps > clearance * np.maximum(below, above)
     return replicates + np.flatnonzero(is_jump), (gaps + (below + above) / 2)[is_jump]
+
+
+def tail_allowance(terms: Float[np.ndarray, " nodes"], replicates: int) -> float:
+    """For a sum of these terms. Each replicate has one Sobol node in the farthest stratum.
+
+    The largest terms are those, and mostly fall short of the stratum's mean together. Their range
+    is about how far.
+    """
+    largest = np.sort(terms)[-replicates:]
+    return float(largest[-1] - largest[0])
 
 
 def jump_allowance(

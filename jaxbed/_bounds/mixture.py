@@ -32,6 +32,7 @@ from .interval import (
     jump_allowance,
     margin,
     standard_error,
+    tail_allowance,
     unseen_event,
 )
 from .scoring import score_sample
@@ -54,6 +55,8 @@ _DATA_GROWTH, _MOST_DOUBLINGS, _FEW_PAIRS = 16, 3, 2**26
 _SATURATED, _PATIENCE = 0.5, 4096
 # Within this many nats of log M, the ceiling is what keeps the bounds apart.
 _NEAR_CEILING = 3.0
+# A wider gap, in nats, says no more of how many nodes would close it.
+_TELLING_GAP = 1.5
 
 
 def most_data(components: int, pair_work: float) -> int:
@@ -214,6 +217,9 @@ class MixtureWay(AbstractWay):
             noise_variance = count * float(shares.var(axis=0, ddof=1).sum())
         counted = step.nodes if scored.is_merged else count
         jumps = jump_allowance(contrastive.mean(axis=0), replicates, counted, scored.places)
+        is_summed = scored.distinct is not None and not scored.is_merged
+        if is_summed:  # no noise then hides how skewed the replicates are
+            jumps += tail_allowance(contrastive[0] * weights, replicates)
         # Classes of equal gain show no jump. A wrong count there costs its square, and only lowers.
         miscount = min(max(value, 0), 1) * (replicates / counted) ** 2
         unscored = unseen_event(counted) if counted < step.nodes else 0.0
@@ -230,10 +236,14 @@ class MixtureWay(AbstractWay):
             rounding=sample.rounding,
         )
         variance = (standard_error(low) ** 2 + standard_error(high) ** 2) / 2
+        gap = max(float(np.mean(high - low)), 0.0)
+        if sample.components is not None and not is_summed:
+            # With no envelope, a few far data throw the upper bound out. More nodes soon end that.
+            variance, gap = standard_error(low) ** 2, min(gap, _TELLING_GAP)
         # Both variances are known only roughly. In doubt the noise is blamed, since data are cheap.
         node_variance = max(variance - 2 * noise_variance / data, 0.0)
         errors = _Errors(
-            gap=max(float(np.mean(high - low)), 0.0) + sample.unseen + miscount,
+            gap=gap + sample.unseen + miscount,
             jumps=jumps,
             noise_variance=max(noise_variance, (variance - node_variance) * data),
             node_variance=node_variance,
@@ -251,7 +261,7 @@ class MixtureWay(AbstractWay):
             distinct=scored.distinct,
             is_balanced=sample.components is None and not scored.is_merged,
             pair_work=sample.pair_work,
-            is_summed=scored.distinct is not None and not scored.is_merged,
+            is_summed=is_summed,
             errors=errors,
         )
 

@@ -1,5 +1,6 @@
 """Running a shipment at many points: on the user's executor, or in processes of our own."""
 
+import atexit
 import collections
 import concurrent.futures as futures
 import functools
@@ -98,6 +99,10 @@ def _pool(parcel: Parcel, workers: int, surroundings: tuple[Any, ...]) -> Any:
         initargs=(parcel, os.getpid()),
         env=_NO_GPU,
     )
+
+
+# A pool that lives until its modules are torn down ends with a traceback.
+atexit.register(_pool.cache_clear)
 
 
 def _until_a_death(
