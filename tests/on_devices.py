@@ -23,6 +23,8 @@ def results(devices):
         gain = jb.eig_objective(problem, nodes=jb.Sobol(128), rule=rule, **options)
         value, slope = jax.value_and_grad(gain)(design)
         values += [value, *np.ravel(slope)]
+    counts = jb.Problem(lambda x, t: t * x, jb.LogNormal(0, std=1), jb.Poisson())
+    values += jax.value_and_grad(jb.eig_objective(counts, nodes=jb.Sobol(128), **options))(2.0)
     values.append(jb.eig(problem, design, **options).upper)
     best = jb.optimize(darcy, jb.Box(design - 0.2, design + 0.2), starts=2, steps=4, **options)
     values += [*np.ravel(best.design), best.estimate.eig]

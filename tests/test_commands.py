@@ -172,6 +172,7 @@ def test_select_with_side_tables(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_convergence_resumes_and_finds_the_rates(tmp_path):
     path = written(tmp_path / "p.toml", SMALL_DARCY.replace("2e-3", "0.3") + FIXED)
     command = [

@@ -94,6 +94,7 @@ def test_nuisance_in_the_middle_under_a_correlated_prior(key):
     assert jb.models.linear_eig(problem, target=[0, 2]) == pytest.approx(truth)
 
 
+@pytest.mark.slow
 def test_nuisance_in_a_nonlinear_model(key):
     # The nuisance adds to the noise, so the gain is that of the target under more noise.
     prior = jb.Independent(jb.Uniform(0, 2), jb.Normal(0, std=0.4))
@@ -196,6 +197,7 @@ def test_bad_input(problem, design, message, key):
         jb.eig(problem, design, key=key)
 
 
+@pytest.mark.slow
 def test_error_terms_name_what_to_refine(key):
     def scaled(factor):
         return jb.Problem(lambda x, _: factor * x, STANDARD, UNIT)

@@ -33,6 +33,7 @@ def test_darcy_with_spacing(key):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+@pytest.mark.slow
 def test_darcy_past_the_mixtures_ceiling(key):
     problem = jb.models.darcy(noise_std=1e-4)
     design = jb.optimize(problem, jb.Sensors(5), key=key, rtol=0.05).design

@@ -82,6 +82,10 @@ def as_design(design: Any) -> Any:
     return jax.tree.map(convert, design, is_leaf=is_table)
 
 
+def effective_size(weights: Any) -> float:
+    return float(np.sum(weights) ** 2 / np.sum(np.square(weights)))
+
+
 def as_weights(weights: Any, count: int) -> Array:
     """Weights that sum to one; equal ones for `None`."""
     if weights is None:

@@ -8,11 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 from scipy.special import chdtri, softmax
 
-from .._base.arrays import Host, as_count, as_finite, generator, to_device
+from .._base.arrays import Host, as_count, as_finite, effective_size, generator, to_device
 from .._nodes.stream import Stream
 from .._problem.likelihoods.entrywise import AbstractEntrywise
 from .._problem.priors import Prior, Samples
-from .._problem.priors.posterior import Observation, Posterior, effective_size
+from .._problem.priors.posterior import Observation, Posterior
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._runtime.history import History

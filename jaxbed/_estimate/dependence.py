@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._problem.priors.posterior import effective_size
+from .._base.arrays import effective_size
 
 # The columns that are looked at, spread over the table.
 _COLUMNS = 64

@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy.special import ndtri
 
-from .._base.arrays import Host, as_weights, brief, generator, half_log_det
+from .._base.arrays import Host, as_weights, brief, effective_size, generator, half_log_det
 from .._bounds.enumeration import EnumerationWay
 from .._bounds.experiment import FixedSample, Sample
-from .._bounds.interval import Tolerance, as_tolerance, by_replicate
+from .._bounds.interval import Tolerance, as_tolerance
 from .._bounds.mixture import MixtureWay
-from .._entropy.mixture import Mixture, build_mixture, stand_in
+from .._entropy.mixture import Mixture, stand_in
 from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise
-from .._problem.priors.posterior import effective_size
 from .._problem.problem import check_noise
 from .._results.accuracy import warn
 from .._results.types import Estimate
@@ -28,6 +26,7 @@ from .._tables.frames import as_table
 from .._tables.table import Table
 from .dependence import copies, is_serial
 from .driver import ATOL, RTOL
+from .forecast_floor import forecast_floor
 from .schedule import refined
 
 _GROUPS = 16
@@ -36,8 +35,6 @@ HEADROOM = 2.0
 MAX_COLUMNS = 4096
 # Scoring takes time as the square of the members.
 _MOST_SCORED = 2**14
-# The share of simulated data that is clipped at each end, and their blur in their own spread.
-_CLIPPED, _BLUR = 0.01, 0.01
 
 
 class Ensemble(NamedTuple):
@@ -268,7 +265,7 @@ def score_columns(
     bounds = refined(MixtureWay(source, len(ensemble.groups), len(ensemble.groups)), tolerance)
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
-        low = _forecast_floor(ensemble, _as_predictors(sample, rng), forecasts, rng)
+        low = forecast_floor(sample, ensemble.values[:, forecasts], rng)
         offset = bounds.eig + bounds.offset - criterion
         bounds = dataclasses.replace(bounds, low=low, offset=offset)
         advice = (
@@ -291,42 +288,3 @@ def score_columns(
         bounds = bounds.widened(max(bounds.lower - criterion, 0), max(criterion - bounds.upper, 0))
     estimate = bounds.estimate(tolerance, runs, advice)
     return dataclasses.replace(estimate, warnings=ensemble.notes + estimate.warnings)
-
-
-def _as_predictors(sample: Sample, rng: np.random.Generator) -> Mixture:
-    """A Gaussian mixture whose data tell no more than the sample's do.
-
-    Other data are simulated, clipped where they are outliers, and blurred a little.
-    """
-    if sample.components is None:
-        return sample.mixture
-    y = sample.components.likelihood._sample(rng, sample.components.outputs)
-    y = np.clip(y, *np.quantile(y, [_CLIPPED, 1 - _CLIPPED], axis=0))
-    blur = GaussianNoise(std=np.where((spread := y.std(axis=0)) > 0, _BLUR * spread, 1))
-    return build_mixture(y, blur, sample.mixture.weights)
-
-
-def _forecast_floor(
-    ensemble: Ensemble, mixture: Mixture, forecasts: list[int], rng: np.random.Generator
-) -> Host:
-    """Replicates of Barber and Agakov's lower bound, for the forecast that is best predicted.
-
-    A forecast's normal scores have a known entropy; a linear prediction of them, fitted on the
-    other groups, bounds the entropy that the data leave.
-    """
-    weights, groups, floors = ensemble.weights, ensemble.groups, []
-    spread = np.sqrt(weights)[:, None] * mixture.means
-    noise = mixture._replace(means=0 * mixture.means).covariance
-    for column in ensemble.values[:, forecasts].T:
-        order = np.lexsort((rng.random(len(column)), column))
-        scores, gains = np.empty(len(column)), np.empty(len(column))
-        scores[order] = ndtri(np.cumsum(weights[order]) - weights[order] / 2)
-        for own in (groups == group for group in range(groups.max() + 1)):
-            share = weights[~own].sum()
-            link = spread[~own].T @ (np.sqrt(weights) * scores)[~own] / share
-            slopes = np.linalg.solve(spread[~own].T @ spread[~own] / share + noise, link)
-            errors = (scores - mixture.means @ slopes) ** 2 + slopes @ noise @ slopes
-            left = max(weights[~own] @ errors[~own] / share, 1e-12)
-            gains[own] = 0.5 * (scores[own] ** 2 - errors[own] / left - math.log(left))
-        floors.append(by_replicate(gains, weights, groups))
-    return max(floors, key=lambda floor: floor.mean() - 3 * floor.std() / math.sqrt(len(floor)))

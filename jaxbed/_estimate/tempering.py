@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from .._base.arrays import Host
+from .._base.arrays import Host, effective_size
 from .._nodes.stream import REPLICATES, Stream, groups_of
-from .._problem.priors.posterior import effective_size
 from .._runtime.progress import progress
 
 MAX_STAGES, _MAX_MOVES = 200, 40

@@ -20,7 +20,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from .._base.arrays import Host, brief, is_double, power_of_two_above, power_of_two_below
-from .._base.blocks import block_numbers, length
+from .._base.blocks import block_numbers
 from .._problem.likelihoods import BadOutputs
 from .._problem.priors import Prior
 from .._problem.priors.posterior import (
@@ -30,7 +30,8 @@ from .._problem.priors.posterior import (
     log_weights,
     observations,
 )
-from .._problem.problem import FieldModel, observe, run, solve
+from .._problem.problem import FieldModel, run
+from . import programs
 from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .failures import RunFailed, gist, guarded, without_callback_logs
 from .history import History
@@ -53,49 +54,10 @@ _THREAD_WORK = 5e5
 _MOST_STACKED, _STACKED_OUTPUTS = 32, 256
 
 
-def _parameters(shared: Any, w: Array) -> Array:
-    return jax.vmap(lambda w: shared[0].from_latent(w))(w)
-
-
-def _at(prior: Prior | None, row: Array) -> Array:
-    return row if prior is None else prior.from_latent(row)
-
-
-def _states(shared: Any, rows: Array) -> Any:
-    traced, prior = shared
-    return jax.vmap(lambda row: solve(traced.forward, _at(prior, row)))(rows)
-
-
-def _observed(shared: Any, states: Any) -> Array:
-    traced, prior, design = shared
-    return jax.vmap(lambda state: observe(traced.forward, _at(prior, state), design))(states)
-
-
-def _observed_at_each(shared: Any, states: Any) -> Float[Array, "rows room outputs"]:
-    """For the first `count` of a stack of designs, so that one program serves every count."""
-    traced, designs, count, blank = shared
-
-    def add(k: Array, outputs: Array) -> Array:
-        design = jax.tree.map(lambda leaf: leaf[k] if eqx.is_array(leaf) else leaf, designs)
-        return outputs.at[k].set(_observed((traced, None, design), states))
-
-    outputs = jnp.broadcast_to(blank[:, None], (len(blank), length(states), blank.shape[1]))
-    return jax.lax.fori_loop(0, count, add, outputs).swapaxes(0, 1)
-
-
 def _form(design: Any) -> Any:
     """Designs of one form differ only in the values of their arrays."""
     arrays, static = partition(design)
     return static, tuple(None if one is None else (one.shape, one.dtype) for one in arrays)
-
-
-def _jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
-    traced, prior, design, mode = shared
-
-    def twice(w: Array) -> tuple[Array, Array]:
-        return (run(traced.forward, prior.from_latent(w), design),) * 2
-
-    return jax.vmap(mode(twice, has_aux=True))(w)
 
 
 class Model:
@@ -191,7 +153,7 @@ class Model:
                 ]
             w = base_latents(posterior, w)
         with jax.enable_x64(self._double):
-            kernel = Kernel(_parameters, (self._base, self.traced.digest))
+            kernel = Kernel(programs.parameters, (self._base, self.traced.digest))
             # Mapping latents costs next to nothing, so one padded size serves.
             sizes = batch_sizes(len(w), 1024, True, 1024)
             return run_batches(kernel, w, sizes, label="Drawing nodes")
@@ -225,11 +187,11 @@ class Model:
         """`rows` are the latents of `prior`, or with None the parameters."""
         split = isinstance(self.forward, FieldModel)
         with jax.enable_x64(self._double):
-            first = Kernel(_states, (self.placed, prior), self.devices)
+            first = Kernel(programs.states, (self.placed, prior), self.devices)
             stacks = self._stacks(designs) if self._stacks_designs and prior is None else []
             seconds = [kernel for kernel, _ in stacks] or [
                 Kernel(
-                    _observed,
+                    programs.observed,
                     (self._placed_for(design), None if split else prior, design),
                     self.devices,
                 )
@@ -280,7 +242,7 @@ class Model:
                     np.int32(len(own)),
                     np.zeros((room, form.size), form.dtype),
                 )
-                stacks.append((Kernel(_observed_at_each, shared, self.devices), own))
+                stacks.append((Kernel(programs.observed_at_each, shared, self.devices), own))
         return stacks
 
     @contextlib.contextmanager
@@ -301,7 +263,7 @@ class Model:
         if latent and self._posterior is not None:
             rows, latent = self.parameters(rows), False
         prior = self._placed_prior if latent else None
-        kernel = Kernel(_states, (self.placed, prior), self.devices)
+        kernel = Kernel(programs.states, (self.placed, prior), self.devices)
         states = self._run(kernel, rows, prior, self.size, 1, kernel.suits_threads, False)
         return placed(states, self.devices)
 
@@ -347,7 +309,9 @@ class Model:
 
     def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:
         return Kernel(
-            _jacobians, (self._placed_for(design), self._placed_prior, design, mode), self.devices
+            programs.jacobians,
+            (self._placed_for(design), self._placed_prior, design, mode),
+            self.devices,
         )
 
     def _jacobian_size(self, passes: int) -> int:

@@ -2,11 +2,12 @@
 
 from .base import AbstractLikelihood, BadOutputs
 from .censored import Censored
-from .counts import Bernoulli, Binomial, Multinomial, Poisson
 from .custom import Likelihood
 from .exponential_cov import ExponentialCov
 from .gaussian import GaussianNoise, only_gaussian
+from .rates import Multinomial, Poisson
 from .student import StudentNoise
+from .trials import Bernoulli, Binomial
 
 __all__ = [
     "AbstractLikelihood",

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import chdtri, ndtr, ndtri
 
-from ..._base.arrays import Host, matmul, to_device
+from ..._base.arrays import Host, effective_size, matmul, to_device
 from ..._results.accuracy import warn
 from .base import Prior
 from .gaussian import leading_root
@@ -34,13 +34,9 @@ class _Copula(NamedTuple):
         return np.column_stack([np.interp(t, table, KNOTS) for t, table in columns])
 
 
-def _effective_size(weights: Host) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def _smoothed(t: Host, weights: Host) -> Host:
     """t against its normal score, by local lines. Beyond the draws it goes on straight."""
-    order, size = np.argsort(t), _effective_size(weights)
+    order, size = np.argsort(t), effective_size(weights)
     ranks = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     z = np.linspace(-1, 1, _QUANTILES) * (reach := -ndtri(0.5 / size))
     values, at = np.interp(ndtr(z), ranks, t[order]), np.clip(KNOTS, 0.5 - reach, reach - 0.5)
@@ -71,7 +67,7 @@ def _fit(x: Host, weights: Host, support: tuple[Host, Host, Host, Host]) -> _Cop
 
 def _misfit(uniforms: Float[np.ndarray, "draws axes"], weights: Host, tests: int) -> float:
     """In nats, from Freeman and Tukey's χ² on even cells; zero if chance explains it."""
-    size, axes = _effective_size(weights), uniforms.shape[1]
+    size, axes = effective_size(weights), uniforms.shape[1]
     side = int(np.clip((size / 10) ** (1 / axes), 2, 24 if axes == 1 else 6))
     cells = np.minimum(uniforms * side, side - 1).astype(int) @ side ** np.arange(axes)
     shares = np.bincount(cells, weights, side**axes) / weights.sum()
@@ -132,11 +128,11 @@ class Fitted(Prior):
                 f"Draw {np.isfinite(x).all(axis=1).argmin()} is not finite. Remove it."
             )
         needed = max(_FEWEST_DRAWS, 4 * x.shape[1])
-        if x.shape[1] > _MOST_PARAMETERS or _effective_size(weights) < needed:
+        if x.shape[1] > _MOST_PARAMETERS or effective_size(weights) < needed:
             raise ValueError(
                 f"Fitted takes up to {_MOST_PARAMETERS:,} parameters, and for these {x.shape[1]:,} "
                 f"at least {needed:,} effective draws, one in each row; got "
-                f"{_effective_size(weights):,.0f}."
+                f"{effective_size(weights):,.0f}."
             )
         if few := [k for k, column in enumerate(x.T) if len(np.unique(column)) < _FEWEST_VALUES]:
             raise ValueError(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtr
@@ -130,7 +129,3 @@ def base_latents(prior: Posterior, w: Any) -> Any:
 def log_weights(prior: Posterior, w: Any, log_likelihood: Any) -> Any:
     """Of those nodes, up to a constant, given the log likelihood of all data at each."""
     return 0.5 * (w**2 - base_latents(prior, w) ** 2).sum(1) + log_likelihood
-
-
-def effective_size(weights: Any) -> float:
-    return float(np.sum(weights) ** 2 / np.sum(np.square(weights)))

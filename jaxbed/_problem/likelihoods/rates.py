@@ -1,0 +1,146 @@
+"""Counts of events, and of trials by class."""
+
+import abc
+import itertools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.arrays import Host, as_count, brief, namespace
+from .base import MOST_OUTCOMES, BadOutputs
+from .counts import AbstractCounts, all_combinations, floored, refuse_outputs, within
+from .entrywise import refuse_entry, special
+
+# Probabilities may sum to this far from 1, by the rounding of float32.
+_ROUNDING_OF_A_SUM = 1e-4
+# A count exceeds λ + 8 (√λ + 1) with a probability under 1e-11.
+_COUNT_REACH = 8
+
+
+class _AbstractRates(AbstractCounts):
+    """Independent Poisson counts. Given their total they are multinomial."""
+
+    @abc.abstractmethod
+    def _means(self, outputs: Any) -> Any: ...
+
+    def _natural(self, outputs: Any) -> tuple[Any, Any]:
+        means = self._means(outputs)
+        return namespace(outputs).log(floored(means)), means
+
+    def _log_probs(self, y: Any, outputs: Any) -> Any:
+        means = self._means(outputs)
+        return self._log_base(y) + special(y, outputs).xlogy(y, means) - means
+
+    def _best_log_probs(self, y: Host) -> Host:
+        return self._log_base(y) + special(y).xlogy(y, y) - y
+
+    def _embedded(self, outputs: Any) -> Any:
+        return 2 * floored(self._means(outputs)) ** 0.5
+
+
+class Poisson(_AbstractRates):
+    """Each entry of y is a count, whose mean is its output."""
+
+    def _means(self, outputs: Any) -> Any:
+        return within(outputs, math.inf)
+
+    def _log_base(self, y: Any) -> Any:
+        return -special(y).gammaln(y + 1)
+
+    def _scores(self, y: Any, outputs: Any) -> Any:
+        return y * self._information(outputs) - 1
+
+    def _information(self, outputs: Any) -> Any:
+        return 1 / floored(self._means(outputs))
+
+    def _sample(self, random: Any, outputs: Any) -> Any:
+        means = self._means(outputs)
+        if namespace(outputs) is np:
+            return random.poisson(means).astype(float)
+        return _poisson(random, jax.lax.stop_gradient(means))
+
+    def _outcomes(self, outputs: Any) -> Host | None:
+        if namespace(outputs) is not np:
+            return None
+        most = self._means(outputs).max(axis=0)
+        return all_combinations(np.ceil(most + _COUNT_REACH * (np.sqrt(most) + 1)))
+
+    def _check(self, outputs: Host) -> None:
+        remedy = "Make it positive, as by jnp.exp, and no more than 1e15."
+        refuse_outputs(outputs, 1e15, "mean of a count", remedy)
+
+    def _check_data(self, y: Host) -> None:
+        refuse_entry((y % 1 != 0) | (y < 0), y, "a count is a whole number, and not negative")
+
+
+def _poisson(key: Any, means: Any) -> Any:
+    """JAX's sampler works in float32, which fails for large means. Those are as good as normal."""
+    is_large = means > 1e5
+    exact = jax.random.poisson(key, jnp.where(is_large | jnp.isnan(means), 0, means))
+    normal = jax.random.normal(key, means.shape, means.dtype)
+    return jnp.where(is_large, jnp.round(means + jnp.sqrt(means) * normal), exact).astype(
+        means.dtype
+    )
+
+
+class Multinomial(_AbstractRates):
+    """y counts how `trials` fall into classes. The outputs are the probabilities of the classes."""
+
+    trials: int = eqx.field(static=True)
+
+    def __init__(self, trials: int) -> None:
+        self.trials = as_count(trials, "trials")
+
+    def _means(self, outputs: Any) -> Any:
+        chances, xp = within(outputs, 1), namespace(outputs)
+        total = chances.sum(axis=-1, keepdims=True)
+        return self.trials * chances / xp.where(abs(total - 1) < _ROUNDING_OF_A_SUM, total, xp.nan)
+
+    def _embedded(self, outputs: Any) -> Any:
+        # Entry by entry, since a table may hold the classes of several experiments.
+        return 2 * floored(self.trials * within(outputs, 1)) ** 0.5
+
+    @property
+    def _is_independent(self) -> bool:
+        return False
+
+    def _log_base(self, y: Any) -> Any:
+        log_of_total = self.trials * (math.log(self.trials) - 1) - math.lgamma(self.trials + 1)
+        return -special(y).gammaln(y + 1) - log_of_total / y.shape[-1]
+
+    def _scores(self, y: Any, outputs: Any) -> Any:
+        return self.trials * (y / floored(self._means(outputs)) - 1)
+
+    def _information(self, outputs: Any) -> Any:
+        return self.trials**2 / floored(self._means(outputs))
+
+    def _sample(self, random: Any, outputs: Any) -> Any:
+        chances = self._means(outputs) / self.trials
+        if namespace(outputs) is np:
+            return random.multinomial(self.trials, chances).astype(float)
+        chances = jax.lax.stop_gradient(chances)
+        return jax.random.multinomial(random, self.trials, chances, dtype=outputs.dtype)
+
+    def _outcomes(self, outputs: Any) -> Host | None:
+        """Stars and bars."""
+        bars = outputs.shape[-1] - 1
+        if math.comb(self.trials + bars, bars) > MOST_OUTCOMES:
+            return None
+        places = itertools.combinations(range(self.trials + bars), bars)
+        return np.diff([(-1, *own, self.trials + bars) for own in places], axis=1) - 1.0
+
+    def _check(self, outputs: Host) -> None:
+        remedy = "Return the probability of every class of one experiment, the last one too."
+        refuse_outputs(outputs, 1, "probability", remedy)
+        if (is_bad := np.isnan(self._means(outputs)[:, 0])).any():
+            row = int(is_bad.argmax())
+            raise BadOutputs(row, f"The probabilities sum to {outputs[row].sum():.6g}", remedy)
+
+    def _check_data(self, y: Host) -> None:
+        refuse_entry((y % 1 != 0) | (y < 0), y, "a count is a whole number, and not negative")
+        if y.sum() != self.trials:
+            raise ValueError(f"y is {brief(y)}, which is impossible: it must sum to {self.trials}.")
