@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxbed as jb
+from jaxbed._bounds.mixture import MixtureWay
 
 STANDARD = jb.Normal(0, std=1)
 MEANS, CHANCES = np.array([0.3, 2.0, 40.0]), np.array([0.2, 0.7, 0.1])
@@ -243,3 +244,14 @@ def test_float32(key, single):
     for name in ("death process", "counts, t = 10", "Student noise"):
         problem, truth, design, *_ = known.__wrapped__(name)
         assert jb.eig(problem, design, key=key).eig == pytest.approx(truth, rel=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+def test_more_data_are_not_drawn_where_only_more_nodes_would_help(key, monkeypatch):
+    steps, refine = [], MixtureWay.refine
+    monkeypatch.setattr(
+        MixtureWay, "refine", lambda way, step: steps.append(step) or refine(way, step)
+    )
+    problem = jb.Problem(lambda x, _: 1e4 * x, jb.Uniform([0, 0], 1), jb.Poisson())
+    assert not jb.eig(problem, key=key, max_evaluations=256).converged
+    assert max(step.data for step in steps) <= 8192

@@ -78,6 +78,7 @@ class _Errors(NamedTuple):
     node_variance: float  # of the mean
     rounding: float
     gap_rate: float = _GAP_RATE
+    telling_gap: float = math.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,7 +176,8 @@ class MixtureWay(AbstractWay):
         """The forecast for these sizes."""
         errors, with_data = self.errors, self._nodes_with_data(nodes, data)
         growth = with_data / self._nodes_with_data(self.nodes, self.data)
-        gap = errors.gap * (self.nodes / nodes) ** errors.gap_rate
+        gap = errors.gap if nodes == self.nodes else min(errors.gap, errors.telling_gap)
+        gap *= (self.nodes / nodes) ** errors.gap_rate
         # A datum's own node has about exp(gain) / M of its mixture density.
         gap = max(gap, min(errors.gap, math.exp(min(least_gain, 100)) / nodes))
         if with_data < nodes:
@@ -236,18 +238,18 @@ class MixtureWay(AbstractWay):
             rounding=sample.rounding,
         )
         variance = (standard_error(low) ** 2 + standard_error(high) ** 2) / 2
-        gap = max(float(np.mean(high - low)), 0.0)
-        if sample.components is not None and not is_summed:
+        if is_drawn := sample.components is not None and not is_summed:
             # With no envelope, a few far data throw the upper bound out. More nodes soon end that.
-            variance, gap = standard_error(low) ** 2, min(gap, _TELLING_GAP)
+            variance = standard_error(low) ** 2
         # Both variances are known only roughly. In doubt the noise is blamed, since data are cheap.
         node_variance = max(variance - 2 * noise_variance / data, 0.0)
         errors = _Errors(
-            gap=gap + sample.unseen + miscount,
+            gap=max(float(np.mean(high - low)), 0.0) + sample.unseen + miscount,
             jumps=jumps,
             noise_variance=max(noise_variance, (variance - node_variance) * data),
             node_variance=node_variance,
             rounding=sample.rounding,
+            telling_gap=_TELLING_GAP if is_drawn else math.inf,
         )
         if self.nodes:
             errors = errors._replace(gap_rate=self._gap_rate(step.nodes, errors.gap))
