@@ -238,13 +238,15 @@ class MixtureWay(AbstractWay):
             rounding=sample.rounding,
         )
         variance = (standard_error(low) ** 2 + standard_error(high) ** 2) / 2
+        gap = max(float(np.mean(high - low)), 0.0)
         if is_drawn := sample.components is not None and not is_summed:
-            # With no envelope, a few far data throw the upper bound out. More nodes soon end that.
-            variance = standard_error(low) ** 2
+            # With no envelope, a few far data scatter the upper bound. Like the gap, that is ended
+            # by more nodes and not by more data.
+            variance, gap = standard_error(low) ** 2, gap + max(margin(high) - margin(low), 0)
         # Both variances are known only roughly. In doubt the noise is blamed, since data are cheap.
         node_variance = max(variance - 2 * noise_variance / data, 0.0)
         errors = _Errors(
-            gap=max(float(np.mean(high - low)), 0.0) + sample.unseen + miscount,
+            gap=gap + sample.unseen + miscount,
             jumps=jumps,
             noise_variance=max(noise_variance, (variance - node_variance) * data),
             node_variance=node_variance,
