@@ -92,6 +92,7 @@ def harder_efforts(
     dim: int,
     gaps: Float[np.ndarray, " data"],
     unevenness: Float[np.ndarray, " data"],
+    has_heavy_tails: bool,
 ) -> Iterator[Effort]:
     """Ever harder ones, against what kept the bounds of these data apart.
 
@@ -101,7 +102,9 @@ def harder_efforts(
     that is drawn as widely as its prior.
     """
     starts, ridge_steps, draws, pilot_draws, copies = effort
-    fits = draws >= _MANY_DRAWS and gaps.mean() < _SMALL_GAP
+    # Outliers make modes of their own, so there a few failures say nothing of the shape.
+    usual_gap = np.median(gaps) if has_heavy_tails else gaps.mean()
+    fits = draws >= _MANY_DRAWS and usual_gap < _SMALL_GAP
     is_curved = dim > 1 and not fits and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
     is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
     lacks_modes = gaps[is_missed].sum() > max(gaps.sum() / 2, 0)

@@ -113,7 +113,8 @@ class ImportanceWay(AbstractWay):
         hopeful_gap = max(errors.gap - errors.gap_error, errors.gap / 4)
         plans = [self._plan(self.effort, errors._replace(gap=hopeful_gap), goal, budget)]
         gaps = self._finite_gains.nested - self._finite_gains.contrastive
-        harder = list(harder_efforts(self.effort, dim, gaps, self.gains.unevenness))
+        is_heavy = experiment.likelihood._has_heavy_tails
+        harder = list(harder_efforts(self.effort, dim, gaps, self.gains.unevenness, is_heavy))
         errors = errors._replace(datum_std=errors.sound_datum_std)
         for before, effort in zip([self.effort, *harder], harder, strict=False):
             narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING
