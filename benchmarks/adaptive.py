@@ -15,7 +15,7 @@ def run():
     with warnings.catch_warnings(action="ignore"):
         found = adaptive_gain(TRIALS, jax.random.key(0))
     rows = [
-        ["each by `compare`, after `condition`", f"{found:.4f}"],
+        ["each by `compare` at rtol 0.05, after `condition`", f"{found:.4f}"],
         ["each by exact sums", f"{greedy_gain(TRIALS):.4f}"],
         ["the best fixed design, all at 7", f"{known('working memory, ten trials').truth:.4f}"],
     ]

@@ -22,7 +22,7 @@ _MARGINAL = [(50, 2**16), (100, 2**16), (200, 2**17), (400, 2**17), (800, 2**17)
 @functools.cache
 def _objective(name, data):
     problem, _, design, *_ = known(name)
-    options = {"nodes": jb.Sobol(data // 8), "rule": jb.Paired(data)}
+    options = {"nodes": jb.Sobol(min(data, 1024)), "rule": jb.Paired(data)}
     return jax.jit(lambda key: jb.eig_objective(problem, key=key, **options)(design))
 
 
@@ -77,7 +77,7 @@ def nested_sizes(name):
 
 METHODS = {
     "`eig`": (ours, [0.04, 0.028, 0.02, 0.016, 0.012, 0.008]),
-    "`eig_objective`": (fixed, [2**k for k in range(11, 18)]),
+    "`eig_objective`": (fixed, [2**k for k in range(8, 16)]),
     "Pyro, marginal": (marginal, _MARGINAL),
     "Pyro, nested": (nested, None),
 }

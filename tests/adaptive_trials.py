@@ -46,6 +46,6 @@ def adaptive_gain(trials, key):
 
     @functools.cache
     def best(seen):
-        return LENGTHS[jb.compare(problem(seen), list(LENGTHS), key=key).best]
+        return LENGTHS[jb.compare(problem(seen), list(LENGTHS), key=key, rtol=0.05).best]
 
     return _mean_gain(trials, lambda seen, _: best(tuple(sorted(seen))))
