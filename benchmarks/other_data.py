@@ -15,6 +15,8 @@ from benchmarks.time_to_error import adaptive
 GOAL, SEEDS = 0.005, 20
 # Pyro's inner sizes, the calls that show the error of each, and the nodes that stand for the truth.
 _INNER, _TRIALS, _EXACT = (128, 256, 512, 1024, 2048, 4096), 200, 8192
+# The 64 outcomes of the logistic runs are summed, so there only the nodes count.
+_DATA_FOR_EACH_NODE = {"docking": 32, "logistic regression": 1}
 # Steps of training and final samples. The variance of those alone needs over 40,000.
 _MARGINAL = [(50, 2**16), (100, 2**16), (200, 2**17), (400, 2**17), (800, 2**17)]
 
@@ -22,7 +24,10 @@ _MARGINAL = [(50, 2**16), (100, 2**16), (200, 2**17), (400, 2**17), (800, 2**17)
 @functools.cache
 def _objective(name, data):
     problem, _, design, *_ = known(name)
-    options = {"nodes": jb.Sobol(min(data, 1024)), "rule": jb.Paired(data)}
+    options = {
+        "nodes": jb.Sobol(max(data // _DATA_FOR_EACH_NODE[name], 128)),
+        "rule": jb.Paired(data),
+    }
     return jax.jit(lambda key: jb.eig_objective(problem, key=key, **options)(design))
 
 
@@ -77,7 +82,7 @@ def nested_sizes(name):
 
 METHODS = {
     "`eig`": (ours, [0.04, 0.028, 0.02, 0.016, 0.012, 0.008]),
-    "`eig_objective`": (fixed, [2**k for k in range(8, 16)]),
+    "`eig_objective`": (fixed, [2**k for k in range(8, 17)]),
     "Pyro, marginal": (marginal, _MARGINAL),
     "Pyro, nested": (nested, None),
 }
@@ -89,36 +94,33 @@ def once(name, method, setting):
 
 
 def measured(name, method):
-    """The first setting that reaches the goal, or else the last, with its RMSE and warm time."""
+    """The RMSE, and the warm and cold time, of the first setting that reaches the goal."""
     trial, settings = METHODS[method]
     truth, seeds = known(name).truth, range(SEEDS if method.startswith("`") else SEEDS // 4)
     if settings is None:
         trial(name, (1, 128), 0)
         value, seconds = trial(name, setting := nested_sizes(name), 0)
         assert abs(value - truth) < 4 * GOAL
-        return setting, GOAL, seconds
+        return GOAL, seconds, seconds
     for setting in settings:
         trial(name, setting, SEEDS)
         values, seconds = np.transpose([trial(name, setting, seed) for seed in seeds])
         if (error := rmse(values, truth)) <= GOAL:
             break
-    return setting, error, np.median(seconds)
+    return error, np.median(seconds), alone(once, name, method, setting)[0]
 
 
 def run():
     rows = []
     for name in ("docking", "logistic regression"):
-        found = {}
-        for method in METHODS:
-            setting, error, warm = measured(name, method)
-            found[method] = error, warm, alone(once, name, method, setting)[0]
+        found = {method: measured(name, method) for method in METHODS}
         peers = [times for m, (error, *times) in found.items() if m[0] != "`" and error <= GOAL]
         for method, (error, *times) in found.items():
             row = [name, method, f"{error:.4f}"]
             for seconds, best in zip(times, np.min(peers, axis=0), strict=True):
                 row += [
                     f"{seconds:.3g}",
-                    f"{best / seconds:,.1f}" if error <= GOAL else "not reached",
+                    f"{best / seconds:,.3g}" if error <= GOAL else "not reached",
                 ]
             rows.append(row)
     return table(["problem", "method", "RMSE", "warm s", "× Pyro", "cold s", "× Pyro"], rows)

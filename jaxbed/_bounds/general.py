@@ -30,6 +30,7 @@ from .._entropy.density import NEVER
 from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise, Likelihood
 from .._runtime.batches import batch_sizes, run_batches
 from .._runtime.kernel import Kernel
+from .score_control import explained, noise_terms
 
 # The nodes of one tile. Room for tiles grows by this factor, so that few programs serve all sizes.
 _TILE, _TILE_GROWTH = 512, 16
@@ -177,6 +178,9 @@ def sampled_gains(
         sums[:, 2] / np.maximum((1 - is_in[index]) @ (weights @ is_in), 1e-300),
     )
     contrastive = sums[:, 1] / total - np.log(total)
+    if moments := likelihood._moments(outputs[at]):
+        terms = noise_terms(y.reshape(rounds, len(at), -1), *moments)
+        contrastive -= explained(contrastive.reshape(rounds, -1), terms, groups[at]).ravel()
     with np.errstate(divide="ignore"):
         nested = contrastive + capped(np.log(total) - np.log(others), weights[index] + 1e-300)
     return Gains(*(part.reshape(rounds, -1) for part in (contrastive, nested, -own)))

@@ -103,6 +103,10 @@ class AbstractLikelihood(eqx.Module):
         """Every y that can come, if there are at most `MOST_OUTCOMES`."""
         return None
 
+    def _moments(self, outputs: Float[np.ndarray, "nodes outputs"]) -> tuple[Host, Host] | None:
+        """The mean and the variance of each entry of y, if those are independent counts."""
+        return None
+
     def _spelled_out(self, outputs: int) -> "AbstractLikelihood":
         """With its settings given output by output, so that all of one size share programs."""
         return self

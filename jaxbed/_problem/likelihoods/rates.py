@@ -51,6 +51,9 @@ class Poisson(_AbstractRates):
     def _log_base(self, y: Any) -> Any:
         return -special(y).gammaln(y + 1)
 
+    def _moments(self, outputs: Host) -> tuple[Host, Host]:
+        return (self._means(outputs),) * 2
+
     def _scores(self, y: Any, outputs: Any) -> Any:
         return y * self._information(outputs) - 1
 
