@@ -7,6 +7,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - search.md
   - data.md
   - choosing.md
   - intervals.md

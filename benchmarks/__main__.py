@@ -14,6 +14,7 @@ SPEED = [
     "time_to_error",
     "other_data",
     "loop",
+    "search",
     "scaling",
     "selection",
     "reading",

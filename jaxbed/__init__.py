@@ -45,9 +45,8 @@ if TYPE_CHECKING:
     from ._results.accuracy import AccuracyWarning
     from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
     from ._runtime.simulator import Simulator
-    from ._search.search import optimize
-    from ._search.sensors import Sensors
-    from ._search.spaces import Box
+    from ._search.optimize import optimize
+    from ._search.spaces import Box, Choice, Sensors, Shares, Times
     from ._search.survey import gain_curve, gain_map
     from ._select.selection import select
 
@@ -78,9 +77,8 @@ _MODULES = {
     "_estimate.ensemble": "eig_from_outputs",
     "_estimate.condition": "condition",
     "_estimate.error_terms": "error_terms",
-    "_search.spaces": "Box",
-    "_search.sensors": "Sensors",
-    "_search.search": "optimize",
+    "_search.spaces": "Box Times Choice Shares Sensors",
+    "_search.optimize": "optimize",
     "_search.survey": "gain_curve gain_map",
     "_select.selection": "select",
     "_io.results": "load save",
@@ -93,6 +91,7 @@ __all__ = [
     "Binomial",
     "Box",
     "Censored",
+    "Choice",
     "Comparison",
     "Distribution",
     "ErrorTerms",
@@ -119,9 +118,11 @@ __all__ = [
     "Samples",
     "Selection",
     "Sensors",
+    "Shares",
     "Simulator",
     "Sobol",
     "StudentNoise",
+    "Times",
     "Transformed",
     "Uniform",
     "compare",

@@ -97,7 +97,7 @@ def test_the_search_at_low_noise_beats_every_layout_on_a_grid(key):
     rows = FIELDS.T[np.all(np.round(10 * MESH.points) % 2 == 0, axis=1)]
     triples = rows[list(itertools.combinations(range(len(rows)), 3))]
     grid = 0.5 * np.linalg.slogdet(np.eye(3) + 1e6 * triples @ triples.mT)[1].max()
-    assert best.criterion == "laplace"
+    assert best.criterion == "linear"
     assert exact(best.design, 1e-6 * np.eye(3)) >= grid - 1e-4
     points = np.array([[0.5, 0.5], [0.15, 0.75]])
     added = [exact(np.vstack([best.design, at]), 1e-6 * np.eye(4)) for at in points]

@@ -73,7 +73,7 @@ def test_messages(key):
     problem = jb.Problem(simulator, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
     for attempt in (
         lambda: jax.grad(lambda d: simulator(POINTS[0], d).sum())(1.0),
-        lambda: jb.optimize(problem, jb.Box(0, 1), key=key),
+        lambda: jb.gain_map(problem, [], [[0, 0]], key=key),
         lambda: jb.eig_objective(problem, key=key)(1.0),
     ):
         with pytest.raises(ValueError, match="select"):
@@ -180,3 +180,10 @@ def test_two_answers_for_one_x(key, tmp_path):
                 jb.eig(problem, key=key)
         with pytest.warns(UserWarning, match="is random"):
             jb.Simulator(simulate, executor=pool).run(np.arange(20.0)[:, None])
+
+
+def test_the_same_workers_serve_every_design_of_numbers():
+    simulator = jb.Simulator(lambda x, design: [os.getpid(), design["at"]])
+    runs = np.vstack([simulator.run(POINTS, {"at": np.array(1.0 * at)}) for at in range(8)])
+    np.testing.assert_array_equal(runs[:, 1], np.arange(8).repeat(len(POINTS)))
+    assert len(set(runs[:, 0])) <= os.cpu_count()

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from .._base.arrays import as_design, is_double
 from .._base.text import counted, printable
@@ -73,10 +72,7 @@ def _case(study: Study, sweep: Sweep, job: Job, checkpoints: Checkpoints) -> Cas
     assert study.spec.batch is not None
     noise = sweep.problem.noise if job.noise_std is None else study.noise(job.noise_std)
     if job.design_index is not None:
-        design = as_design(study.spec.batch.designs[job.design_index])
-        if len(study.fixed) and np.shape(design)[1:] == (2,):
-            design = np.vstack([study.fixed, design])
-        return Case(design, noise)
+        return Case(study.listed_design(study.spec.batch.designs[job.design_index]), noise)
     if job.count is None and not study.places:
         return Case(study.fixed_design(), noise)
     if (name := f"search-{job.job}") not in checkpoints.done:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.arrays import Host
@@ -16,8 +17,19 @@ def sensors_of(study: Study, design: Any) -> Host | None:
     return np.asarray(design["sensors"] if isinstance(design, dict) else design)
 
 
+def named_entries(design: Any) -> list[tuple[str, Any]]:
+    return [
+        (
+            jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(at)) if at else ""),
+            value,
+        )
+        for path, part in jax.tree.leaves_with_path(design)
+        for at, value in np.ndenumerate(part)
+    ]
+
+
 def design_fields(study: Study, design: Any) -> dict[str, Any]:
-    fields = dict(design) if isinstance(design, dict) else {}
+    fields = dict(design) if isinstance(design, dict) and study.spec.wells else {}
     if (sensors := sensors_of(study, design)) is not None:
         fields |= {"sensors": sensors, "names": study.sensor_names(len(sensors))}
     elif design is not None:
@@ -44,7 +56,7 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
     if design is None:
         return []
     if (sensors := sensors_of(study, design)) is None:
-        entries = [(str(list(at)), f"{value:.6g}") for at, value in np.ndenumerate(design)]
+        entries = [(name, f"{value:.6g}") for name, value in named_entries(design)]
         return [[("entry", "design"), *entries]]
     extent = np.ptp(sensors if study.mesh is None else study.mesh.points, axis=0).max()
     places = int(np.clip(4 - np.floor(np.log10(extent or 1)), 0, 15))
@@ -73,7 +85,8 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
 
 def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
     if (sensors := sensors_of(study, design)) is None:
-        return {}
+        entries = named_entries(design)
+        return {"design.csv": as_csv([("entry", "value"), *entries])} if entries else {}
     files: dict[str, str | bytes] = {
         "sensors.csv": as_csv([("name", "x", "y", "status"), *_sites(study, sensors)])
     }

@@ -10,7 +10,7 @@ from .._estimate.driver import RTOL
 from .._io.problem_file import Study
 from .._io.results import record
 from .._results.display import interval_text
-from .._search.search import search_and_score
+from .._search.search import Search
 from .._search.survey import criteria_for, curve_of
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common
@@ -28,11 +28,10 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
     options = study.spec.estimate.given() | {"devices": all_devices()}
-    optimum, criteria = search_and_score(
-        study.searched, space, key=key, **study.search_options(), **options
-    )
+    search = Search(study.searched, space, generator(key), **study.search_options(), **options)
+    optimum, criteria = search.optimum(), search.criteria
     design, problem = optimum.design, study.problem
-    if isinstance(design, dict):
+    if study.spec.wells:
         problem = study.with_wells(design["wells"], design["rates"])
         if with_curve or common.out:
             placed, rng = np.asarray(design["sensors"]), generator(key)
@@ -54,7 +53,7 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
                 (str(len(part)), last, f"{one.eig:.4g}", interval_text(one.lower, one.upper))
             )
         fields["curve"] = [{"sensors": part, **vars(one)} for part, one in curve]
-    tables += [rows] * with_curve + [summary(optimum.estimate)]
+    tables += [rows] * with_curve + [[*summary(optimum.estimate), *optimum._search_rows()]]
     finish(
         common,
         record(optimum, seed=common.seed, **fields),

@@ -17,7 +17,7 @@ from .._results.display import interval_text
 from .._results.types import Optimum
 from .._search.baselines import baselines
 from .._search.criteria import Criteria
-from .._search.regions import as_shape, as_zones
+from .._search.spaces.regions import as_shape, as_zones
 from .._search.survey import added_at
 from ..plot.canvas import as_png, panels
 from ..plot.maps import mark, zones
@@ -73,7 +73,9 @@ class Pages:
         first, *others = design_tables(study, design)
         parts = [Part("The design", picture=picture, rows=first)]
         parts += [Part("New wells", rows=rows) for rows in others if any(rows[0])]
-        if sensors is None or len(sensors) > len(study.fixed):
+        # A constraint on wells and sensors together says nothing of other layouts of the sensors.
+        is_tied = study.spec.wells and study.constraint
+        if sensors is None or (len(sensors) > len(study.fixed) and not is_tied):
             parts.append(self._baselines(design if sensors is None else sensors))
         if sensors is not None:
             figure, (ax,) = panels(6, height=3.4)
@@ -95,8 +97,10 @@ class Pages:
     def _picture(self) -> bytes:
         if sensors_of(self.study, self.optimum.design) is None:
             figure, (left, right) = panels(5, 5, height=4)
-            left.plot(self.optimum.path.reshape(len(self.optimum.path), -1))
-            left.set(xlabel="step", ylabel="entries of the design")
+            for part in jax.tree.leaves(self.optimum.path):
+                left.plot(part.reshape(len(part), -1), marker=".")
+            left.set(xlabel="improvements", ylabel="entries of the design")
+            left.locator_params("x", integer=True)
         else:
             figure, (left, right) = panels(7, 4.2, height=5)
             draw_background(self.study, self.problem, self.common.seed, left)
@@ -110,6 +114,7 @@ class Pages:
             self.problem,
             self.criteria,
             space,
+            self.study.constraint,
             design,
             np.random.default_rng(self.common.seed),
             **self.options,

@@ -42,7 +42,8 @@ def _some_design(study: Study) -> Any:
     batch = study.spec.batch
     assert batch is not None
     if batch.designs:
-        return as_design(batch.designs[0])
+        first = batch.designs[0]
+        return study.listed_design(first) if study.spec.design else as_design(first)
     if not (batch.counts or study.places):
         return as_design(study.fixed_design())
     chart = as_chart(study.space(batch.counts[0] if batch.counts else None), study.mesh)
@@ -74,6 +75,8 @@ def inputs_digest(study: Study) -> str:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     if isinstance(study.spec.model, schema.Python):
         digest.update(b"".join(_python_model(study)))
+    if study.constraint is not None:
+        digest.update(fingerprint(study.constraint).digest.encode())
     found = np.frombuffer(digest.digest(), np.uint8)
     if jax.process_count() > 1:
         from jax.experimental import multihost_utils

@@ -72,7 +72,7 @@ class Paired(Rule):
         if pairs < nodes:
             index, share = _choose(pick, mixture.weights, pairs)
         else:
-            index, share = _in_rounds(mixture.weights, pairs)
+            index, share = in_rounds(mixture.weights, pairs)
         noise = jax.random.normal(draw, (len(index), outputs), mixture.means.dtype)
         return _paired_mean(mixture, index, share, noise, devices)
 
@@ -86,12 +86,12 @@ class PairedAt(Rule):
         self.noise, self.n = noise, n
 
     def _information(self, mixture: Mixture, key: Any, devices: Mesh | None) -> Array:
-        index, share = _in_rounds(mixture.weights, self.n)
+        index, share = in_rounds(mixture.weights, self.n)
         noise = self.noise[: len(index), : mixture.means.shape[1]].astype(mixture.means.dtype)
         return _paired_mean(mixture, index, share, noise, devices)
 
 
-def _in_rounds(weights: Array, pairs: int) -> tuple[Any, Array]:
+def in_rounds(weights: Array, pairs: int) -> tuple[Any, Array]:
     """Every node equally often, and its share of the mean."""
     rounds = math.ceil(pairs / len(weights))
     return np.tile(np.arange(len(weights)), rounds), jnp.tile(weights, rounds) / rounds

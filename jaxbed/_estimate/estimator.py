@@ -23,11 +23,11 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import isolate
 from .._problem.problem import FieldModel, Problem
 from .._runtime.likelihoods import prepared
-from .._runtime.model import Model
+from .._runtime.model import CHEAP_WORK, Model
 from .schedule import Knowledge, next_step, runs_that_would_do
 
-# A model is cheap if a million runs take under a minute. Others stop at fewer nodes.
-_CHEAP_WORK, _MOST_CHEAP_NODES, _MOST_NODES = 5e4, 2**20, 2**15
+# A model that is not cheap stops at fewer nodes.
+_MOST_CHEAP_NODES, _MOST_NODES = 2**20, 2**15
 # The latents and outputs of all nodes are held in memory: 1 GB at most.
 _MOST_NUMBERS = 2**27
 # A pilot fit in more dimensions than this would cost more than it saves.
@@ -87,7 +87,7 @@ def estimate_by_sampling(
     experiments, first_nodes = _first_runs(model, cases, target, budget, rng)
     nodes, sizes = experiments[0].nodes, [one.size for one in experiments]
     most_nodes = min(
-        _MOST_CHEAP_NODES if model.work <= _CHEAP_WORK else _MOST_NODES,
+        _MOST_CHEAP_NODES if model.work <= CHEAP_WORK else _MOST_NODES,
         max(power_of_two_below(_MOST_NUMBERS / (model.prior.dim + sum(sizes))), FIRST_NODES),
     )
     known = [

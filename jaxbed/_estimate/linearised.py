@@ -11,6 +11,7 @@ solved once for all designs, and a gradient in the design needs no second deriva
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,28 @@ from jaxtyping import Float
 
 from .._base.arrays import half_log_det, namespace
 from .pushforward import Pushforward
+
+# LAPACK takes microseconds for each matrix, however small. Up to this size loops are quicker.
+_SMALL = 8
+
+
+def _half_log_dets(slopes: Float[Array, "... outputs dim"]) -> Array:
+    """½ log det(I + JᵀJ), for small J by modified Gram-Schmidt on the columns of [J; I]."""
+    if (count := min(slopes.shape[-2:])) > _SMALL:
+        return half_log_det(slopes)
+    columns = slopes.mT if slopes.shape[-1] == count else slopes
+    # A column's own 1 joins only in its turn, so that a faint gain is not lost beside it.
+    columns = jnp.concatenate([columns, jnp.zeros((*columns.shape[:-1], count), slopes.dtype)], -1)
+    ones = jnp.eye(count, columns.shape[-1], columns.shape[-1] - count, slopes.dtype)
+
+    def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
+        own = columns[..., k, None, :]
+        square = jnp.sum(own**2, axis=-1, keepdims=True)
+        along = jnp.sum(columns * own, axis=-1, keepdims=True) / (1 + square)
+        whole = own + jnp.broadcast_to(ones[k], own.shape)
+        return columns - along * whole, jnp.log1p(square[..., 0, 0])
+
+    return 0.5 * jax.lax.scan(eliminate, columns, jnp.arange(count))[1].sum(axis=0)
 
 
 def secant_step(dtype: Any) -> float:
@@ -52,6 +75,6 @@ class Secants(eqx.Module):
         outputs, slopes = self.slopes_of(self.solved.outputs(design, devices))
         slopes = self.solved.noise.at(design)._whiten(outputs, slopes)
         if self.nuisance is None:
-            return jnp.sum(self.solved.weights * half_log_det(slopes))
-        whole, rest = half_log_det(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
+            return jnp.sum(self.solved.weights * _half_log_dets(slopes))
+        whole, rest = _half_log_dets(jnp.stack([slopes, slopes * self.nuisance[None, None]]))
         return jnp.sum(self.solved.weights * (whole - rest))

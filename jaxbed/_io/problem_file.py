@@ -1,29 +1,30 @@
 """From a problem file to a problem and a design space."""
 
+import contextlib
 import dataclasses
 import functools
-import importlib.util
 import math
-import sys
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .. import fem, models
 from .._base.arrays import Host, as_design
-from .._base.files import USER_MODULE, check_file
 from .._base.text import fold
 from .._nodes.sobol import Sobol
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
 from .._problem.problem import Problem
-from .._search.regions import edges_within
-from .._search.sensors import Sensors
-from .._search.spaces import Box
+from .._search.spaces import Box, Sensors
+from .._search.spaces.regions import edges_within
 from ..fem.files.reader import read_quietly
 from . import schema
 from .distributions import likelihood_of, prior_of
+from .spaces import fixed_of, is_searched, listed, space_of
+from .user_code import import_file, problem_in
 
 
 @dataclasses.dataclass
@@ -33,6 +34,7 @@ class Study:
     path: Path
     spec: schema.ProblemFile
     text: str
+    _modules: dict[Path, ModuleType] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -47,9 +49,25 @@ class Study:
 
     @property
     def inputs(self) -> list[Path]:
-        """The mesh or the Python file that the problem file names."""
+        """The files that the problem file names: its mesh or model, and that of a constraint."""
         name = getattr(self.spec.model, "mesh", None) or getattr(self.spec.model, "file", None)
-        return [self.path.parent / name.replace("\\", "/")] if name else []
+        names = [name, (self.spec.search.constraint or "").rpartition(":")[0]]
+        return list(dict.fromkeys(self._beside(name) for name in names if name))
+
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / name.replace("\\", "/")
+
+    def _module(self, name: str) -> ModuleType:
+        if (path := self._beside(name)) not in self._modules:
+            self._modules[path] = import_file(path)
+        return self._modules[path]
+
+    @contextlib.contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
 
     @functools.cached_property
     def field(self) -> models.RandomField | None:
@@ -91,7 +109,7 @@ class Study:
             problem = self.with_wells([], [])
         else:
             if isinstance(model, schema.Python):
-                problem = _import_problem(self.inputs[0], model.name)
+                problem = problem_in(self._module(model.file), model.name)
             else:
                 problem = getattr(models, model.kind)(**model.given())
             if self.spec.noise:
@@ -158,9 +176,8 @@ class Study:
     def fixed_design(self) -> Any:
         """What `jaxbed eig` scores."""
         if self.spec.design:
-            if self.spec.design.fixed is None:
-                raise ValueError(f"{self.path}: give the design to score as `fixed` in [design].")
-            return as_design(self.spec.design.fixed)
+            with self._naming_the_file():
+                return fixed_of(self.spec.design)
         if self.spec.sensors is None and isinstance(self.spec.model, schema.Darcy):
             return np.array(models.paper.PAPER_SENSORS)
         if self.spec.sensors is None and not isinstance(self.spec.model, schema.Elliptic):
@@ -172,12 +189,21 @@ class Study:
             )
         return self.fixed
 
+    def listed_design(self, values: Any) -> Any:
+        """One of those in [batch]."""
+        if self.spec.design:
+            with self._naming_the_file():
+                return listed(self.spec.design, values)
+        design = as_design(values)
+        is_sensors = len(self.fixed) and np.shape(design)[1:] == (2,)
+        return np.vstack([self.fixed, design]) if is_sensors else design
+
     @property
     def places(self) -> bool:
         """Whether the file asks for a search."""
         sensors, design = self.spec.sensors, self.spec.design
         return bool(
-            self.spec.wells or (sensors and sensors.count) or (design and design.low is not None)
+            self.spec.wells or (sensors and sensors.count) or (design and is_searched(design))
         )
 
     def sensors(self, count: int | None = None) -> Sensors:
@@ -191,9 +217,10 @@ class Study:
 
     def space(self, count: int | None = None) -> Any:
         if design := self.spec.design:
-            if design.low is None or design.high is None or count:
-                raise ValueError(f"{self.path}: [design] needs `low` and `high`, and has no count.")
-            return Box(design.low, design.high)
+            with self._naming_the_file():
+                if count and (design.parts or design.kind == "box"):
+                    raise ValueError("this [design] has no count. Remove counts from [batch].")
+                return space_of(design.model_copy(update={"count": count}) if count else design)
         if not (wells := self.spec.wells):
             return self.sensors(count)
         placing = count or (self.spec.sensors and self.spec.sensors.count) or not len(self.fixed)
@@ -203,8 +230,21 @@ class Study:
             "rates": Box(np.full(wells.count, wells.min_rate), wells.max_rate),
         }
 
+    @property
+    def constraint(self) -> Any:
+        if (named := self.spec.search.constraint) is None:
+            return None
+        file, _, name = named.rpartition(":")
+        file = file or getattr(self.spec.model, "file", "")
+        if not (file and callable(function := getattr(self._module(file), name, None))):
+            raise ValueError(
+                f"{self.path}: the constraint {named!r} names no function. Give FILE.py:NAME, or "
+                "just the name of one in the model's own file."
+            )
+        return function
+
     def search_options(self) -> dict[str, Any]:
-        options = self.spec.search.given()
+        options = self.spec.search.given() | {"constraint": self.constraint}
         return options | {"nodes": Sobol(options["nodes"])} if "nodes" in options else options
 
     def named_prior(self) -> tuple[list[str], Prior]:
@@ -221,24 +261,3 @@ class Study:
                 f"{self.path}: parameter names must differ, also from 'member' and 'replicate'."
             )
         return names, Independent(*parts)
-
-
-def _import_problem(path: Path, name: str) -> Problem:
-    check_file(path, 2**24)
-    # Under its own name, worker processes can import it too.
-    label = f"_jaxbed_{path.stem}" if path.stem in sys.modules else path.stem
-    found = importlib.util.spec_from_file_location(label, path)
-    if found is None or found.loader is None:
-        raise ValueError(f"{path} is not a Python file. Name one that ends in .py.")
-    module = sys.modules[label] = importlib.util.module_from_spec(found)
-    setattr(module, USER_MODULE, True)
-    sys.path.append(str(path.parent.resolve()))
-    try:
-        found.loader.exec_module(module)
-    except SyntaxError as error:
-        raise ValueError(f"{path} is not valid Python: {error}.") from None
-    if not isinstance(problem := getattr(module, name, None), Problem):
-        others = [key for key, value in vars(module).items() if isinstance(value, Problem)]
-        hint = f"Set name = {others[0]!r} in [model]." if others else "Define one at its top level."
-        raise ValueError(f"{path} has no jaxbed.Problem named {name!r}. {hint}")
-    return problem

@@ -39,6 +39,8 @@ def record(result: Result, **extra: Any) -> dict[str, Any]:
     fields = dict(vars(result))
     if isinstance(result, Optimum):
         fields |= {"design": encode_design(result.design), "path": encode_design(result.path)}
+        if not result.starts:  # it was loaded from a file without them
+            del fields["starts"], fields["search_evaluations"]
     estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
     return plain({"format": FORMAT, "kind": kind, **estimate, **extra, **fields})
 
@@ -93,7 +95,13 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
         return np.asarray(value, float) if name in arrays else _tuples(value)
 
     arrays = ("history", "difference", "lower", "upper")
-    return kind(**{one.name: field(one.name, one.type) for one in dataclasses.fields(kind)})
+    # An Optimum's fields with defaults are missing from files that were written before them.
+    fields = [
+        one
+        for one in dataclasses.fields(kind)
+        if one.name in stored or kind is not Optimum or one.default is dataclasses.MISSING
+    ]
+    return kind(**{one.name: field(one.name, one.type) for one in fields})
 
 
 def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:

@@ -18,6 +18,7 @@ Length = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 Array = float | list[float] | list[list[float]]
+Flags = bool | list[bool] | list[list[bool]]
 Preconditioner = Literal["auto", "poisson", "direct", "multigrid", "jacobi"]
 
 
@@ -138,15 +139,31 @@ class Wells(Places):
 
 
 class Design(Section):
+    """Which keys go with which kind is in `spaces.py`."""
+
+    kind: Literal["box", "times", "choice", "shares", "sensors"] = "box"
     low: Array | None = None
     high: Array | None = None
     fixed: Array | None = None
+    log: Flags = False
+    integer: Flags = False
+    count: Count | None = None
+    min_gap: Length = 0.0
+    existing: Array | None = None
+    options: list[int] | list[list[int]] | list[float] | list[list[float]] | None = None
+    repeat: bool = True
+    total: Positive = 1.0
+    region: list[Point] | None = None
+    min_spacing: Length = 0.0
+    forbidden: list[list[Point]] = []
+    parts: dict[str, "Design"] = {}
 
 
 class Search(Section):
     starts: Annotated[int, Field(ge=1, le=1024)] | None = None
     steps: Annotated[int, Field(ge=1, le=100_000)] | None = None
     nodes: Annotated[int, Field(ge=16, le=2**16)] | None = None
+    constraint: str | None = None
 
 
 class Estimate(Section):

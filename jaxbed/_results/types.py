@@ -44,8 +44,20 @@ class Estimate(Shown):
 class Optimum(Shown):
     """The best design found, with its EIG from nodes that the search never saw.
 
-    `history` is the search's `criterion` at each step of the winning start, and `path` holds the
-    designs of those steps along a leading axis.
+    Attributes:
+        design: Laid out as the space is.
+        estimate: Its EIG, with any warnings of the search among its own.
+        history: The `criterion` at designs on the way to it, each better than those before.
+        path: Those designs, along a leading axis.
+        criterion: What the search climbed: `mixture`, `linear`, `gaussian` or `laplace`.
+        search_evaluations: The model runs and derivative passes of the search, without those of
+            the estimate.
+        starts: The criterion that each start reached, on common nodes.
+
+    Examples:
+        >>> best = jb.optimize(problem, jb.Times(2, 0, 10), key=key)
+        >>> bool(best.history[-1] > best.history[0])
+        True
     """
 
     design: Any
@@ -53,12 +65,24 @@ class Optimum(Shown):
     history: Host
     path: Any = dataclasses.field(repr=False)
     criterion: str
+    search_evaluations: int = 0
+    starts: tuple[float, ...] = ()
+
+    def _search_rows(self) -> list[tuple[str, ...]]:
+        if not self.starts:
+            return []
+        best = max(self.starts)
+        agreed = sum(value >= best - 0.01 * abs(best) for value in self.starts)
+        return [
+            ("runs of the search", f"{self.search_evaluations:,}"),
+            ("starts within 1% of the best", f"{agreed} of {len(self.starts)}"),
+        ]
 
     def _rows(self) -> list[tuple[str, ...]]:
         leaves = jax.tree.leaves_with_path(self.design)
         names = (f"design{jax.tree_util.keystr(path)}" for path, _ in leaves)
         rows = [(name, brief(leaf)) for name, (_, leaf) in zip(names, leaves, strict=True)]
-        return [*rows, *self.estimate._rows()]
+        return [*rows, *self._search_rows(), *self.estimate._rows()]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.arrays import is_double
 from .._base.blocks import flat_mesh, length, map_blocks
 
 
@@ -100,6 +102,25 @@ class Kernel:
     def __call__(self, rows: Any) -> Any:
         return _kernel(self.fn, self.static, self.devices, self.arrays, rows)
 
+    def _known(self, rows: Any) -> _Program:
+        leaves = jax.tree.leaves((self.arrays, rows))
+        return _program(self.fn, self.static, tuple((x.shape, x.dtype) for x in leaves))
+
+    def compile_ahead(self, rows: Any) -> Future | None:
+        """Traces now, and compiles on another core. Wait for it before the first call."""
+        if self.devices is not None or self._known(rows).is_compiled:
+            return None
+        lowered, is_x64 = _kernel.lower(self.fn, self.static, None, self.arrays, rows), is_double()
+
+        def compiled() -> None:
+            with jax.enable_x64(is_x64):
+                lowered.compile()
+
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(compiled)
+        pool.shutdown(wait=False)
+        return future
+
     def suits_threads(self, rows: Any) -> bool:
         """Whether copies of the program for such rows may now run side by side.
 
@@ -107,8 +128,7 @@ class Kernel:
         call outside XLA: two batched LAPACK calls at once deadlock JAX's CPU thread pool, and a
         user's callback need not be safe in threads.
         """
-        leaves = jax.tree.leaves((self.arrays, rows))
-        program = _program(self.fn, self.static, tuple((x.shape, x.dtype) for x in leaves))
+        program = self._known(rows)
         if not program.is_compiled:
             program.is_compiled = True
             return False

@@ -42,6 +42,8 @@ from .tracing import Program, Traced, trace
 # Points of our own choosing stay within this many prior standard deviations in every latent. The
 # prior has a mass of 6e-7 beyond, and a million ordinary draws go as far.
 REACH = 5.0
+# A model is cheap if a million runs take under a minute.
+CHEAP_WORK = 5e4
 # A run holds about four arrays as large as its largest at once.
 _LIVE_ARRAYS = 4
 # However small a run is, it is given this share of a block, so that batches stay moderate.
@@ -136,9 +138,18 @@ class Model:
         return bool(self._history.seen)
 
     @property
+    def is_compiled(self) -> bool:
+        return not isinstance(self.forward, Simulator)
+
+    @property
+    def is_cheap_at_any_design(self) -> bool:
+        """Whether runs are cheap, and are not solves that ought to be kept."""
+        return self.work <= CHEAP_WORK and not isinstance(self.forward, FieldModel)
+
+    @property
     def may_have_derivatives(self) -> bool:
         """Unlike `derivative_passes`, this traces nothing."""
-        return self.prior._smooth and not isinstance(self.forward, Simulator)
+        return self.prior._smooth and self.is_compiled
 
     def cost(self, designs: int) -> int:
         """The runs that one weighted node takes."""

@@ -8,9 +8,9 @@ from .._base.arrays import fresh_key
 from .._estimate.driver import score
 from .._problem.problem import Problem
 from .criteria import Criteria
+from .feasible import Feasible
 from .readings import Readings, is_for_rank_one
-from .sensors import Placement
-from .spaces import as_chart
+from .spaces import Placement, as_chart
 
 RANDOM_LAYOUTS = 12
 
@@ -29,14 +29,18 @@ def baselines(
     problem: Problem,
     criteria: Criteria,
     space: Any,
+    constraint: Any,
     design: Any,
     rng: np.random.Generator,
     **options: Any,
 ) -> list[Baseline]:
     """Feasible rivals, scored on the same nodes as `design`."""
     chart = as_chart(space, getattr(problem.forward, "domain", None))
-    random = [chart.decode(point) for point in chart.draw(RANDOM_LAYOUTS, rng)]
-    even = [chart.decode(chart.even(rng))] if isinstance(chart, Placement) else []
+    feasible = Feasible.of(chart, constraint, rng)
+    known = None if constraint is None else chart.encode(design)[None]
+    random = [chart.decode(point) for point in feasible.draw(RANDOM_LAYOUTS, rng, known)]
+    spread = [chart.even(rng)] if isinstance(chart, Placement) else []
+    even = [chart.decode(point) for point in spread if not feasible.excess(point[None])[0]]
     middle = RANDOM_LAYOUTS // 2
     if even and (gains := _linearised_gains(criteria, design, random)) is not None:
         # At a high gain each score is dear, and the linearised model knows which two to score.

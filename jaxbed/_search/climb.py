@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Host
 from .._base.blocks import has_large_blocks
 from .._runtime.batches import batch_sizes, run_batches
+from .._runtime.failures import gist, without_callback_logs
 from .._runtime.kernel import Kernel
 from .._runtime.progress import progress
-from .criteria import Criterion
-from .spaces import Chart
+from . import optimizers
+from .criterion import Criterion
+from .feasible import Feasible
 
 # The weight of the squared distance from the feasible set, which draws a stray iterate back.
 _PENALTY = 10.0
@@ -25,16 +26,8 @@ _PENALTY = 10.0
 _STEPS_AT_ONCE = 48
 # A start has lost its peak if it is this far below it, in units of the criterion's spread.
 _LOST = 0.05
-
-
-@functools.lru_cache(maxsize=8)
-def default_optimizer(steps: int, is_polish: bool) -> optax.GradientTransformation:
-    """Adam is blind to the size of the EIG. Its steps decay, since P1 fields have kinks.
-
-    They begin at 4% of the space, or for starts that need only a polish at a tenth of that.
-    """
-    first = 0.004 if is_polish else 0.04
-    return optax.adam(optax.cosine_decay_schedule(first, steps, 0.002), b1=0.7, b2=0.95)
+# On renewed nodes, starts are ranked by their mean over this many steps.
+_RECENT = 8
 
 
 class Record(NamedTuple):
@@ -46,156 +39,210 @@ class Record(NamedTuple):
     is_smooth: Bool[Any, "..."]
 
 
-class _Walkers(NamedTuple):
-    """One row for each start."""
-
+class Walker(NamedTuple):
     point: Float[Any, "... size"]
+    # The last point that met the constraint. The model is run there in place of one that does not.
+    anchor: Float[Any, "... size"]
     state: Any
-    # The criterion is divided by this. The rest says how many steps to take, and if they are the
-    # first. They are rows so that they change without placing anything on the devices again.
-    scale: Float[Any, "..."]
-    steps: Any
-    is_fresh: Bool[Any, "..."]
+
+
+class Units(NamedTuple):
+    """The optimiser sees the point in units of `widths`, and 1 + (top - criterion) / spread."""
+
+    widths: Float[Any, "... size"]
+    top: Float[Any, "..."]
+    spread: Float[Any, "..."]
+
+
+class _Orders(NamedTuple):
+    """Rows, as the starts are, so that they change without placing anything on the devices."""
+
+    steps: Int[Any, "..."]
+    first_turn: Int[Any, "..."]
+    turns_for_each_step: Int[Any, "..."]
+    is_fresh: Int[Any, "..."]
 
 
 def step(
-    criterion: Criterion, chart: Chart, optimizer: Any, scale: Array, point: Array, state: Any
-) -> tuple[Array, Any, Record]:
+    criterion: Criterion, space: Feasible, optimizer: Any, turn: Array, units: Units, walker: Walker
+) -> tuple[Walker, Record]:
     """One pure step. The gradient passes through the projection, so it slides along constraints."""
 
-    def loss(point: Array) -> tuple[Array, Any]:
-        projected, feasible = chart.project(point)
-        value = criterion(chart.decode(projected)).astype(point.dtype)
-        total = _PENALTY * jnp.sum((point - projected) ** 2) - value / scale
-        return total, (projected, value, feasible)
+    def loss(scaled: Array) -> tuple[Array, Any]:
+        point = walker.point + units.widths * (scaled - walker.point)
+        projected, is_in_chart, meets_constraint = space.project(point)
+        projected = jnp.where(meets_constraint, projected, walker.anchor)
+        value = criterion.at(turn)(space.chart.decode(projected)).astype(point.dtype)
+        penalty = _PENALTY * jnp.sum(((point - projected) / units.widths) ** 2)
+        return penalty + 1 + (units.top - value) / units.spread, (projected, value, is_in_chart)
 
-    (total, (projected, value, feasible)), gradient = jax.value_and_grad(loss, has_aux=True)(point)
-    smooth = jnp.isfinite(gradient)
-    gradient = jnp.where(smooth, gradient, 0)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, point, value=total, grad=gradient, value_fn=lambda point: loss(point)[0]
+    (total, found), gradient = jax.value_and_grad(loss, has_aux=True)(walker.point)
+    (projected, value, is_in_chart), is_smooth = found, jnp.isfinite(gradient)
+    gradient = jnp.where(is_smooth, gradient, 0)
+    update, state = optimizers.update(
+        optimizer, gradient, walker.state, walker.point, total, lambda point: loss(point)[0]
     )
-    moved = point + updates
-    record = Record(projected, value, feasible, smooth.all())
-    return jnp.where(jnp.isfinite(moved), moved, point), state, record
+    moved = walker.point + units.widths * update
+    # From where the model is not finite, it goes half of the way back.
+    is_finite = jnp.isfinite(value)
+    anchor = jnp.where(is_finite, projected, walker.anchor)
+    moved = jnp.where(is_finite & jnp.isfinite(moved), moved, (walker.point + anchor) / 2)
+    record = Record(projected, value, is_in_chart & is_finite, is_smooth.all() | ~is_finite)
+    return Walker(moved, anchor, state), record
 
 
-def _walk(shared: tuple[Criterion, Chart, Any], walkers: _Walkers) -> tuple[Array, Any, Record]:
+def _walk(
+    shared: tuple[Criterion, Feasible, Any], rows: tuple[Walker, Units, _Orders]
+) -> tuple[Walker, Record]:
     """Up to `_STEPS_AT_ONCE` steps of a batch of starts."""
+    walkers, units, orders = *rows[:2], _Orders(*(part[0] for part in rows[2]))
     count, size = walkers.point.shape
     states = jax.tree.map(
-        lambda fresh, old: jnp.where(walkers.is_fresh[0], fresh.astype(old.dtype), old),
-        jax.vmap(shared[2].init)(walkers.point),
+        lambda fresh, old: jnp.where(orders.is_fresh > 0, fresh.astype(old.dtype), old),
+        jax.vmap(functools.partial(optimizers.init, shared[2]))(walkers.point),
         walkers.state,
     )
 
-    def take(number: Array, carry: tuple[Array, Any, Record]) -> tuple[Array, Any, Record]:
-        rows = (walkers.scale, *carry[:2])
+    def take(number: Array, carry: tuple[Walker, Record]) -> tuple[Walker, Record]:
+        turn = orders.first_turn + number * orders.turns_for_each_step
+        one = functools.partial(step, *shared, turn.astype(jnp.int32))
         if count == 1:  # `vmap` would make a line search pay for both sides of every branch
-            found = step(*shared, *jax.tree.map(lambda leaf: leaf[0], rows))
-            points, states, record = jax.tree.map(lambda leaf: leaf[None], found)
+            found = one(*jax.tree.map(lambda leaf: leaf[0], (units, carry[0])))
+            moved, record = jax.tree.map(lambda leaf: leaf[None], found)
         else:
-            points, states, record = jax.vmap(functools.partial(step, *shared))(*rows)
-        states = jax.tree.map(lambda new, old: new.astype(old.dtype), states, carry[1])
-        records = jax.tree.map(lambda all, new: all.at[:, number].set(new), carry[2], record)
-        return points, states, records
+            moved, record = jax.vmap(one)(units, carry[0])
+        moved = jax.tree.map(lambda new, old: new.astype(old.dtype), moved, carry[0])
+        return moved, jax.tree.map(lambda all, new: all.at[:, number].set(new), carry[1], record)
 
     values = jnp.zeros((count, _STEPS_AT_ONCE), walkers.point.dtype)
     flags = values > 0
     blank = Record(jnp.zeros((*values.shape, size), values.dtype), values, flags, flags)
-    return jax.lax.fori_loop(0, walkers.steps[0], take, (walkers.point, states, blank))
+    return jax.lax.fori_loop(0, orders.steps, take, (walkers._replace(state=states), blank))
 
 
 class Ascent(NamedTuple):
-    """The feasible iterates of one start, and which is the best."""
+    """The feasible iterates of one start, up to the best."""
 
-    points: Float[np.ndarray, "steps size"]
-    values: Float[np.ndarray, " steps"]
-    smooth: bool
-
-    @property
-    def best(self) -> Host:
-        return self.points[self.values.argmax()]
+    points: list[Host]
+    is_smooth: bool
 
 
 class Climber:
-    """An accelerator takes all starts in one batch. A CPU takes one on each core, for its cache."""
+    """An accelerator takes all starts in one batch. A CPU takes one on each core, for its cache.
+
+    With `is_renewed` every step has a turn of its own, and the last iterate counts as the best.
+    """
 
     def __init__(
-        self, criterion: Criterion, chart: Chart, optimizer: Any, starts: int, devices: Mesh | None
+        self,
+        criterion: Criterion,
+        space: Feasible,
+        optimizer: Any,
+        starts: int,
+        devices: Mesh | None,
+        is_renewed: bool,
     ) -> None:
-        self.name, self.optimizer, self.devices = criterion.name, optimizer, devices
-        self.kernel = Kernel(_walk, (criterion, chart, optimizer), devices)
+        self.criterion, self.optimizer, self.devices = criterion, optimizer, devices
+        self.kernel = Kernel(_walk, (criterion, space, optimizer), devices)
         shares = 1 if devices is None else devices.size
         self.together = -(-starts // shares) if has_large_blocks() else 1
+        self.is_renewed, self.runs = is_renewed, 0
+        # The exchanges before a climb leave time to compile it.
+        blank = np.zeros((self.together, space.chart.size))
+        rows = self._rows(self._begin(blank), Units(blank, 0.0, 1.0), _Orders(0, 0, 0, True))
+        self._compiling = self.kernel.compile_ahead(rows)
 
-    def _take(
-        self, points: Host, states: Any, scale: float, steps: int
-    ) -> tuple[Host, Any, Record]:
-        """`states` is None for the first steps."""
-        points, count = points.astype(jnp.result_type(float)), len(points)
-        is_fresh = states is None
-        if is_fresh:
-            shapes = jax.eval_shape(self.optimizer.init, points[0])
-            states = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
-        walkers = _Walkers(
-            points,
-            states,
-            np.full(count, scale, points.dtype),
-            np.full(count, steps, np.int32),
-            np.full(count, is_fresh),
-        )
-        points, states, records = run_batches(
-            self.kernel,
-            walkers,
-            batch_sizes(count, self.together, pad=True, smallest=self.together),
-            label="Climbing",
-            devices=self.devices,
-            threads_if=self.kernel.suits_threads,
-        )
-        return points, states, Record(*(part[:, :steps] for part in records))
+    def _begin(self, points: Host) -> Walker:
+        points = points.astype(jnp.result_type(float))
+        shapes = jax.eval_shape(functools.partial(optimizers.init, self.optimizer), points[0])
+        states = jax.tree.map(lambda one: np.zeros((len(points), *one.shape), one.dtype), shapes)
+        return Walker(points, points, states)
 
-    def screen(self, points: Host) -> Record:
+    def _rows(
+        self, walkers: Walker, units: Units, orders: _Orders
+    ) -> tuple[Walker, Units, _Orders]:
+        count, dtype = len(walkers.point), walkers.point.dtype
+        units = Units(
+            units.widths.astype(dtype), *(np.full(count, one, dtype) for one in units[1:])
+        )
+        return walkers, units, _Orders(*(np.full(count, one, np.int32) for one in orders))
+
+    def _take(self, walkers: Walker, units: Units, orders: _Orders) -> tuple[Walker, Record]:
+        count, rows = len(walkers.point), self._rows(walkers, units, orders)
+        # The pass back counts as a run.
+        self.runs += 2 * count * orders.steps * self.criterion.runs
+        if self._compiling is not None:
+            self._compiling.result()
+        try:
+            with without_callback_logs():
+                walkers, records = run_batches(
+                    self.kernel,
+                    rows,
+                    batch_sizes(count, self.together, pad=True, smallest=self.together),
+                    label="Climbing",
+                    devices=self.devices,
+                    threads_if=self.kernel.suits_threads,
+                )
+        # A callback's error reaches us as one of several types, by the path that JAX took.
+        except Exception as error:
+            # If even this raises, the fault is in the code of the model or of the optimiser.
+            jax.eval_shape(self.kernel, rows)
+            raise ModelRaised(gist(error)) from error
+        return walkers, Record(*(part[:, : orders.steps] for part in records))
+
+    def screen(self, points: Host) -> Host:
         """The criterion at each point. The program of the steps serves, which saves another."""
-        return Record(*(part[:, 0] for part in self._take(points, None, 1.0, 1)[2]))
+        units, orders = Units(np.ones_like(points), 0.0, 1.0), _Orders(1, 0, 0, True)
+        return self._take(self._begin(points), units, orders)[1].value[:, 0].astype(float)
 
-    def ascend(self, starts: Host, steps: int, scale: float) -> list[Ascent]:
+    def ascend(self, starts: Host, steps: int, units: Units, turn: int) -> list[Ascent]:
         """The worse half of the starts is dropped a third of the way.
 
-        Large early steps can leave a narrow peak. A start that has not regained its best value
-        by three quarters of the way goes back there, and its detour is dropped from the record.
+        Large early steps can leave a narrow peak. On fixed nodes, a start that has not regained its
+        best value by three quarters of the way goes back there.
         """
         halving, returning = steps // 3 + 1, 3 * steps // 4 + 1
-        points, states, alive, done = starts, None, np.arange(len(starts)), 0
+        walkers, alive, done = self._begin(starts), np.arange(len(starts)), 0
         kept: list[list[Record]] = [[] for _ in starts]
 
-        def best(start: Any) -> float:
-            return max((float(record.value) for record in kept[start]), default=-np.inf)
+        def standing(start: Any) -> float:
+            values = [float(record.value) for record in kept[start]] or [-np.inf]
+            return float(np.mean(values[-_RECENT:])) if self.is_renewed else max(values)
 
-        with progress(f"Climbing the {self.name} criterion", steps) as advance:
+        def up_to_best(own: list[Record]) -> list[Record]:
+            if self.is_renewed or not own:
+                return own
+            return own[: np.argmax([record.value for record in own]) + 1]
+
+        with progress(f"Climbing the {self.criterion.name} criterion", steps) as advance:
             while done < steps:
                 stop = min(end for end in (halving, returning, steps) if end > done)
                 count = min(stop - done, _STEPS_AT_ONCE)
-                points, states, records = self._take(points, states, scale, count)
+                orders = _Orders(count, turn + done * self.is_renewed, self.is_renewed, not done)
+                own_units = units._replace(widths=units.widths[alive])
+                walkers, records = self._take(walkers, own_units, orders)
                 done += count
                 advance(count)
                 for start, *columns in zip(alive, *records, strict=True):
                     taken = map(Record._make, zip(*columns, strict=True))
                     kept[start] += [record for record in taken if record.is_feasible]
                 if done == halving and len(alive) > 2:
-                    rows = np.argsort([-best(start) for start in alive], kind="stable")
+                    rows = np.argsort([-standing(start) for start in alive], kind="stable")
                     rows = rows[: (len(alive) + 1) // 2]
-                    alive, points, states = jax.tree.map(
-                        lambda leaf, rows=rows: leaf[rows], (alive, points, states)
-                    )
-                if done != returning:
-                    continue
-                for row, start in enumerate(alive):
-                    if kept[start] and kept[start][-1].value < best(start) - _LOST * scale:
-                        peak = int(np.nanargmax([record.value for record in kept[start]]))
-                        kept[start] = kept[start][: peak + 1]
-                        points[row] = kept[start][-1].projected
-        stacked = (Record(*map(np.array, zip(*own, strict=True))) for own in kept if own)
+                    alive, walkers = jax.tree.map(lambda leaf, at=rows: leaf[at], (alive, walkers))
+                for row, start in enumerate(alive if done == returning else ()):
+                    lost = standing(start) - _LOST * units.spread
+                    if not self.is_renewed and kept[start] and kept[start][-1].value < lost:
+                        kept[start] = up_to_best(kept[start])
+                        walkers.point[row] = kept[start][-1].projected
         return [
-            Ascent(one.projected, one.value, bool(one.is_smooth.mean() > 0.5)) for one in stacked
+            Ascent(
+                [record.projected.astype(float) for record in up_to_best(own)],
+                2 * sum(record.is_smooth for record in own) >= len(own),
+            )
+            for own in kept
         ]
+
+
+class ModelRaised(Exception):
+    """At some design on the way."""

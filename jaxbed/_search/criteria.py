@@ -1,23 +1,24 @@
-"""What a search climbs: the mixture's EIG, and two stand-ins for where that saturates."""
+"""The nodes of a search, solved once, and the criteria that are built on them."""
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import entr, ndtri, softmax
 
-from .._base.arrays import Host, fresh_key, half_log_det, namespace, power_of_two_below, to_device
+from .._base.arrays import Host, fresh_key, power_of_two_below, to_device
 from .._bounds.enumeration import own_gains
 from .._bounds.envelope import on_principal_axes
 from .._bounds.experiment import Sample
+from .._entropy.contrastive import Contrastive
 from .._entropy.line import Line
-from .._entropy.mixture import Mixture, build_mixture, stand_in
+from .._entropy.mixture import build_mixture
 from .._entropy.rules import Paired, PairedAt, Rule
 from .._estimate.estimator import model_for
 from .._estimate.linearised import Secants, secant_step, with_steps
@@ -27,20 +28,18 @@ from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
 from .._nodes.stream import Stream
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
-from .._problem.priors.posterior import finite_support
-from .._problem.problem import Problem
+from .._problem.priors.posterior import Posterior, finite_support
+from .._problem.problem import FieldModel, Problem
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.likelihoods import checked, prepared
-from .._runtime.simulator import Simulator
 from .._runtime.tracing import trace_noise
+from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussian_bound, value_at
 
 SEARCH_NODES = Sobol(512)
 # The mixture ranks designs alone while it stays this many nats under its ceiling.
 HEADROOM = 2.5
-# The name that results give the linearised model's gain, which is Laplace's approximation.
-LINEARISED = "laplace"
-# For a target: how many of its values are drawn, and the nodes that share each.
-_GROUPS, _GROUP_NODES = 16, 128
+# For a target: the nodes that share each of its values. There are four times the mixture's in all.
+_GROUP_NODES, _FEWEST_GROUPS = 128, 4
 # The linearised model gets four times the runs of the mixture, within these counts of nodes.
 _FEWEST_SECANT_NODES, _MOST_SECANT_NODES, _MOST_SECANT_DIM = 8, 256, 512
 # Weights below exp(-60) of the largest are raised to that, so that float32 keeps them positive.
@@ -48,54 +47,21 @@ _LEAST_LOG_WEIGHT = -60
 # Data at each node, where they are neither Gaussian nor summed; and the cells of the rule for a
 # line.
 _GENERAL_ROUNDS, _CELLS_FOR_EACH_NODE = 4, 4
-
-
-def gaussian_bound(mixture: Mixture) -> Any:
-    """The entropy of a Gaussian with the evidence's covariance, less that of the noise."""
-    xp = namespace(mixture.means)
-    if mixture.roots is None:
-        return half_log_det(xp.sqrt(mixture.weights)[:, None] * mixture.means)
-    noise = xp.sum(mixture.weights * mixture.log_dets)
-    return 0.5 * xp.linalg.slogdet(mixture.covariance)[1] - noise
-
-
-class Criterion(eqx.Module):
-    """The gain about x, less the mean gain within `groups` of nodes that share the target."""
-
-    name: str = eqx.field(static=True)
-    digest: str = eqx.field(static=True)
-    whole: Pushforward | Secants
-    groups: Pushforward | None = None
-    # For the mixture alone.
-    rule: Rule | None = None
-    key: Array | None = None
-
-    def __call__(self, design: Any) -> Array:
-        if isinstance(self.whole, Secants):
-            return self.whole.gain(design)
-        value = self._of(self.whole, design)
-        if (groups := self.groups) is None:
-            return value
-
-        def within(group: tuple[Any, Array]) -> Array:
-            states, weights = group
-            share = weights.sum()
-            pushed = Pushforward(groups.forward, groups.noise, states, weights / share)
-            return share * self._of(pushed, design)
-
-        return value - jax.lax.map(within, (groups.states, groups.weights)).sum()
-
-    def _of(self, pushed: Pushforward, design: Any) -> Array:
-        if self.rule is None:
-            outputs = pushed.outputs(design)
-            return gaussian_bound(stand_in(outputs, pushed.noise.at(design), pushed.weights))
-        if isinstance(pushed.noise, GaussianNoise):
-            return self.rule._information(pushed.mixture(design), self.key, None)
-        return pushed.information(design, self.rule, self.key)
+# The blocks of a pool, and the most numbers in it. A posterior runs all its past designs at every
+# node, and gets fewer.
+_BLOCKS, _POSTERIOR_BLOCKS, _POOL_NUMBERS = 16, 2, 2**21
+# In units of `Criterion.work`: any evaluation, and one term of a line's sum.
+_OVERHEAD, _LINE_WORK = 2e4, 200
+# Midpoints show that a model is linear if they are off by no more than this many roundings, or
+# for a solver this share of the outputs' spread.
+_ROUNDINGS, _LINEAR_SHARE = 100, 1e-6
 
 
 class Criteria:
-    """Solves for each criterion when it is first asked for, and only once."""
+    """Solves for each criterion when it is first asked for, and only once.
+
+    `count` is that of the nodes in one turn. Copies share all solves, past and future.
+    """
 
     def __init__(
         self,
@@ -109,27 +75,32 @@ class Criteria:
         devices: Mesh | None = None,
     ) -> None:
         check_parts(problem, nodes, Paired(1) if rule is None else rule)
-        if isinstance(problem.forward, Simulator):
-            jax.eval_shape(problem.forward, np.zeros(1))
         self.model, self.target = model_for(problem, design, target, devices)
-        self.seed, self.rule, self.pairs = seed, rule, nodes.n
+        self.seed, self.rule, self.nodes, self.count = seed, rule, nodes, nodes.n
         support = finite_support(self.model.prior)
-        self.is_exact = bool(support and len(support[0]) <= nodes.n)
-        # The nodes are latents, or the points of a prior that is used whole.
-        if support and self.is_exact:
-            self._nodes, weights = map(np.asarray, support)
-        else:
-            self._nodes = _latents(nodes, np.random.default_rng(seed), self.model.prior.dim)
-            weights = self._weights(self._nodes)
+        # The points and weights of a prior that is used whole.
+        self._support = support if support and len(support[0]) <= nodes.n else None
+        self._solved: dict[tuple[str, int, int], Any] = {}
         self._set_noise(problem.noise, design)
-        states = self.model.states(self._nodes, latent=not self.is_exact)
-        self._solved = {"whole": (states, to_device(weights))}
-        self.ceiling = float(entr(weights).sum())
+
+    @property
+    def is_exact(self) -> bool:
+        return self._support is not None
 
     def with_noise(self, noise: AbstractLikelihood, design: Any) -> "Criteria":
-        """Shares all solves, past and future."""
         other = copy.copy(self)
         other._set_noise(noise, design)
+        return other
+
+    def with_count(self, count: int) -> "Criteria":
+        other = copy.copy(self)
+        other.count = count
+        return other
+
+    def fresh(self) -> "Criteria":
+        """On nodes and noise that are independent of these."""
+        other = copy.copy(self)
+        other.seed += 1
         return other
 
     def _set_noise(self, noise: AbstractLikelihood, design: Any) -> None:
@@ -138,124 +109,229 @@ class Criteria:
         self.outputs, self.noise = outputs.shape[1], checked(noise, None, outputs.shape[1])
         # A criterion compiles the noise too, where that is a function of the design.
         program = trace_noise(noise, design)
-        self._digest = self.model.traced.digest + ("" if program is None else program.digest)
+        self.digest = self.model.traced.digest + ("" if program is None else program.digest)
 
-    def _weights(self, w: Host) -> Host:
-        logs = self.model.log_weights(w)
-        return softmax(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, purpose])
 
-    def _pushed(self, part: str) -> Pushforward:
-        return Pushforward(self.model.placed.forward, self.noise, *self._solved[part])
+    def _latents(self, blocks: int, needed: int | None = None) -> Host:
+        rng, dim = np.random.default_rng(self.seed), self.model.prior.dim
+        if isinstance(self.nodes, Sobol):  # on the host, which spares a compilation
+            return Stream(dim, rng, 1).take(needed or blocks * self.count)
+        draw = eqx.filter_jit(Nodes.points)
+        cube = [draw(self.nodes, fresh_key(rng), dim) for _ in range(blocks)]
+        return ndtri(np.concatenate(cube, dtype=float))
+
+    def _weights(self, w: Host, blocks: int = 1) -> Host:
+        logs = self.model.log_weights(w).reshape(blocks, -1)
+        logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG_WEIGHT)
+        return softmax(logs, axis=1).ravel()
+
+    def _pushed(self, part: str, solve: Any) -> Pushforward:
+        """`solve()` gives the states and the weights, unless they are known."""
+        if (name := (part, self.seed, self.count)) not in self._solved:
+            states, weights = solve()
+            self._solved[name] = states, to_device(weights)
+        return Pushforward(self.model.placed.forward, self.noise, *self._solved[name])
+
+    def _pool(self, blocks: int) -> Pushforward:
+        def solve() -> tuple[Any, Host]:
+            if self._support:
+                points, weights = map(np.asarray, self._support)
+                return self.model.states(points, latent=False), weights
+            return self.model.states(w := self._latents(blocks)), self._weights(w, blocks)
+
+        return self._pushed(f"{blocks} blocks", solve)
 
     @property
     def whole(self) -> Pushforward:
-        return self._pushed("whole")
+        return self._pool(1)
+
+    @property
+    def _blocks(self) -> int:
+        """A `FieldModel` would have to solve and hold them all, so only its noise is renewed."""
+        if self.is_exact or isinstance(self.model.forward, FieldModel):
+            return 1
+        most = _POSTERIOR_BLOCKS if isinstance(self.model.prior, Posterior) else _BLOCKS
+        return min(most, power_of_two_below(_POOL_NUMBERS / self.count / self.model.prior.dim))
+
+    @property
+    def renews_nodes(self) -> bool:
+        return self._blocks == _BLOCKS
 
     @property
     def _groups(self) -> Pushforward | None:
-        if self.target is None:
+        if (target := self.target) is None:
             return None
-        if "groups" not in self._solved:
-            rng, dim = np.random.default_rng([self.seed, 1]), self.model.prior.dim
-            w = Stream(dim, rng, _GROUPS).take(_GROUPS * _GROUP_NODES)
-            w = w.reshape(_GROUP_NODES, _GROUPS, -1).swapaxes(0, 1).copy()
-            w[..., self.target] = Stream(len(self.target), rng, 1).take(_GROUPS)[:, None]
+        size = min(_GROUP_NODES, max(self.count, SMALL_BATCH))
+        groups = int(np.clip(4 * self.count // size, _FEWEST_GROUPS, 4 * _FEWEST_GROUPS))
+
+        def solve() -> tuple[Any, Host]:
+            rng, dim = self._rng(1), self.model.prior.dim
+            w = Stream(dim, rng, groups).take(groups * size)
+            w = w.reshape(size, groups, -1).swapaxes(0, 1).copy()
+            w[..., target] = Stream(len(target), rng, 1).take(groups)[:, None]
             w = w.reshape(-1, dim)
-            self._solved["groups"] = jax.tree.map(
-                lambda leaf: leaf.reshape(_GROUPS, _GROUP_NODES, *leaf.shape[1:]),
-                (self.model.states(w), to_device(self._weights(w))),
+            return jax.tree.map(
+                lambda leaf: leaf.reshape(groups, size, *leaf.shape[1:]),
+                (self.model.states(w), self._weights(w)),
             )
-        return self._pushed("groups")
+
+        return self._pushed("groups", solve)
 
     @property
     def can_linearise(self) -> bool:
         return self.model.prior._smooth and self.model.prior.dim <= _MOST_SECANT_DIM
 
-    @property
-    def secants(self) -> Secants:
-        dim, step = self.model.prior.dim, secant_step(self.model.dtype)
-        if "secants" not in self._solved:
-            count = 4 * len(self._nodes) // (dim + 1)
-            count = power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
-            w = Stream(dim, np.random.default_rng([self.seed, 2]), 1).take(count)
-            states = self.model.states(with_steps(w, step))
-            self._solved["secants"] = states, to_device(self._weights(w))
+    def _secants_at(self, part: str, w: Host, step: float) -> Secants:
+        def solve() -> tuple[Any, Host]:
+            return self.model.states(with_steps(w, step)), self._weights(w)
+
         nuisance = None
         if self.target is not None:
-            nuisance = to_device(1.0 - np.isin(np.arange(dim), self.target))
-        return Secants(self._pushed("secants"), step, nuisance)
+            nuisance = to_device(1.0 - np.isin(np.arange(w.shape[1]), self.target))
+        return Secants(self._pushed(part, solve), step, nuisance)
 
-    def get(self, name: str, outputs: int | None = None) -> Criterion:
-        """For designs with at most this many `outputs`; by default, those of the first design."""
-        digest = self._digest
-        if name == LINEARISED:
-            return Criterion(name, digest, self.secants)
-        if name == "gaussian":
-            return Criterion(name, digest, self.whole, self._groups)
-        rng = np.random.default_rng([self.seed, 3])
-        if self.rule is not None:
-            return Criterion(name, digest, self.whole, self._groups, self.rule, fresh_key(rng))
-        if not isinstance(self.noise, GaussianNoise):
-            rule = Paired(_GENERAL_ROUNDS * self.pairs)
-            return Criterion(name, digest, self.whole, self._groups, rule, fresh_key(rng))
-        if (outputs or self.outputs) == 1 and self.noise._is_additive:
-            return Criterion(
-                name, digest, self.whole, self._groups, Line(_CELLS_FOR_EACH_NODE * self.pairs)
-            )
-        # `Paired(2 * nodes.n)`, with its noise drawn here once rather than at every step.
-        rows = self.pairs + max(self.pairs, _GROUP_NODES)
-        noise = to_device(rng.standard_normal((rows, outputs or self.outputs)))
-        return Criterion(name, digest, self.whole, self._groups, PairedAt(noise, self.pairs))
+    @property
+    def secants(self) -> Secants:
+        dim = self.model.prior.dim
+        count = 4 * self.count // (dim + 1)
+        count = power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
+        w = Stream(dim, self._rng(2), 1).take(count)
+        return self._secants_at("secants", w, secant_step(self.model.dtype))
+
+    def _criterion(
+        self, name: str, nodes: int, work: float, *parts: Any, block: int = 0
+    ) -> Criterion:
+        runs = 0 if isinstance(self.model.forward, FieldModel) else nodes
+        work += _OVERHEAD + runs * self.model.work + nodes * self.outputs
+        return Criterion(name, self.digest, runs, work, block, *parts)
+
+    def get(
+        self, name: str, outputs: int | None = None, *, renewed: bool = False, exact: bool = True
+    ) -> Criterion:
+        """For designs with at most this many `outputs`; by default, those of the first design.
+
+        A `renewed` mixture changes with the turn. Unless its gradient must be the `exact`
+        derivative of its value, it has one that is less noisy.
+        """
+        outputs, dim = outputs or self.outputs, self.model.prior.dim
+        if name in (LINEAR, LINEARISED):
+            secants = self.secants if name == LINEARISED else self._closed_form
+            count = len(secants.solved.weights)
+            work = float(count * min(dim, outputs) ** 2 * (dim + outputs))
+            return self._criterion(name, count * (dim + 1), work, secants)
+        count, groups = len(self._support[0]) if self._support else self.count, self._groups
+        nodes = count + (0 if groups is None else groups.weights.size)
+        if name == GAUSSIAN:
+            return self._criterion(name, nodes, nodes * outputs**2, self.whole, groups)
+        rule, key, work = self._rule(outputs, renewed, exact)
+        pool = self._pool(self._blocks) if renewed else self.whole
+        parts = pool, groups, rule, key
+        return self._criterion(name, nodes, nodes * work, *parts, block=count if renewed else 0)
+
+    @property
+    def _closed_form(self) -> Secants:
+        return self._secants_at("linear", np.zeros((1, self.model.prior.dim)), 1.0)
+
+    def _rule(self, outputs: int, renewed: bool, exact: bool) -> tuple[Rule, Any, float]:
+        """Also its key, and its work for each node. Fewer nodes do not get fewer data."""
+        rng, data = self._rng(3), self.nodes.n
+        if self.rule is not None or not isinstance(self.noise, GaussianNoise):
+            rule = self.rule or Paired(_GENERAL_ROUNDS * data)
+            return rule, fresh_key(rng), rule.n * self.noise._pair_work(outputs)
+        if outputs == 1 and self.noise._is_additive:
+            return Line(_CELLS_FOR_EACH_NODE * data), None, _LINE_WORK
+        # The noise is drawn here once, rather than at every step.
+        data = max(data, _GROUP_NODES)
+        spare = min(_BLOCKS, _POOL_NUMBERS // (data * outputs)) if renewed else 0
+        noise = to_device(rng.standard_normal(((2 + spare) * data, outputs)))
+        return (PairedAt if exact else Contrastive)(noise, data), None, data * (3 + outputs / 4)
 
     def headroom(self, value: float, design: Any) -> float:
         """How far the mixture, which has this `value` at `design`, is from its ceiling."""
         if self.is_exact:
             return math.inf
-        if self.target is None:
-            return self.ceiling - value
-        mixture = self.get("mixture", self.check(design).shape[1])
-        total = float(value_at(eqx.tree_at(lambda c: c.groups, mixture, None), design))
-        return min(self.ceiling - total, math.log(_GROUP_NODES) - (total - value))
+        if (groups := self._groups) is None:
+            return self._ceiling - value
+        mixture = self.get(MIXTURE, self.check(design).shape[1])
+        mixture = self.at_design(eqx.tree_at(lambda c: c.groups, mixture, None), design)
+        total = float(value_at(mixture, design))
+        return min(self._ceiling - total, math.log(groups.weights.shape[1]) - (total - value))
+
+    def at_design(self, criterion: Criterion, design: Any) -> Criterion:
+        """A `Simulator` is run now, so that what is left can be compiled."""
+        if self.model.is_compiled:
+            return criterion
+        return criterion.with_outputs(
+            lambda x: self.model.outputs_at(np.asarray(x), [design], chosen=True)[0]
+        )
+
+    @property
+    def _ceiling(self) -> float:
+        if not self.model.is_weighted:
+            return math.log(self.count)
+        return float(entr(np.asarray(self._pool(self._blocks).weights)[: self.count]).sum())
 
     def is_saturated_at(self, outputs: Float[np.ndarray, "nodes outputs"], design: Any) -> bool:
         """Whether the mixture over these outputs, which are those of `design`, cannot rank."""
         weights = np.asarray(self.whole.weights, float)
         mixture = build_mixture(outputs, self.noise.at(design), weights)
-        if self.is_exact or gaussian_bound(mixture) < self.ceiling - HEADROOM:
+        if self.is_exact or gaussian_bound(mixture) < self._ceiling - HEADROOM:
             return False
         mixture = on_principal_axes(mixture)
-        noise = np.random.default_rng([self.seed, 4]).standard_normal((1, *mixture.means.shape))
+        noise = self._rng(4).standard_normal((1, *mixture.means.shape))
         gain = own_gains(mixture, noise, self.model.devices)[0] @ weights
-        return bool(gain > self.ceiling - HEADROOM)
+        return bool(gain > self._ceiling - HEADROOM)
 
-    def check(self, design: Any, nodes: int | None = SMALL_BATCH) -> Host:
-        """The outputs at `design`. Raises what `eig` would, before a search is spent on it."""
-        leaves = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(design))
-        if (name := b"|".join([b"%d" % (nodes or 0), *leaves])) not in self._checked:
-            run = self.model.outputs_at if self.is_exact else self.model.outputs
-            (outputs,) = run(self._nodes[:nodes], [design])
-            weights = np.full(len(outputs), 1 / len(outputs))
-            with self.model.naming(self._nodes, latent=not self.is_exact):
-                likelihood = prepared(self.noise.at(design), outputs)
-                Sample.of(outputs, likelihood, weights, np.zeros(len(outputs), int), self.model.eps)
-            self._checked[name] = outputs
+    def _trial_nodes(self, count: int) -> Host:
+        """Draws in pairs, the midpoints of those, and up to two more draws."""
+        third = count // 3
+        w = Stream(self.model.prior.dim, self._rng(5), 1).take(count - third)
+        return np.vstack([w[: 2 * third], (w[:third] + w[third : 2 * third]) / 2, w[2 * third :]])
+
+    def check(self, design: Any) -> Host:
+        """The outputs at the first nodes. Raises what `eig` would, before a search is spent on "
+        "it."""
+        name = b"|".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(design))
+        if name not in self._checked:
+            first = self._latents(1, min(self.count, SMALL_BATCH))[:SMALL_BATCH]
+            (self._checked[name],) = self.outputs_at(first, [design])
         return self._checked[name]
+
+    def outputs_at(self, w: Host, designs: Sequence[Any]) -> list[Host]:
+        """Checked as `eig` would. A prior that is used whole gives as many of its points."""
+        rows = np.asarray(self._support[0])[: len(w)] if self._support else w
+        found = (self.model.outputs_at if self._support else self.model.outputs)(rows, designs)
+        weights, groups = np.full(len(rows), 1 / len(rows)), np.zeros(len(rows), int)
+        with self.model.naming(rows, latent=not self.is_exact):
+            for outputs, design in zip(found, designs, strict=True):
+                likelihood = prepared(self.noise.at(design), outputs)
+                Sample.of(outputs, likelihood, weights, groups, self.model.eps)
+        return found
+
+    def is_linear(self, designs: Sequence[Any]) -> bool:
+        """Whether the outputs at these designs are affine in the latents, with additive noise."""
+
+        def halves_evenly(outputs: Host) -> bool:
+            first, second, middle = np.split(outputs[: len(outputs) // 3 * 3], 3)
+            slack = _ROUNDINGS * self.model.eps * np.abs(outputs).max(axis=0)
+            slack += _LINEAR_SHARE * outputs.std(axis=0)
+            return bool(np.all(np.abs(first + second - 2 * middle) <= slack))
+
+        is_plain = self.noise._is_additive and self.rule is None and not self.model.is_weighted
+        if not (is_plain and self.can_linearise):
+            return False
+        if not halves_evenly(self.outputs_at(self._trial_nodes(SMALL_BATCH), designs[:1])[0]):
+            return False
+        # A threshold in a tail shows only among many nodes, which a cheap model can afford.
+        w = self._trial_nodes(SEARCH_NODES.n if self.model.is_cheap_at_any_design else SMALL_BATCH)
+        return all(map(halves_evenly, self.outputs_at(w, designs)))
 
     def explain(self, design: Any) -> ValueError:
         """Why a criterion is not finite at `design`."""
-        self.check(design, None)
+        self.outputs_at(self._latents(self._blocks), [design])
         return ValueError(
             f"The objective is not finite at the design {design!r:.200}. Check that the model is "
             "finite wherever the prior has mass, and that the rule suits it; Paired suits all."
         )
-
-
-def _latents(nodes: Nodes, rng: np.random.Generator, dim: int) -> Host:
-    if isinstance(nodes, Sobol):  # on the host, which spares a compilation
-        return Stream(dim, rng, 1).take(nodes.n)
-    return ndtri(np.asarray(eqx.filter_jit(Nodes.points)(nodes, fresh_key(rng), dim), float))
-
-
-@eqx.filter_jit
-def value_at(criterion: Criterion, design: Any) -> Array:
-    return criterion(design)

@@ -1,108 +1,105 @@
-"""Good starts for sensors: move one at a time to the best of many sites, however far."""
+"""Coordinate exchange: each entry or point in turn goes to the best of many places.
 
-from typing import Any
+It needs no gradient, and moves a point between clusters, which no gradient does (Meyer and
+Nachtsheim, "The coordinate-exchange algorithm for constructing exact optimal experimental
+designs").
+"""
 
-import jax
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh
 from jaxtyping import Float
 
 from .._base.arrays import Host
-from .._runtime.batches import batch_sizes, run_batches
-from .._runtime.kernel import Kernel
-from .._runtime.progress import progress
-from .criteria import Criteria, Criterion
-from .rank_one import Rows, exchanged
-from .readings import Readings
-from .sensors import Placement
+from .spaces.base import Reach
 
-# Rank-one updates score this many mesh nodes, the highest peaks among them, and random sites.
-_MESH_SITES, _PEAKS, _RANDOM_SITES = 1536, 32, 384
-# Where each site takes a whole evaluation of the criterion, fewer are tried, in fewer sweeps.
-_TRIED_SITES, _SWEEPS = 256, 2
-# The field's spread is judged from this many nodes.
-_SPREAD_NODES = 64
+# Of the moves that look best on one set of nodes, this many are tried again on others.
+_SHORTLIST = 2
+# The moves that are tried for one member. Fewer would miss its other clusters, and more only
+# repeat each other.
+FEWEST_MOVES, _MOST_MOVES = 8, 64
 
 
-def _values(criterion: Criterion, designs: Array) -> Array:
-    return jax.lax.map(criterion, designs)
+class Neighbourhood(Protocol):
+    @property
+    def members(self) -> int: ...
+
+    def neighbours(self, point: Host, member: int, reach: Reach, rng: np.random.Generator) -> Host:
+        """Feasible points that differ from `point` in that member."""
 
 
-class Scorer:
-    """A criterion at many designs."""
-
-    def __init__(self, criterion: Criterion, devices: Mesh | None) -> None:
-        self.kernel, self.devices = Kernel(_values, criterion, devices), devices
-
-    def __call__(self, designs: Any) -> Float[np.ndarray, " designs"]:
-        sizes = batch_sizes(len(designs), 64, pad=True, smallest=64)
-        return run_batches(self.kernel, designs, sizes, label="Scoring sites", devices=self.devices)
+class Swept(NamedTuple):
+    # Each start's points, from the one that it began with.
+    trails: list[list[Host]]
+    gains: Float[np.ndarray, " starts"]
+    # Whether every member had its turn.
+    is_whole: bool
 
 
-def _peaks(criteria: Criteria, chart: Placement) -> Host:
-    """Feasible mesh nodes where the field varies more than around them, as it does at a well.
-
-    Such peaks are too narrow for random sites or for a gradient to find.
-    """
-    mesh, states = criteria.model.forward.domain, criteria.whole.states
-    if mesh is None or getattr(states, "shape", ())[1:] != (len(mesh.points),):
-        return np.zeros((0, 2))
-    spread, (a, b) = np.asarray(states)[:_SPREAD_NODES].var(axis=0), mesh._edges.T
-    is_top = np.ones(len(spread), bool)
-    is_top[np.where(spread[a] < spread[b], a, b)] = False
-    tops = np.flatnonzero(is_top)
-    return chart.among(mesh.points[tops[np.argsort(-spread[tops])]])[:_PEAKS]
+def reach_within(designs: float, near_share: float) -> Reach:
+    """For this many designs at each move."""
+    moves = int(np.clip(designs, FEWEST_MOVES, _MOST_MOVES))
+    return Reach(moves - (near := round(near_share * moves)), near)
 
 
-class Survey:
-    """Every site's readings, for a model with one for each sensor and noise that is alike."""
+@dataclasses.dataclass
+class Exchange:
+    """`score(points, turns)` is a criterion on the nodes of each turn; -inf where it fails."""
 
-    def __init__(
-        self, criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
-    ) -> None:
-        mesh, fixed = criteria.model.forward.domain, chart.local(chart.fixed)
-        nodes = np.zeros((0, 2)) if mesh is None else mesh.points
-        if len(nodes) > _MESH_SITES:
-            nodes = nodes[rng.choice(len(nodes), _MESH_SITES, replace=False)]
-        others = [_peaks(criteria, chart), chart.among(nodes), chart.sites(_RANDOM_SITES, rng)]
-        sites = np.vstack([fixed, starts.reshape(-1, 2), *others])
-        # Repeating sites up to a round count lets one program serve every key.
-        most = len(fixed) + starts.size // 2 + _PEAKS + len(nodes) + 5 * _RANDOM_SITES // 4
-        self.sites = np.vstack([sites, np.resize(sites[len(fixed) :], (most - len(sites), 2))])
-        self.chart, self.fixed = chart, len(fixed)
-        own = len(fixed) + np.arange(starts.size // 2).reshape(len(starts), -1)
-        self.layouts = np.hstack([np.tile(np.arange(len(fixed)), (len(starts), 1)), own])
-        places = np.vstack([np.asarray(chart.fixed), chart.in_the_plane(self.sites[len(fixed) :])])
-        self.readings = Readings(criteria, places)
+    space: Neighbourhood
+    score: Callable[[Host, Host], Host]
+    rng: np.random.Generator
+    # The designs that may still be scored.
+    allowance: float
+    turn: int = 0
 
-    def best_layouts(self, rows: Rows) -> Host:
-        """Indices of sites, the fixed sensors first in each row, and the best row first."""
-        is_open = rows.is_finite & (np.arange(len(self.sites)) >= self.fixed)
-        return exchanged(rows, self.sites, is_open, self.chart.room, self.layouts, self.fixed)
+    def _scored(self, points: Host, turns: int) -> Float[np.ndarray, "points turns"]:
+        """On the nodes of the present turn, and of those after it."""
+        self.allowance -= len(points) * turns
+        numbers = np.tile(self.turn + np.arange(turns), len(points))
+        return self.score(points.repeat(turns, axis=0), numbers).reshape(-1, turns)
 
-    def points(self, layouts: Host) -> Float[np.ndarray, "starts size"]:
-        return self.sites[layouts[:, self.fixed :]].reshape(len(layouts), -1)
+    def sweep(self, points: Host, reach: Reach, repeats: int = 0) -> Swept:
+        """One move of each member of every start, while the allowance lasts.
 
+        With `repeats`, a move must also win on that many other sets of nodes.
+        """
+        trails, gains = [[point] for point in points], np.zeros(len(points))
+        if self.allowance < 2 * len(points):
+            return Swept(trails, gains, False)
+        self.turn += repeats + 1
+        values = self._scored(points, 1)[:, 0]
+        for member in self.rng.permutation(self.space.members):
+            offers = [self.space.neighbours(own[-1], member, reach, self.rng) for own in trails]
+            room = int(min(self.allowance / len(points), 1e9)) - (_SHORTLIST + 1) * repeats
+            if room < 1:
+                return Swept(trails, gains, False)
+            offers = [
+                own if len(own) <= room else self.rng.permutation(own)[:room] for own in offers
+            ]
+            ends = np.cumsum([len(own) for own in offers])[:-1]
+            scores = np.split(self._scored(np.vstack(offers), 1)[:, 0], ends)
+            for k, (own, found) in enumerate(zip(offers, scores, strict=True)):
+                better = np.argsort(-found, kind="stable")[:_SHORTLIST]
+                if not len(better := better[found[better] > values[k]]):
+                    continue
+                best, lead = 0, found[better[0]] - values[k]
+                if repeats:
+                    best, lead = self._confirmed(trails[k][-1], own[better], repeats)
+                if lead > 0:
+                    trails[k].append(own[better[best]])
+                    values[k], gains[k] = found[better[best]], gains[k] + lead
+        return Swept(trails, gains, True)
 
-def exchange_by_trial(
-    criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
-) -> Float[np.ndarray, "starts size"]:
-    """For any `FieldModel` and noise: each site is scored by the Gaussian bound, whole."""
-    layouts, fixed = starts.reshape(len(starts), -1, 2).astype(float), np.asarray(chart.fixed)
-    peaks, score = _peaks(criteria, chart), Scorer(criteria.get("gaussian"), criteria.model.devices)
-    with progress("Trying sites", len(layouts) * _SWEEPS) as advance:
-        for layout in (layout for layout in layouts for _ in range(_SWEEPS)):
-            for k in range(chart.count):
-                sites = np.vstack([peaks, chart.sites(_TRIED_SITES, rng)])
-                sites = np.vstack(
-                    [layout[k], sites[chart.clear_of(sites, np.delete(layout, k, 0))]]
-                )
-                designs = np.tile(
-                    np.vstack([fixed, chart.in_the_plane(layout)]), (len(sites), 1, 1)
-                )
-                designs[:, len(fixed) + k] = chart.in_the_plane(sites)
-                values = score(designs.astype(chart.origin.dtype))
-                layout[k] = sites[np.nan_to_num(values, nan=-np.inf).argmax()]
-            advance(1)
-    return layouts.reshape(starts.shape)
+    def _confirmed(self, point: Host, rivals: Host, repeats: int) -> tuple[int, float]:
+        """The best rival, and its lead less the standard error of that."""
+        self.turn += 1
+        own, *others = self._scored(np.vstack([point, rivals]), repeats)
+        self.turn -= 1
+        with np.errstate(invalid="ignore"):
+            leads = np.array(others) - own
+            sure = leads.mean(axis=1) - leads.std(axis=1, ddof=1) / np.sqrt(repeats)
+        sure = np.nan_to_num(sure, nan=-np.inf)
+        return int(sure.argmax()), float(sure.max())

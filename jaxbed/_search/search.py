@@ -1,99 +1,64 @@
-"""The driver `optimize`."""
+"""Which criteria a search follows, from which starts and on what budget, and who wins."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
-import optax
-from jax import Array
 from jax.sharding import Mesh
 
-from .._base.arrays import Host, as_count, fresh_key, generator, to_device
+from .._base.arrays import Host, as_count, brief, fresh_key, power_of_two_below, to_device
 from .._bounds.interval import as_tolerance
 from .._entropy.rules import Rule
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
 from .._estimate.objective import check_problem
 from .._nodes.cube import Nodes
 from .._problem.problem import FieldModel, Problem
-from .._results.accuracy import warn
 from .._results.types import Comparison, Optimum
-from .climb import Ascent, Climber, default_optimizer
-from .criteria import HEADROOM, LINEARISED, SEARCH_NODES, Criteria
-from .exchange import Survey, exchange_by_trial
-from .readings import Readings
-from .sensors import Placement
-from .spaces import as_chart
+from .._runtime.batches import SMALL_BATCH
+from . import optimizers
+from .climb import Climber
+from .criteria import HEADROOM, SEARCH_NODES, Criteria
+from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE
+from .explore import POLISH, Explorer, Found, beside_exchanges, diverse
+from .feasible import Feasible
+from .gradients import has_gradient
+from .scorer import Scorer
+from .sites import Seeds, seeds_for
+from .spaces import Placement, as_chart
+from .spaces.base import check_entries
 
 STARTS, STEPS = 6, 90
-# The Gaussian bound lies above the EIG. Where the linearised gain is within this share of it, the
-# model has neither the folds nor the steps that would make the linearised gain misleading.
-_AGREEMENT = 0.15
+# On nodes that are renewed at every step, the mixture leads to the right design until it is this
+# close to its ceiling, in nats. On location finding it does so at 1.1.
+_RENEWED_HEADROOM = 1.0
+# Exchanges get `starts * steps` designs of this much work, which is a mixture's of 512 nodes. They
+# get up to so many times more of cheaper ones, and twice that again if they alone must do.
+_USUAL_WORK, _MOST_CHEAPER = 1e6, 12
+# Under a budget, the nodes are made so few that each member can try about this many designs.
+_DESIGNS_FOR_EACH_MEMBER, _FEWEST_NODES, _SIMULATOR_NODES = 200, 16, 64
+# Likewise the starts are made so few that each can try this many.
+_DESIGNS_FOR_EACH_START = 60
+# Half of this pays for checking the model and for some sixty designs. Fewer are no search.
+_LEAST_BUDGET = 2000
 
-
-def optimize(
-    problem: Problem,
-    space: Any,
-    *,
-    key: Array,
-    optimizer: optax.GradientTransformation | None = None,
-    start: Any = None,
-    starts: int = STARTS,
-    steps: int = STEPS,
-    nodes: Nodes = SEARCH_NODES,
-    rule: Rule | None = None,
-    rtol: float = RTOL,
-    atol: float = ATOL,
-    max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
-    devices: Mesh | None = None,
-) -> Optimum:
-    """The feasible design of greatest EIG in `space`: a `Box`, `Sensors`, or a pytree of them.
-
-    The best of many random designs, and `start` if given, climb for `steps` steps on fixed
-    `nodes`, under `rule` or `Paired(2 * nodes.n)`. Any optax `optimizer` works; it sees
-    coordinates and an objective of order one. A `FieldModel` is solved once for the whole
-    search. `rtol`, `atol` and `max_evaluations` are for the final `eig`, on fresh nodes.
-    """
-    optimum, _ = search_and_score(
-        problem,
-        space,
-        key=key,
-        rtol=rtol,
-        atol=atol,
-        max_evaluations=max_evaluations,
-        optimizer=optimizer,
-        start=start,
-        starts=starts,
-        steps=steps,
-        nodes=nodes,
-        rule=rule,
-        target=target,
-        devices=devices,
-    )
-    warn(optimum.estimate.warnings)
-    return optimum
-
-
-def search_and_score(
-    problem: Problem,
-    space: Any,
-    *,
-    key: Array,
-    rtol: float = RTOL,
-    atol: float = ATOL,
-    max_evaluations: int = MAX_EVALUATIONS,
-    **options: Any,
-) -> tuple[Optimum, Criteria]:
-    """`optimize` without warnings. The criteria hold its solves, for a report to use."""
-    check_problem(problem)
-    as_tolerance(rtol, atol)
-    budget, rng = as_count(max_evaluations, "max_evaluations", 16), generator(key)
-    search = Search(problem, space, rng, **options)
-    name, ascent = search.best(rtol, atol, budget)
-    (estimate,) = search.score([ascent], rtol, atol, budget).estimates
-    return search.optimum(name, ascent, estimate), search.criteria
+_RISING = (
+    "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
+    "search again with this design as the start."
+)
+_NEVER_MOVED = (
+    "The search never moved: every design that it tried had the same gain. Check that the model "
+    "uses the design, and that the space reaches where there is a signal."
+)
+_NAN_GRADIENT = (
+    "The gradient in the design was NaN at most steps, so only exchanges could move it. Look for a "
+    "root, a norm or a `where` whose derivative is not finite."
+)
 
 
 class Search:
@@ -111,95 +76,238 @@ class Search:
         steps: int = STEPS,
         nodes: Nodes = SEARCH_NODES,
         rule: Rule | None = None,
+        rtol: float = RTOL,
+        atol: float = ATOL,
+        max_evaluations: int = MAX_EVALUATIONS,
         target: Any = None,
         devices: Mesh | None = None,
+        constraint: Any = None,
         solved: Criteria | None = None,
     ) -> None:
+        check_problem(problem)
+        self.tolerance = as_tolerance(rtol, atol)
+        self.budget = as_count(max_evaluations, "max_evaluations", 16)
         self.starts, self.steps = as_count(starts, "starts"), as_count(steps, "steps")
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.01).")
+        if optimizer is not None:
+            optimizers.check(optimizer)
         self.problem, self.rng, self.target, self.devices = problem, rng, target, devices
-        seed = int(rng.integers(2**63))
-        self.chart = as_chart(space, getattr(problem.forward, "domain", None))
-        self.random = self.chart.draw(max(8 * self.starts, 32), rng)
-        self.given = np.zeros((0, self.chart.size))
-        if start is not None:
-            # A nudge lets sensors that start on one point, and so share a gradient, come apart.
-            nudge = 1e-4 * rng.standard_normal(self.chart.size)
-            self.given = self.chart.encode(start)[None] + nudge
+        self.optimizer, seed = optimizer, int(rng.integers(2**63))
+        chart = as_chart(space, getattr(problem.forward, "domain", None))
+        check_entries(chart.size, "The design")
+        self.space = Feasible.of(chart, constraint, rng)
+        self.given = self._given(start)
+        self.random = self.space.draw(max(8 * self.starts, 32), rng, self.given)
         first = self.design(self.random[0])
-        if solved is None:
-            self.criteria = Criteria(
-                problem, first, seed, nodes=nodes, rule=rule, target=target, devices=devices
+        with _at_design(first):
+            if solved is None:
+                options: Any = {"nodes": nodes, "rule": rule, "target": target, "devices": devices}
+                self.criteria = Criteria(problem, first, seed, **options)
+            else:
+                self.criteria = solved.with_noise(problem.noise, first).with_count(nodes.n)
+        self._runs_before = self.criteria.model.evaluations if solved else 0
+        # What counts runs that the model itself does not, and those of comparisons.
+        self._counters: list[Scorer | Climber] = []
+        self._compared = 0
+        self.has_gradient = has_gradient(self.criteria, self.space, self.random[:2])
+        # Sensors on a field that is solved once have exchanges of their own, over every site.
+        self.has_sites = isinstance(chart, Placement) and isinstance(problem.forward, FieldModel)
+        self.has_sites &= self.has_gradient and constraint is None
+        self.is_budgeted = not (self.has_gradient or isinstance(problem.forward, FieldModel))
+        if self.is_budgeted:
+            self._fit_the_budget(nodes)
+        self._has_moved = False
+
+    def _given(self, start: Any) -> Host:
+        chart = self.space.chart
+        if start is None:
+            return np.zeros((0, chart.size))
+        points, is_in_chart = chart.settle(chart.encode(start)[None])
+        if not is_in_chart[0]:  # sensors that are too close are pushed apart, if they can be
+            point, is_apart = eqx.filter_jit(type(chart).project)(chart, to_device(points[0]))
+            points = np.asarray(point, float)[None][: int(is_apart)]
+        if (excess := self.space.excess(points)).any():
+            raise ValueError(
+                f"start breaks the constraint by {excess[0]:.3g}. Give one that meets it, or none."
             )
-        else:
-            self.criteria = solved.with_noise(problem.noise, first)
-        # Starts that exchanges have found, and whether the linearised model alone may judge them.
-        self.seeds, self.trusts_linearised = np.zeros((0, self.chart.size)), False
-        count = (self.starts - len(self.given) + 1) // 2
-        if count and isinstance(self.chart, Placement) and isinstance(problem.forward, FieldModel):
-            self._exchange(self.chart, self.random[:count])
-        self.optimizer = optimizer or default_optimizer(self.steps, self.trusts_linearised)
+        return points
+
+    def _fit_the_budget(self, nodes: Nodes) -> None:
+        if self.budget < _LEAST_BUDGET:
+            raise ValueError(
+                f"max_evaluations is {self.budget}, and a search without a gradient needs "
+                f"{_LEAST_BUDGET:,}. With fewer runs, let the model return every candidate "
+                "measurement, and choose among them with select."
+            )
+        if nodes is SEARCH_NODES:
+            designs = _DESIGNS_FOR_EACH_MEMBER * max(self.space.members, 1)
+            most = nodes.n if self.criteria.model.is_cheap_at_any_design else _SIMULATOR_NODES
+            count = power_of_two_below(np.clip(self._spare_runs / designs, _FEWEST_NODES, most))
+            self.criteria = self.criteria.with_count(count)
+
+    @property
+    def evaluations(self) -> int:
+        own = self.criteria.model.evaluations - self._runs_before + self._compared
+        return own + sum(counter.runs for counter in self._counters)
+
+    @property
+    def _spare_runs(self) -> float:
+        """Those of a last check that the model is linear, and for repeats, are held back."""
+        if not self.is_budgeted:
+            return math.inf
+        return self.budget // 2 - self.evaluations - 2 * SMALL_BATCH * self.criteria.model.cost(1)
+
+    @property
+    def _mixtures_share(self) -> float:
+        """Of the runs. The rest is for a stand-in, if the budget can pay for one at all."""
+        return 0.6 if self._spare_runs > 8 * _DESIGNS_FOR_EACH_START * self.criteria.count else 1.0
 
     def design(self, point: Host) -> Any:
-        return jax.tree.map(to_device, self.chart.decode(np.asarray(point)))
+        return jax.tree.map(
+            lambda leaf: to_device(np.asarray(leaf)), self.space.chart.decode(point)
+        )
 
-    def _exchange(self, chart: Placement, starts: Host) -> None:
-        criteria, has_target = self.criteria, self.criteria.target is not None
-        if not (
-            criteria.noise._is_alike
-            and (criteria.can_linearise or not has_target)
-            and Readings.if_one_each(criteria, chart.decode(starts[0]))
-        ):
-            self.seeds = exchange_by_trial(criteria, chart, starts, self.rng)
-            return
-        survey = Survey(criteria, chart, starts, self.rng)
-        readings = survey.readings
-        rows = readings.linearised() if has_target else readings.gaussian()
-        layouts = survey.best_layouts(rows)
-        best = layouts[0]
-        if (
-            not has_target
-            and criteria.can_linearise
-            and rows.is_finite[best].all()
-            and criteria.is_saturated_at(readings.outputs[:, best], readings.sites[best])
-        ):
-            linearised = readings.linearised()
-            rivals = survey.best_layouts(linearised)
-            gain = linearised.value(rivals[0])
-            bounds = np.array([rows.value(best), rows.value(rivals[0])])
-            self.trusts_linearised = bool(np.all(np.abs(bounds - gain) <= _AGREEMENT * gain))
-            layouts = rivals if self.trusts_linearised else np.vstack([rivals[:1], layouts])
-        self.seeds = survey.points(layouts[: len(starts)])
+    def _scorer(self, criteria: Criteria, name: str) -> Scorer:
+        is_default = self.optimizer is None or not self.has_gradient
+        criterion = criteria.get(
+            name, renewed=not self.has_sites, exact=self.has_sites or not is_default
+        )
+        self._counters.append(scorer := Scorer(criteria, criterion))
+        return scorer
 
-    def best(
-        self, rtol: float = RTOL, atol: float = ATOL, max_evaluations: int = MAX_EVALUATIONS
-    ) -> tuple[str, Ascent]:
+    def _explorer(
+        self, name: str, share: float = 1.0, *, climbs: bool = True
+    ) -> tuple[Explorer, Host]:
+        """It may take this `share` of the runs that are left. Also the designs to screen."""
+        scorer, climber = self._scorer(self.criteria, name), None
+        criterion = scorer.criterion
+        if climbs and self.has_gradient:
+            # A line search needs an objective that stands still.
+            is_renewed = bool(criterion.block) and self.optimizer is None
+            optimizer = self.optimizer or optimizers.default(self.steps)
+            climber = Climber(
+                criterion, self.space, optimizer, self.starts, self.devices, is_renewed
+            )
+            self._counters.append(climber)
+
+        @functools.cache
+        def make_judge() -> Scorer:
+            return self._scorer(self.criteria.fresh(), name) if name == MIXTURE else scorer
+
+        cheaper = np.clip(_USUAL_WORK / criterion.work, 1, _MOST_CHEAPER)
+        allowance = (
+            0 if self.has_sites else self.starts * self.steps * cheaper * (1 if climber else 2)
+        )
+        if not self.criteria.model.is_compiled:
+            allowance = min(allowance, self.starts * self.steps)
+        points = self.random
+        if allowance:
+            points = np.vstack([points, self.space.draw_near_ends(len(points) // 2, self.rng)])
+        if self.is_budgeted:
+            affordable = share * self._spare_runs / max(criterion.runs, 1)
+            self.starts = int(np.clip(affordable / _DESIGNS_FOR_EACH_START, 1, self.starts))
+            affordable -= beside_exchanges(self.starts, bool(criterion.block))
+            points = self.rng.permutation(points)[: int(np.clip(affordable / 5, 2, len(points)))]
+            allowance = max(min(allowance, affordable - len(points)), 1)
+        explorer = Explorer(
+            self.space, scorer, make_judge, climber, self.steps, allowance, self.rng
+        )
+        return explorer, points
+
+    def _screened(self, explorer: Explorer, points: Host) -> Host:
+        """A model may fail near the ends of its space, and nowhere else."""
+        values = explorer.screen(points)
+        is_ordinary = (points[:, None] == self.random[None]).all(axis=2).any(axis=1)
+        if len(failed := points[is_ordinary & np.isinf(values)]) or np.isinf(values).all():
+            with _at_design(design := self.design((failed if len(failed) else points)[0])):
+                raise self.criteria.explain(design)
+        finite = values[np.isfinite(values)]
+        self._has_moved |= bool(
+            np.ptp(finite) > 16 * self.criteria.model.eps * np.abs(finite).max()
+        )
+        return values
+
+    def _explore(self, name: str, seeds: Seeds, share: float = 1.0) -> tuple[Explorer, Found]:
+        explorer, points = self._explorer(name, share)
+        known, count = np.vstack([self.given, seeds.points]), self.starts
+        if seeds.trusts_linearised:
+            # No random design rivals what rank-one exchanges find. A few still show the spread.
+            points, count = points[: 2 * self.starts], min(len(known), count)
+        values = self._screened(explorer, points)
+        if name == MIXTURE and explorer.climber and explorer.allowance:
+            best = self.design(points[values.argmax()])
+            if self.starts > 2 and self.criteria.headroom(explorer.top, best) <= HEADROOM:
+                known = np.vstack([known, self._guided()])
+        starts = _trails(points, values, known, count)
+        starts[: len(self.given)] = [[point] for point in self.given]
+        exchanged = min(len(known), count) if self.has_gradient else 0
+        return explorer, explorer.run(starts, exchanged, POLISH if seeds.trusts_linearised else 1.0)
+
+    def _guided(self) -> Host:
+        """Starts by a stand-in. At a high gain the mixture is too noisy to size clusters."""
+        name = LINEARISED if self.criteria.can_linearise else GAUSSIAN
+        explorer, points = self._explorer(name, climbs=False)
+        if np.isinf(values := explorer.screen(points)).all():
+            return points[:0]
+        starts = _trails(points, values, points[:0], self.starts // 2)
+        ends = np.array([trail[-1] for trail in explorer.opened(starts, 0.25)[0]])
+        return diverse(ends, explorer.score(ends), self.starts // 3)
+
+    def _candidates(self) -> dict[str, tuple[Explorer, Found]]:
+        """The best design by each criterion that cannot be ruled out, the most trusted last."""
+        criteria, seeds = self.criteria, Seeds(self.random[:0])
+        count = max((self.starts - len(self.given) + 1) // 2, 1)
+        if self.has_sites:
+            assert isinstance(self.space.chart, Placement)
+            seeds = seeds_for(criteria, self.space.chart, self.random[:count], self.rng)
+            self.starts = max(self.starts, len(self.given) + 1)
+        if criteria.is_linear([self.design(point) for point in self.random[:2]]):
+            explorer, found = self._explore(LINEAR, seeds._replace(trusts_linearised=False), 0.9)
+            if criteria.is_linear([self.design(found.best)]):
+                return {LINEAR: (explorer, found)}
+        if seeds.trusts_linearised:
+            return {LINEARISED: self._explore(LINEARISED, seeds)}
+        explorer, found = self._explore(MIXTURE, seeds, self._mixtures_share)
+        candidates = {MIXTURE: (explorer, found)}
+        is_renewed = explorer.climber and explorer.climber.is_renewed and criteria.renews_nodes
+        least = _RENEWED_HEADROOM if is_renewed else HEADROOM
+        if self.is_budgeted:  # few nodes would otherwise never be enough, however low the gain
+            least = min(least, math.log(criteria.count) / 2)
+        if criteria.headroom(found.value, self.design(found.best)) > least:
+            return candidates
+        names = [GAUSSIAN, LINEARISED] if criteria.can_linearise else [GAUSSIAN]
+        if self.is_budgeted:
+            is_affordable = (
+                criteria.get(names[-1]).runs * _DESIGNS_FOR_EACH_START < self._spare_runs
+            )
+            names = names[-1:] * is_affordable
+        for name in names:
+            points = np.vstack([found.best, seeds.points])[: max(self.starts // 2, 1)]
+            candidates[name] = _, found = self._explore(name, seeds := Seeds(points), 0.7)
+        return candidates
+
+    def best(self) -> tuple[Explorer, Found]:
         """Past the mixture's ceiling the stand-ins propose too, and `compare` decides."""
-        if self.trusts_linearised:
-            return LINEARISED, self._climb(LINEARISED)
-        found = {"mixture": self._climb("mixture")}
-        top = found["mixture"]
-        if self.criteria.headroom(float(top.values.max()), self.design(top.best)) > HEADROOM:
-            return "mixture", top
-        for name in ("gaussian", LINEARISED) if self.criteria.can_linearise else ("gaussian",):
-            found[name] = self._climb(name)
-            self.seeds = np.vstack([found[name].best, self.seeds])[: max(self.starts // 2, 1)]
+        candidates = self._candidates()
+        rivals = list(candidates.values())
+        # The last criterion has only guided the search, so it cannot vouch for beating the start.
+        if len(self.given) and list(candidates)[-1] in (GAUSSIAN, LINEARISED):
+            rivals.insert(0, (rivals[-1][0], rivals[-1][1]._replace(trail=list(self.given))))
+        budget = min(max(self.budget // 4, 1024), self._spare_runs)
+        if len(rivals) == 1 or budget < 4 * SMALL_BATCH * self.criteria.model.cost(len(rivals)):
+            return rivals[-1]
         # Only a clear lead matters here, so this gets a looser tolerance and part of the budget.
-        scores = self.score(list(found.values()), 2 * rtol, atol, max(max_evaluations // 4, 1024))
+        scores = self._score([found.best for _, found in rivals], 2, int(budget))
+        self._compared += scores.estimates[0].evaluations
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
-        names = list(found)
-        chosen = max(k for k in range(len(names)) if scores.lower[scores.best, k] <= 0)
-        return names[chosen], found[names[chosen]]
+        return rivals[max(k for k in range(len(rivals)) if scores.lower[scores.best, k] <= 0)]
 
-    def score(self, ascents: list[Ascent], rtol: float, atol: float, budget: int) -> Comparison:
-        """The best design of each, on fresh nodes."""
+    def _score(self, points: list[Host], looser: float, budget: int) -> Comparison:
         return score(
             self.problem,
-            [self.design(ascent.best) for ascent in ascents],
+            [self.design(point) for point in points],
             key=fresh_key(self.rng),
-            rtol=rtol,
-            atol=atol,
+            rtol=looser * self.tolerance.rtol,
+            atol=self.tolerance.atol,
             max_evaluations=budget,
             target=self.target,
             devices=self.devices,
@@ -207,56 +315,56 @@ class Search:
             traced=(self.criteria.model, self.criteria.target),
         )
 
-    def _climb(self, name: str) -> Ascent:
-        climber = Climber(
-            self.criteria.get(name), self.chart, self.optimizer, self.starts, self.devices
+    def optimum(self) -> Optimum:
+        """Searches, and scores the winner on fresh nodes. Warnings are not yet shown."""
+        explorer, found = self.best()
+        path, history = explorer.history(found.trail)
+        budget = self.budget - self.evaluations * self.is_budgeted
+        (estimate,) = self._score([found.best], 1, max(budget, self.budget // 2)).estimates
+        warnings = (*estimate.warnings, *self._warnings(explorer, found, history))
+        return Optimum(
+            self.design(found.best),
+            dataclasses.replace(estimate, warnings=warnings),
+            history,
+            self.space.chart.decode(path),
+            explorer.scorer.criterion.name,
+            self.evaluations,
+            found.starts,
         )
-        # No random design rivals what rank-one exchanges find. A few still show the spread.
-        random = self.random[: 2 * self.starts] if self.trusts_linearised else self.random
-        try:
-            screened = climber.screen(random)
-        except (ValueError, NotImplementedError) as error:
-            if not any(word in str(error) for word in ("ifferentiat", "JVP")):
-                raise
-            raise ValueError(
-                f"optimize needs the model's reverse-mode derivative in the design: {error} "
-                "Without it, rank designs with compare, or measurements with select."
-            ) from error
-        self._check(screened.projected, screened.value)
-        chosen = _diverse(random, screened.value, 0 if self.trusts_linearised else self.starts)
-        starts = np.vstack([self.given, self.seeds, chosen])[: self.starts]
-        top = float(screened.value.max())
-        scale = max(top - float(np.median(screened.value)), 1e-2 * abs(top)) or 1.0
-        ascents = climber.ascend(starts, self.steps, max(scale, 1e-30))
-        for ascent in ascents:
-            self._check(ascent.points, ascent.values)
-        # A start in a crowded region may never become feasible; the random designs are.
-        best = screened.value.argmax()
-        fallback = Ascent(random[best][None], screened.value[best][None], True)
-        return max(ascents or [fallback], key=lambda ascent: ascent.values.max())
 
-    def _check(self, points: Host, values: Host) -> None:
-        if not np.isfinite(values).all():
-            raise self.criteria.explain(self.design(points[np.isfinite(values).argmin()]))
-
-    def optimum(self, name: str, ascent: Ascent, estimate: Any) -> Optimum:
-        if not ascent.smooth:
-            message = (
-                "The gradient in the design was NaN at most steps, so the search could hardly "
-                "move. Look for a root, a norm or a `where` whose derivative is not finite."
+    def _warnings(self, explorer: Explorer, found: Found, history: Host) -> Iterator[str]:
+        has_choice = bool(np.ptp(self.random, axis=0).any()) and self.space.members
+        if has_choice and not self._has_moved and history[-1] <= history[0]:
+            yield _NEVER_MOVED
+        elif found.is_rising:
+            yield _RISING.format("max_evaluations and steps" if self.is_budgeted else "steps")
+        if not explorer.is_smooth:
+            yield _NAN_GRADIENT
+        if explorer.failure:
+            yield (
+                f"The model raised an error during a climb ({explorer.failure}), so only exchanges "
+                "moved the design. Keep such designs out, with Times, a narrower space or "
+                "constraint=."
             )
-            estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, message))
-        path = self.chart.decode(ascent.points)
-        return Optimum(self.design(ascent.best), estimate, ascent.values.astype(float), path, name)
 
 
-def _diverse(points: Host, values: Host, count: int) -> Host:
-    """The best points, passing over those that lie close to a better one."""
-    chosen: list[Host] = []
-    order = points[np.argsort(-values, kind="stable")]
-    for point in order:
-        if all(np.abs(point - other).max() > 0.1 for other in chosen):
-            chosen.append(point)
-        if len(chosen) >= count:
-            break
-    return np.vstack([chosen, order])[:count]
+def _trails(points: Host, values: Host, known: Host, count: int) -> list[list[Host]]:
+    """The `known` starts and then the best of `points`, each behind a design of median value."""
+    typical = points[np.argsort(-values)[np.isfinite(values).sum() // 2]]
+    return [
+        [typical, point] for point in np.vstack([known, diverse(points, values, count)])[:count]
+    ]
+
+
+@contextlib.contextmanager
+def _at_design(design: Any) -> Iterator[None]:
+    """Adds the design to an error that a run of the model caused."""
+    try:
+        yield
+    except ValueError as error:
+        if error.__cause__ is None:
+            raise
+        raise ValueError(
+            f"{error} The design was {jax.tree.map(brief, design)}. If that is at fault, use Times "
+            "for sorted times, narrow the space, or give constraint=."
+        ) from error.__cause__

@@ -14,9 +14,11 @@ from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Estimate
-from .criteria import HEADROOM, LINEARISED, Criteria, value_at
-from .exchange import Scorer
+from .._runtime.simulator import Simulator
+from .criteria import HEADROOM, Criteria
+from .criterion import GAUSSIAN, LINEARISED, MIXTURE, value_at
 from .readings import Readings, is_for_rank_one
+from .scorer import Scorer
 
 # The slopes at this many points are held at once.
 _POINTS_AT_ONCE = 2048
@@ -32,6 +34,11 @@ def _as_sensors(points: Any, name: str) -> Host:
 def criteria_for(
     problem: Problem, design: Host, target: Any, rng: np.random.Generator, devices: Any
 ) -> Criteria:
+    if isinstance(problem.forward, Simulator):
+        raise ValueError(
+            "A Simulator would be run again for every place. Let it return every candidate "
+            "measurement, collect its runs with Simulator.run, and choose with jaxbed.select."
+        )
     return Criteria(problem, design, int(rng.integers(2**63)), target=target, devices=devices)
 
 
@@ -60,13 +67,13 @@ def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
     if is_for_rank_one(criteria, design):
         return _added_by_rank_one(criteria, design, points)
     designs = np.concatenate([np.tile(design, (len(points), 1, 1)), points[:, None]], axis=1)
-    criterion = criteria.get("mixture", criteria.check(designs[0]).shape[1])
-    score = Scorer(criterion, criteria.model.devices)
+    criterion = criteria.get(MIXTURE, criteria.check(designs[0]).shape[1])
+    score = Scorer(criteria, criterion)
     sample = designs[:: max(len(designs) // 32, 1)]
     values = score(sample)
     if criteria.headroom(float(values.max()), sample[values.argmax()]) <= HEADROOM:
-        criterion = criteria.get(LINEARISED if criteria.can_linearise else "gaussian")
-        score = Scorer(criterion, criteria.model.devices)
+        criterion = criteria.get(LINEARISED if criteria.can_linearise else GAUSSIAN)
+        score = Scorer(criteria, criterion)
     if not np.isfinite(values := score(designs)).all():
         raise criteria.explain(designs[np.isfinite(values).argmin()])
     return np.maximum(values - (float(value_at(criterion, design)) if len(design) else 0), 0)
@@ -104,7 +111,7 @@ def curve_of(
     if readings and criteria.noise._is_alike and criteria.target is None:
         design = _in_order(design, fixed, readings.gaussian().value)
     else:
-        criterion = criteria.get("gaussian")
+        criterion = criteria.get(GAUSSIAN)
         design = _in_order(design, fixed, lambda kept: float(value_at(criterion, design[kept])))
     parts = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
     if readings is None or not isinstance(noise := problem.noise, GaussianNoise):

@@ -34,14 +34,13 @@ class Sweep:
             problem,
             space,
             np.random.default_rng([self.seed, 0]),
-            target=self.estimate_options.get("target"),
             devices=self.devices,
             solved=self._criteria,
             **self.search_options,
+            **self.estimate_options,
         )
         self._criteria = search.criteria
-        options = {k: v for k, v in self.estimate_options.items() if k != "target"}
-        return search.design(search.best(**options)[1].best)
+        return search.design(search.best()[1].best)
 
     def estimates(self, cases: list[Case]) -> Iterator[Estimate | ValueError]:
         """On common nodes. If that fails, the halves are tried apart, down to the one at fault."""

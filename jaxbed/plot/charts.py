@@ -12,14 +12,39 @@ from .canvas import ACCENT, INK, MUTED, axes, literal
 
 
 def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
-    """The search's criterion by step, and the final estimate with its interval."""
+    """How a search improved on a typical design, or on its `start`.
+
+    A criterion ranks designs well, but lies below or above their EIG. So it is scaled to end at
+    the final estimate, which has the interval.
+
+    Args:
+        optimum: What `optimize` returned.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jb.plot.history(jb.optimize(problem, jb.Times(2, 0, 10), key=key))
+    """
     ax, estimate = axes(ax), optimum.estimate
+    # A stored history may hold every step, and not only those that were better.
+    best = np.maximum.accumulate(optimum.history)
+    rise = best * estimate.eig / best[-1] if best[-1] > 0 else best
     name = "linearised" if optimum.criterion == "laplace" else optimum.criterion
-    ax.plot(optimum.history, color=INK, label=f"{name} criterion, on the search's nodes")
-    ax.axhspan(estimate.lower, estimate.upper, color=ACCENT, alpha=0.15, linewidth=0)
-    ax.axhline(estimate.eig, color=ACCENT, label="EIG on fresh nodes, with 95% interval")
-    ax.set(xlabel="step", ylabel="EIG (nats)")
-    ax.legend(loc="best", fontsize=8)
+    ax.plot(rise, ".-", color=INK, label=f"{name} criterion, scaled to end at the EIG")
+    ax.errorbar(
+        len(rise) - 1,
+        estimate.eig,
+        [[estimate.eig - estimate.lower], [estimate.upper - estimate.eig]],
+        fmt="o",
+        capsize=4,
+        color=ACCENT,
+        label="EIG on fresh nodes, with 95% interval",
+    )
+    ax.set(xlabel="improvements", ylabel="EIG (nats)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(loc="lower right", fontsize=8)
     return ax
 
 

@@ -20,6 +20,8 @@ from ..fem import Mesh
 from .canvas import ACCENT, axes, literal
 
 _SPREAD_NODES = 128
+# A move across this share of the map is no step of a climb.
+_JUMP = 0.2
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -77,6 +79,10 @@ def sensors(
     if (points := np.asarray(design, float)).ndim != 2 or points.shape[1] != 2:
         raise ValueError(f"design has shape {points.shape}; give rows of (x, y).")
     if path is not None:
+        # An exchange is a jump, and lines across the map would only hide it.
+        steps = np.abs(np.diff(path, axis=0)).max(axis=(1, 2))
+        jumps = np.flatnonzero(steps > _JUMP * np.ptp(path, axis=(0, 1)).max())
+        path = path[jumps[-1] + 1 :] if len(jumps) else path
         ax.plot(path[:, fixed:, 0], path[:, fixed:, 1], color=ACCENT, linewidth=0.9)
         ax.plot(*path[0, fixed:].T, ".", color=ACCENT, markersize=4)
     mark(ax, points[:fixed], names and names[:fixed], "s", "white", "existing")

@@ -147,9 +147,19 @@ def evaluate(function: Callable, x: np.ndarray, design: Any) -> np.ndarray:
     return np.array(outputs.astype(float).filled(np.nan)).ravel()
 
 
-def run_parcel(parcel: Parcel, x: np.ndarray, path: Path | None) -> np.ndarray:
+def run_parcel(parcel: Parcel, x: np.ndarray, path: Path | None, loose: Any = None) -> np.ndarray:
+    """`loose` is a design that travels beside the parcel."""
     with _precision(parcel.is_double):
-        return _simulate(*_opened(parcel), x, path)
+        function, design = _opened(parcel)
+        return _simulate(function, design if loose is None else loose, x, path)
+
+
+def _is_numbers(design: Any) -> bool:
+    if type(design) is dict:
+        return all(type(name) is str and _is_numbers(part) for name, part in design.items())
+    if type(design) in (list, tuple):
+        return all(map(_is_numbers, design))
+    return type(design) in (int, float) or (type(design) is np.ndarray and design.dtype != object)
 
 
 class Shipment:
@@ -165,6 +175,13 @@ class Shipment:
     def __call__(self, x: np.ndarray, path: Path | None) -> np.ndarray:
         with _precision(self.is_double):
             return _simulate(*self.work, x, path)
+
+    def without_numbers(self) -> tuple[Parcel, Any]:
+        """A design of plain numbers stays loose, so that the same workers serve the next one."""
+        function, design = self.work
+        if not _is_numbers(design):
+            return self.parcel, None
+        return Shipment(function, None, bool(self.is_double)).parcel, design
 
     def __reduce__(self) -> Any:
         return _arrived, (self._token, self.parcel)

@@ -79,8 +79,8 @@ def _start_worker(parcel: Parcel, parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _run_here(x: np.ndarray, path: Path | None) -> np.ndarray:
-    return run_parcel(_parcel, x, path)
+def _run_here(x: np.ndarray, path: Path | None, design: Any) -> np.ndarray:
+    return run_parcel(_parcel, x, path, design)
 
 
 @functools.lru_cache(maxsize=1)
@@ -106,15 +106,20 @@ atexit.register(_pool.cache_clear)
 
 
 def _until_a_death(
-    parcel: Parcel, workers: int, at_once: int, queue: collections.deque[Job], lost: list[Job]
+    work: tuple[Parcel, Any],
+    workers: int,
+    at_once: int,
+    queue: collections.deque[Job],
+    lost: list[Job],
 ) -> Outcomes:
     """Takes jobs from the `queue`. If a worker dies, those that were under way go to `lost`."""
+    parcel, design = work
     pool = _pool(parcel, workers, (os.getcwd(), tuple(sys.path), tuple(os.environ.items())))
     running: dict[futures.Future, Job] = {}
     try:
         while queue or running:
             while queue and len(running) < at_once:
-                future = pool.submit(_run_here, queue[0].x, queue[0].path)
+                future = pool.submit(_run_here, queue[0].x, queue[0].path, design)
                 running[future] = queue.popleft()
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                 if isinstance(error := future.exception(), futures.BrokenExecutor):
@@ -143,14 +148,14 @@ def in_own_processes(shipment: Shipment, jobs: list[Job]) -> Outcomes:
     """
     import loky
 
-    parcel, workers, queue = shipment.parcel, loky.cpu_count(), collections.deque(jobs)
+    work, workers, queue = shipment.without_numbers(), loky.cpu_count(), collections.deque(jobs)
     while queue:
         suspects: list[Job] = []
-        yield from _until_a_death(parcel, workers, workers, queue, suspects)
+        yield from _until_a_death(work, workers, workers, queue, suspects)
         guilty: list[Job] = []
         alone = collections.deque(suspects)
         while alone:
-            yield from _until_a_death(parcel, workers, 1, alone, guilty)
+            yield from _until_a_death(work, workers, 1, alone, guilty)
         yield from ((job.row, WorkerDied([job.x])) for job in guilty)
         if suspects and not guilty:
             warnings.warn(

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
+from ..._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
+from .base import Chart, Reach, Space, with_entries
+from .interval import near_steps
 from .regions import as_shape, as_zones, outline, uniform_points
-from .spaces import Chart, Space
 
 MAX_SENSORS = 200
 _SWEEPS = 24
@@ -201,14 +202,52 @@ class Placement(Chart):
         points = jax.lax.scan(sweep, points, length=_SWEEPS)[0]
         return points.ravel(), self._gaps(jax.lax.stop_gradient(points))[1].min() >= self.spacing
 
-    def sites(self, count: int, rng: np.random.Generator) -> Host:
-        """Points of the region and of its outline, clear of the fixed sensors."""
+    def settle(self, points: Host) -> tuple[Host, Host]:
+        """Only checks them: a move that lands in a bad place is not worth mending."""
+        import shapely
+
+        layouts = points.reshape(len(points), self.count, 2)
+        is_inside = shapely.dwithin(self.shape, shapely.points(layouts), self.clearance / 4)
+        is_feasible = is_inside.all(axis=1)
+        for k in range(self.count if self.spacing else 0):
+            fixed = np.broadcast_to(self.local(self.fixed), (len(points), *self.fixed.shape))
+            gaps = np.concatenate([layouts[:, :k], fixed], axis=1) - layouts[:, k, None]
+            is_feasible &= np.all(np.sum(gaps**2, axis=-1) >= self.spacing**2, axis=1)
+        return points, is_feasible
+
+    @property
+    def members(self) -> int:
+        return self.count
+
+    def moves(self, point: Host, member: int, reach: Reach, rng: np.random.Generator) -> Host:
+        """To any site, to the outline, as close to another sensor as may be, or a little way."""
+
+        def around(centres: Host, lengths: Any) -> Host:
+            angles = 2 * np.pi * rng.random(len(centres))
+            return centres + (lengths * np.array([np.cos(angles), np.sin(angles)])).T
+
+        layout, quarter = point.reshape(-1, 2), (reach.far + 3) // 4
+        others = rng.permutation(np.vstack([np.delete(layout, member, 0), self.local(self.fixed)]))
+        steps = near_steps(reach.near, rng)
+        places = [
+            uniform_points(self.shape, 2 * quarter, rng),
+            self._on_the_outline(quarter, quarter, rng),
+            around(others[:quarter], self.room),
+            around(np.tile(layout[member], (len(steps), 1)), steps),
+        ]
+        return with_entries(point, slice(2 * member, 2 * member + 2), np.vstack(places))
+
+    def _on_the_outline(self, along: int, corners: int, rng: np.random.Generator) -> Host:
         segments = np.asarray(self.segments, float)
         lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
-        sides = segments[rng.choice(len(lengths), count // 8, p=lengths / lengths.sum())]
-        along = sides[:, 0] + rng.random((len(sides), 1)) * (sides[:, 1] - sides[:, 0])
-        corners = rng.permutation(segments[:, 0])[: count // 16]
-        points = np.concatenate([uniform_points(self.shape, count, rng), along, corners])
+        sides = segments[rng.choice(len(lengths), along, p=lengths / lengths.sum())]
+        points = sides[:, 0] + rng.random((len(sides), 1)) * (sides[:, 1] - sides[:, 0])
+        return np.concatenate([points, rng.permutation(segments[:, 0])[:corners]])
+
+    def sites(self, count: int, rng: np.random.Generator) -> Host:
+        """Points of the region and of its outline, clear of the fixed sensors."""
+        edge = self._on_the_outline(count // 8, count // 16, rng)
+        points = np.concatenate([uniform_points(self.shape, count, rng), edge])
         return points[self.clear_of(points, self.local(self.fixed))]
 
     def among(self, places: Host) -> Host:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Host, brief
-from .spaces import Box
+from ..._base.arrays import Host, brief
+from .box import Box
 
 
 def as_shape(region: Any, name: str) -> Any:

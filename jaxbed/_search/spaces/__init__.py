@@ -1,0 +1,10 @@
+"""Design spaces, a file for each. A search sees any of them as a `Chart`."""
+
+from .base import Chart, Space, as_chart
+from .box import Box
+from .choice import Choice
+from .sensors import Placement, Sensors
+from .shares import Shares
+from .times import Times
+
+__all__ = ["Box", "Chart", "Choice", "Placement", "Sensors", "Shares", "Space", "Times", "as_chart"]
