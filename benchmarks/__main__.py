@@ -19,7 +19,7 @@ SPEED = [
     "selection",
     "reading",
 ]
-ACCURACY = ["calibration", "nodes", "placement", "adaptive"]
+ACCURACY = ["calibration", "uncertainty", "nodes", "placement", "adaptive"]
 
 
 def publish(name, text):

@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from ._estimate.ensemble import eig_from_outputs
     from ._estimate.error_terms import error_terms
     from ._estimate.objective import eig_objective, evidence_entropy
+    from ._estimate.uncertainty import uncertainty
     from ._io.results import load, save
     from ._io.tables.runs import read_table
     from ._nodes.construction import lattice_vector
     from ._nodes.cube import MonteCarlo
     from ._nodes.lattice import Lattice
     from ._nodes.sobol import Sobol
+    from ._problem.forecast import Forecast
     from ._problem.likelihoods import (
         Bernoulli,
         Binomial,
@@ -43,7 +45,7 @@ if TYPE_CHECKING:
     )
     from ._problem.problem import FieldModel, Problem
     from ._results.accuracy import AccuracyWarning
-    from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
+    from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection, Uncertainty
     from ._runtime.simulator import Simulator
     from ._search.optimize import optimize
     from ._search.spaces import Box, Choice, Sensors, Shares, Times
@@ -55,6 +57,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `jaxbed --help` does not wait for JAX.
 _MODULES = {
     "_problem.problem": "Problem FieldModel",
+    "_problem.forecast": "Forecast",
     "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed Distribution "
     "Fitted",
     "_problem.likelihoods": (
@@ -71,10 +74,11 @@ _MODULES = {
     "_entropy.cubature": "Mobius Grid",
     "_runtime.simulator": "Simulator",
     "_results.accuracy": "AccuracyWarning",
-    "_results.types": "Comparison ErrorTerms Estimate Optimum Selection",
+    "_results.types": "Comparison ErrorTerms Estimate Optimum Selection Uncertainty",
     "_estimate.objective": "eig_objective evidence_entropy",
     "_estimate.driver": "eig compare",
     "_estimate.ensemble": "eig_from_outputs",
+    "_estimate.uncertainty": "uncertainty",
     "_estimate.condition": "condition",
     "_estimate.error_terms": "error_terms",
     "_search.spaces": "Box Times Choice Shares Sensors",
@@ -99,6 +103,7 @@ __all__ = [
     "ExponentialCov",
     "FieldModel",
     "Fitted",
+    "Forecast",
     "GaussianNoise",
     "Grid",
     "Independent",
@@ -124,6 +129,7 @@ __all__ = [
     "StudentNoise",
     "Times",
     "Transformed",
+    "Uncertainty",
     "Uniform",
     "compare",
     "condition",
@@ -144,6 +150,7 @@ __all__ = [
     "read_table",
     "save",
     "select",
+    "uncertainty",
 ]
 
 

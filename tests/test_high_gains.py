@@ -14,7 +14,7 @@ from jaxbed._bounds import modes, proposal
 from jaxbed._bounds.interval import Bounds, Tolerance
 from jaxbed._bounds.linearised import simulate
 from jaxbed._bounds.way import AbstractWay, Budget, Plan
-from jaxbed._estimate.schedule import Knowledge, next_step
+from jaxbed._estimate.schedule import Knowledge
 
 UNIT = jb.GaussianNoise(std=1.0)
 
@@ -163,7 +163,7 @@ def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
     ]
     bounds = Bounds("mixture", np.full(8, 0.9), np.full(8, 1.1), 1.0, 0.0)
     knowledge = Knowledge(tuple(Offering(plan, bounds) for plan in plans))
-    choice = next_step(knowledge, Tolerance(0.01, 0), Budget(runs, runs, 0))
+    choice = knowledge.next_step(Tolerance(0.01, 0), Budget(runs, runs, 0))
     assert (choice and choice.plan.step) == chosen
 
 

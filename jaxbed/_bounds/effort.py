@@ -36,6 +36,8 @@ class Effort(NamedTuple):
     pilot_draws: int = 0
     # Draws of u for each v. They share its Jacobians.
     copies: int = 1
+    # Whether ridge steps keep the mode's Jacobian, and so take one run each.
+    is_chord: bool = False
 
     @property
     def is_rough(self) -> bool:
@@ -45,7 +47,8 @@ class Effort(NamedTuple):
     def runs(self, jacobian_runs: int, node_runs: int, iterations: float) -> float:
         """For one datum. `node_runs` is above one for a weighted prior."""
         draws, truths = self.draws + self.pilot_draws, 2 if self.pilot_draws else 1
-        jacobians = self.starts * (iterations + self.ridge_steps * (draws + truths))
+        steps = self.ridge_steps * (draws + truths) / (jacobian_runs if self.is_chord else 1)
+        jacobians = self.starts * (iterations + steps)
         constant = (node_runs - 1) * max(self.draws, CONSTANT_DRAWS)
         return (
             jacobians * jacobian_runs
@@ -101,13 +104,15 @@ def harder_efforts(
     More draws help in either case, but slowly. They alone mend the uneven weights of a noise level
     that is drawn as widely as its prior.
     """
-    starts, ridge_steps, draws, pilot_draws, copies = effort
+    starts, ridge_steps, draws, pilot_draws, copies, is_chord = effort
     # Outliers make modes of their own, so there a few failures say nothing of the shape.
     usual_gap = np.median(gaps) if has_heavy_tails else gaps.mean()
     fits = draws >= _MANY_DRAWS and usual_gap < _SMALL_GAP
     is_curved = dim > 1 and not fits and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
     is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
     lacks_modes = gaps[is_missed].sum() > max(gaps.sum() / 2, 0)
+    if is_chord and not lacks_modes:
+        yield effort._replace(is_chord=False)
     while True:
         if lacks_modes and 0 < starts < _MOST_STARTS:
             starts, draws = 4 * starts, draws if ridge_steps else 2 * draws

@@ -36,6 +36,10 @@ from .pilot import GOOD_FIT
 # A broad density's share in the evidence of the upper bound. It costs that many nats at most, and
 # caps the gain of a datum whose draws all missed.
 _BROAD_SHARE = 1e-4
+# Gauss-Newton starts from the best of this many prior nodes at most.
+_POOL = 4096
+# Up to this many draws on a ridge have hardly any beyond the plain Gaussian.
+_THIN_DRAWS = 8
 
 
 def padding_runs(effort: Effort, jacobian_runs: int, node_runs: int) -> int:
@@ -52,11 +56,24 @@ class Evidence(NamedTuple):
     unevenness: Float[Any, " data"]
 
 
-class _Weighed(NamedTuple):
+class Weighed(NamedTuple):
     evidence: Evidence
     log_broad: Float[np.ndarray, " data"]
     # Of the weighted draws. The truth is not among them.
     mean: Float[np.ndarray, "data dim"]
+    draws: Float[np.ndarray, "data draws dim"]
+    shares: Float[np.ndarray, "data draws"]
+    outputs: Float[np.ndarray, "data draws outputs"]
+    # The numbers that the draws were made from, and the truth's share once it is among them.
+    normals: Float[np.ndarray, "data draws dim"]
+    truth_share: Float[np.ndarray, " data"]
+    # At the highest mode.
+    at_mode: "AtModes | None" = None
+
+
+class AtModes(NamedTuple):
+    outputs: Float[np.ndarray, "... outputs"]
+    jacobians: Float[np.ndarray, "... outputs dim"]
 
 
 class Broad(NamedTuple):
@@ -87,8 +104,9 @@ def _weigh(
     outputs: Float[Array, "data draws outputs"],
     log_weights: Float[Array, "data draws"],
     copies: int,
-) -> tuple[Evidence, Array, Array]:
-    """Also the log of the broad density at each datum, and each draw's share of the weight.
+) -> tuple[Evidence, Array, Array, Array]:
+    """Also the log of the broad density at each datum, each draw's share of the weight, and the
+    truth's.
 
     The truth's `copies` share its v, so they count only where it does.
     """
@@ -113,7 +131,7 @@ def _weigh(
         without_truth=without,
         unevenness=ordered[:, -1] - ordered[:, (others.shape[1] - 1) // 2],
     )
-    return evidence, log_broad, jax.nn.softmax(others, axis=1)
+    return evidence, log_broad, jax.nn.softmax(others, axis=1), jax.nn.softmax(logs, axis=1)[:, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,11 +150,16 @@ class Sampler:
     @staticmethod
     def among(
         experiment: Experiment,
-        nodes: int,
         effort: Effort,
         jacobian_runs: int,
         rng: np.random.Generator,
+        limit: float,
     ) -> "Sampler":
+        """`limit` is that of the model's count of runs."""
+        model, nodes = experiment.model, min(experiment.nodes.count(experiment.index), _POOL)
+        # Modes hide between few nodes, so a search for several first spends a little on more.
+        if effort.starts > 1 and 4 * _POOL * model.cost(1) < limit - model.evaluations:
+            nodes = _POOL
         mixture, pool = experiment.plain_sample(nodes).mixture, experiment.nodes.w[:nodes]
         broad = Broad.around(mixture) if isinstance(experiment.likelihood, GaussianNoise) else None
         return Sampler(experiment, pool, mixture, broad, effort, jacobian_runs, rng)
@@ -153,6 +176,10 @@ class Sampler:
     @property
     def _tails(self) -> proposal.Tails:
         has_target, likelihood = self.experiment.target is not None, self.experiment.likelihood
+        # The gain about a forecast is a small difference, in which wide draws are mostly noise.
+        is_thin = self.effort.ridge_steps and self.effort.draws <= _THIN_DRAWS
+        if is_thin and self.experiment.model.forecast and likelihood._is_additive:
+            return proposal.Tails.suiting(1, False)
         tails = proposal.Tails.suiting(self.effort.draws, has_target, likelihood._has_heavy_tails)
         return tails if self.effort.copies == 1 else tails.without_prior()
 
@@ -161,18 +188,25 @@ class Sampler:
         prices = (self.jacobian_runs, self.experiment.model.cost(1))
         return data * self.effort.runs(*prices, iterations=1) + padding_runs(self.effort, *prices)
 
-    def evidence(
+    def posterior(
         self, truths: Truths, wanted: Bool[np.ndarray, " data"], free: Host, spare_runs: float
-    ) -> Evidence:
-        """log p(y | the latents that are not `free`). Rows that are not `wanted` cost no runs."""
-        ascent = None
-        if self.effort.starts:
-            ascent = self._find_modes(truths, wanted, free, spare_runs)
-        if ascent is not None and self.effort.pilot_draws:
+    ) -> Weighed:
+        """Weighted draws of the `free` latents. Rows that are not `wanted` cost no runs."""
+        if not self.effort.starts:
+            return self._weighed(truths, wanted, free, None, self.effort.draws)
+        ascent, at_modes = self._find_modes(truths, wanted, free, spare_runs)
+        highest = np.arange(len(wanted)), np.asarray(ascent.height).argmax(axis=1)
+        if self.effort.pilot_draws:
             # No slope leads to a noise level, so the proposal moves to the mean of a pilot sample.
             mean = self._weighed(truths, wanted, free, ascent, self.effort.pilot_draws).mean
             ascent = ascent._replace(point=mean[:, None], step=0 * mean[:, None])
-        found, log_broad, _ = self._weighed(truths, wanted, free, ascent, self.effort.draws)
+        chords = at_modes.jacobians if self.effort.is_chord else None
+        weighed = self._weighed(truths, wanted, free, ascent, self.effort.draws, chords)
+        return weighed._replace(at_mode=AtModes(*(part[highest] for part in at_modes)))
+
+    def evidence(self, truths: Truths, wanted: Host, free: Host, spare_runs: float) -> Evidence:
+        """log p(y | the latents that are not `free`)."""
+        found, log_broad, *_ = self.posterior(truths, wanted, free, spare_runs)
         with_truth, without = found.with_truth, found.without_truth
         if self.experiment.model.is_weighted:
             above, below = self._log_constant(truths, wanted, free)
@@ -183,13 +217,19 @@ class Sampler:
         return Evidence(with_truth, without, found.unevenness)
 
     def _weighed(
-        self, truths: Truths, wanted: Host, free: Host, ascent: modes.Ascent | None, count: int
-    ) -> _Weighed:
+        self,
+        truths: Truths,
+        wanted: Host,
+        free: Host,
+        ascent: modes.Ascent | None,
+        count: int,
+        chords: Host | None = None,
+    ) -> Weighed:
         """`count` draws about the modes of `ascent`, or without it from the prior."""
         model, proposed, copies = self.experiment.model, None, self.effort.copies
         normals = self.rng.standard_normal((len(wanted), count + 1, len(free)))
         if ascent is not None:
-            proposed = self._propose(truths, wanted, free, ascent, normals)
+            proposed = self._propose(truths, wanted, free, ascent, normals, chords)
             draws = np.asarray(proposed[1])[:, 1:]
         else:
             draws = (truths.w * (1 - free))[:, None] + free * normals[:, 1:]
@@ -201,10 +241,11 @@ class Sampler:
             with np.errstate(all="ignore"):
                 log_weights[is_run] = model.log_weights(draws[is_run], chosen=True)
         setting = (self.experiment.likelihood, self.broad, free, self._tails)
-        found, log_broad, shares = jax.device_get(
+        found, log_broad, shares, truth_share = jax.device_get(
             _weigh(*setting, truths, proposed, outputs, log_weights, copies)
         )
-        return _Weighed(found, log_broad, np.einsum("nk,nkd->nd", shares, draws[:, copies - 1 :]))
+        mean = np.einsum("nk,nkd->nd", shares, draws[:, copies - 1 :])
+        return Weighed(found, log_broad, mean, draws, shares, outputs, normals[:, 1:], truth_share)
 
     def _log_constant(self, truths: Truths, wanted: Host, free: Host) -> tuple[Host, Host]:
         """The log of the mean weight of a weighted prior, bounded in the same two ways."""
@@ -219,15 +260,25 @@ class Sampler:
         above = np.logaddexp(total, truths.log_weight) - math.log(count + 1)
         return above, total - math.log(count)
 
+    def _blank(self, wanted: Host) -> tuple[Host, Host]:
+        shape = (*wanted.shape, self.experiment.size)
+        return np.full(shape, np.nan), np.zeros((*shape, self.pool.shape[1]))
+
     def _jacobians(self, points: Any, wanted: Host) -> tuple[Host, Host]:
         """At the wanted points, of any leading shape; NaN at the others."""
-        points, count = np.asarray(points), self.experiment.size
-        outputs = np.full((*wanted.shape, count), np.nan)
-        jacobians = np.zeros((*wanted.shape, count, points.shape[-1]))
-        outputs[wanted], jacobians[wanted] = self.experiment.model.jacobians(
-            points[wanted], self.experiment.design, count
+        experiment, (outputs, jacobians) = self.experiment, self._blank(wanted)
+        outputs[wanted], jacobians[wanted] = experiment.model.jacobians(
+            np.asarray(points)[wanted], experiment.design, experiment.size
         )
         return outputs, jacobians
+
+    def _chords(self, points: Any, wanted: Host, chords: Host) -> tuple[Host, Host]:
+        """The same, with each mode's Jacobian for all its points."""
+        experiment, (outputs, jacobians) = self.experiment, self._blank(wanted)
+        (outputs[wanted],) = experiment.model.outputs(
+            np.asarray(points)[wanted], [experiment.design], chosen=True
+        )
+        return outputs, jacobians + chords[:, :, None]
 
     def _starts(self, y: Host) -> Float[np.ndarray, "data starts dim"]:
         fit, likelihood = self.experiment.fit, self.experiment.likelihood
@@ -243,22 +294,32 @@ class Sampler:
 
     def _find_modes(
         self, truths: Truths, wanted: Host, free: Host, spare_runs: float
-    ) -> modes.Ascent:
+    ) -> tuple[modes.Ascent, AtModes]:
         starts = (truths.w * (1 - free))[:, None] + free * self._starts(truths.y)
         ascent = modes.begin(starts, self.experiment.size, wanted)
         likelihood, is_rough = self.experiment.likelihood, np.asarray(self.effort.is_rough)
         active = ascent.is_active
+        at_modes = AtModes(*self._blank(active))
         for _ in range(modes.MAX_ITERATIONS):
-            found = self._jacobians(ascent.trial, active)
+            found = self._jacobians(trial := np.asarray(ascent.trial), active)
             ascent = modes.ascend(likelihood, free, is_rough, truths.y, ascent, *found)
+            is_taken = active & np.all(np.asarray(ascent.point) == trial, axis=-1)
+            for kept, new in zip(at_modes, found, strict=True):
+                kept[is_taken] = new[is_taken]
             active = np.asarray(ascent.is_active)
             spare_runs -= (active.sum() + SMALL_BATCH) * self.jacobian_runs
             if not active.any() or spare_runs < 0:
                 break
-        return ascent
+        return ascent, at_modes
 
     def _propose(
-        self, truths: Truths, wanted: Host, free: Host, ascent: modes.Ascent, normals: Host
+        self,
+        truths: Truths,
+        wanted: Host,
+        free: Host,
+        ascent: modes.Ascent,
+        normals: Host,
+        chords: Host | None,
     ) -> tuple[proposal.Modes, Array, proposal.Ridges]:
         uniforms = self.rng.random((*normals.shape[:2], 2))
         has_ridge = self.effort.ridge_steps > 0
@@ -282,7 +343,11 @@ class Sampler:
                     found,
                     ridges,
                     at,
-                    *self._jacobians(at, needed),
+                    *(
+                        self._jacobians(at, needed)
+                        if chords is None
+                        else self._chords(at, needed, chords)
+                    ),
                 )
             return ridges
 

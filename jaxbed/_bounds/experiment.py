@@ -22,8 +22,10 @@ from .._runtime.model import Model
 from .general import Components, outcomes_of
 from .interval import unseen_event
 from .pilot import LinearFit
+from .posterior_sums import Nodes
 from .probes import Probes
 from .rounding import rounding_error
+from .split import Split
 
 # The nodes of a first look: 64 in each replicate.
 FIRST_NODES = 512
@@ -41,12 +43,21 @@ class Sample(NamedTuple):
     dim: int = 0
     # If the nodes are not scored as a Gaussian mixture, that one only has their shape.
     components: Components | None = None
+    # If the outputs end in forecasts, and what is wanted is their gain after the measurements.
+    split: Split | None = None
+
+    def reading(self, split: Split, outputs: Host) -> "Sample":
+        return self._replace(components=Components(outputs, split.likelihood), split=split)
 
     @property
     def pair_work(self) -> float:
         """Of one datum at one node. A Gaussian datum is an antithetic pair, and takes two."""
         if self.components is None:
             return 2.0
+        if self.split is not None:
+            return (
+                self.split.likelihood._pair_work(self.split.size) + 3 + len(self.split.resolution)
+            )
         return self.components.likelihood._pair_work(self.components.outputs.shape[1])
 
     @staticmethod
@@ -118,13 +129,15 @@ class CommonNodes:
         self.w, self.log_weights = np.zeros((0, model.prior.dim)), np.zeros(0)
         self._outputs: dict[int, Host] = {}
 
+    def turned(self, w: Host) -> Host:
+        return w if self.rotation is None else w @ self.rotation
+
     def count(self, design: int) -> int:
         return len(self._outputs.get(design, ()))
 
     def outputs(self, design: int, count: int) -> Float[np.ndarray, "count outputs"]:
         if count > len(self.w):
-            new = self._stream.take(count - len(self.w))
-            new = new if self.rotation is None else new @ self.rotation
+            new = self.turned(self._stream.take(count - len(self.w)))
             self.w = np.concatenate([self.w, new])
             self.log_weights = np.concatenate([self.log_weights, self.model.log_weights(new)])
         if (done := self.count(design)) < count:
@@ -151,6 +164,11 @@ class Experiment:
     fit: LinearFit | None
     probes: Probes | None
     probed: Float[np.ndarray, "probes outputs"] | None
+    # Where the outputs end in forecasts. If it reads both parts, the experiments that read each
+    # alone; its gain is then that of both less that of the `measurements`.
+    split: Split | None = None
+    measurements: "Experiment | None" = None
+    forecasts: "Experiment | None" = None
 
     @property
     def model(self) -> Model:
@@ -171,6 +189,20 @@ class Experiment:
     def size(self) -> int:
         """The count of outputs."""
         return self.outputs(1).shape[1]
+
+    @property
+    def jacobian_runs(self) -> int:
+        """Foretold, since to know would take a trace. 0 without derivatives."""
+        has_slopes = self.model.may_have_derivatives and self.likelihood._has_information
+        return 1 + min(self.model.prior.dim, self.size) if has_slopes else 0
+
+    def measured(self, count: int) -> tuple[Nodes, Float[np.ndarray, "count forecasts"]]:
+        assert self.split is not None
+        outputs, forecasts = np.split(self.outputs(count), [self.split.size], axis=1)
+        with self.naming_rows():
+            self.split.likelihood._check(outputs)
+        weights = softmax(self.nodes.log_weights[:count])
+        return Nodes(self.split.likelihood, outputs, weights, groups_of(count)), forecasts
 
     def run_at_draws(self, w: Host, with_jacobians: bool) -> tuple[Host, Host | None]:
         """The outputs at further draws from the prior, and their derivatives if wanted."""
@@ -215,6 +247,8 @@ class Experiment:
         is_blind = self.probes is None and count < FIRST_NODES
         if is_blind or self.model.prior._least_atom * count < REPLICATES:
             unseen = unseen_event(count)
+        if self.split is not None:
+            sample = sample.reading(self.split, self.outputs(count))
         return sample._replace(unseen=unseen, dim=self.model.prior.dim)
 
     def control(self, count: int) -> Float[np.ndarray, " count"] | None:

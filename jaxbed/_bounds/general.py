@@ -30,6 +30,7 @@ from .._entropy.density import NEVER
 from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise, Likelihood
 from .._runtime.batches import batch_sizes, run_batches
 from .._runtime.kernel import Kernel
+from .interval import replicate_shifts
 from .score_control import explained, noise_terms
 
 # The nodes of one tile. Room for tiles grows by this factor, so that few programs serve all sizes.
@@ -57,6 +58,8 @@ class Gains(NamedTuple):
     nested: Float[np.ndarray, "rounds nodes"]
     # Of y given the node.
     entropy: Float[np.ndarray, "rounds nodes"]
+    # Those of `replicate_shifts`.
+    shifts: Any = 0.0
 
 
 def capped(gaps: Host, weights: Any = None) -> Host:
@@ -84,19 +87,17 @@ def outcomes_of(components: Components) -> tuple[Float[np.ndarray, "outcomes y"]
 
 
 def _sums(likelihood: AbstractLikelihood, tile: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
-    """Σ ratio, Σ ratio log ratio, and the first over other replicates, each with the weights.
+    """Σ ratio and Σ ratio log ratio, with the weights, over each replicate.
 
     The ratio of a node's likelihood to the datum's own has a mean of at most one, so it cannot
     overflow, and one pass suffices.
     """
-    (of_nodes, weights, node_groups), (of_data, own, groups) = tile, rows
+    (of_nodes, weights), (of_data, own) = tile, rows
     xp = namespace(of_data)
     logs = likelihood._pairs(of_data, of_nodes) - own[:, None]
     logs = xp.where(logs > NEVER, xp.minimum(logs, 600), NEVER)
     ratios = xp.exp(logs)
-    by_group = matmul(ratios, weights[:, None] * node_groups)
-    others = (by_group * (1 - groups)).sum(axis=1)
-    return xp.stack([by_group.sum(axis=1), matmul(ratios * logs, weights), others], axis=1)
+    return xp.stack([matmul(ratios, weights), matmul(ratios * logs, weights)], axis=1)
 
 
 def _sums_over_tiles(shared: Any, rows: Any) -> Any:
@@ -105,7 +106,7 @@ def _sums_over_tiles(shared: Any, rows: Any) -> Any:
     def add(number: Any, total: Any) -> Any:
         return total + _sums(likelihood, jax.tree.map(lambda part: part[number], tiles), rows)
 
-    return jax.lax.fori_loop(0, count, add, jax.numpy.zeros((len(rows[0]), 3)))
+    return jax.lax.fori_loop(0, count, add, jax.numpy.zeros((len(rows[0]), 2, tiles[1].shape[-1])))
 
 
 def _all_sums(
@@ -114,7 +115,7 @@ def _all_sums(
     rows: tuple[Host, ...],
     size: int,
     devices: Mesh | None,
-) -> Float[np.ndarray, "data 3"]:
+) -> Float[np.ndarray, "data 2 groups"]:
     count, data, work = math.ceil(len(nodes[0]) / _TILE), len(rows[0]), likelihood._pair_work(size)
     is_small = count * _TILE * data * work < _WORTH_COMPILING and not has_large_blocks()
     room = count if is_small else _TILE_GROWTH ** math.ceil(math.log(count + 0.5, _TILE_GROWTH))
@@ -148,6 +149,20 @@ def _all_sums(
         )
 
 
+def drawn(
+    likelihood: AbstractLikelihood, outputs: Host, index: Host, rng: np.random.Generator
+) -> tuple[Host, Host, Host, Host]:
+    """A datum at each node of `index`, the factors of data and nodes, and its own log "
+    "likelihood."""
+    y = likelihood._sample(rng, outputs[index])
+    of_data, of_nodes = likelihood._factors(y, outputs)
+    own = likelihood._matched(of_data, of_nodes[index])
+    if not np.isfinite(own).all():
+        cause = "The likelihood's log_prob is not finite at its own sample"
+        raise BadOutputs(index[np.isfinite(own).argmin()], cause, "Check that the outputs suit it.")
+    return y, of_data, of_nodes, own
+
+
 def sampled_gains(
     components: Components,
     weights: Float[np.ndarray, " nodes"],
@@ -159,31 +174,22 @@ def sampled_gains(
 ) -> Gains:
     """Of `rounds` data at each of the nodes `at`."""
     (outputs, likelihood), index = components, np.tile(at, rounds)
-    y = likelihood._sample(rng, outputs[index])
-    of_data, of_nodes = likelihood._factors(y, outputs)
-    own = likelihood._matched(of_data, of_nodes[index])
-    if not np.isfinite(own).all():
-        cause = "The likelihood's log_prob is not finite at its own sample"
-        raise BadOutputs(index[np.isfinite(own).argmin()], cause, "Check that the outputs suit it.")
+    y, of_data, of_nodes, own = drawn(likelihood, outputs, index, rng)
     is_in = np.eye(groups.max() + 1)[groups]
-    sums = _all_sums(
-        likelihood,
-        (of_nodes, weights, is_in),
-        (of_data, own, is_in[index]),
-        outputs.shape[1],
-        devices,
-    )
-    total, others = (
-        np.maximum(sums[:, 0], 1e-300),
-        sums[:, 2] / np.maximum((1 - is_in[index]) @ (weights @ is_in), 1e-300),
-    )
-    contrastive = sums[:, 1] / total - np.log(total)
+    nodes, size = (of_nodes, weights[:, None] * is_in), outputs.shape[1]
+    masses, logs = _all_sums(likelihood, nodes, (of_data, own), size, devices).swapaxes(0, 1)
+    total, is_other = np.maximum(masses.sum(axis=1), 1e-300), 1 - is_in[index]
+    others = np.sum(masses * is_other, axis=1) / np.maximum(is_other @ (weights @ is_in), 1e-300)
+    mean_log = logs.sum(axis=1) / total
+    contrastive = mean_log - np.log(total)
+    influence = (logs - masses * mean_log[:, None]) / total[:, None]
+    shifts = replicate_shifts(influence, weights[index] + 1e-300)
     if moments := likelihood._moments(outputs[at]):
         terms = noise_terms(y.reshape(rounds, len(at), -1), *moments)
         contrastive -= explained(contrastive.reshape(rounds, -1), terms, groups[at]).ravel()
     with np.errstate(divide="ignore"):
         nested = contrastive + capped(np.log(total) - np.log(others), weights[index] + 1e-300)
-    return Gains(*(part.reshape(rounds, -1) for part in (contrastive, nested, -own)))
+    return Gains(*(part.reshape(rounds, -1) for part in (contrastive, nested, -own)), shifts)
 
 
 def summed_gains(

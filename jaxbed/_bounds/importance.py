@@ -2,7 +2,7 @@
 
 A step adds nodes to the first level of `two_level`, data to the second, or starts the second anew
 at a greater `Effort`. The gain about a target is that about all of x, less that about the rest
-given the target.
+given the target. What forecasts add to the measurements is a difference too.
 """
 
 import copy
@@ -36,8 +36,6 @@ _NODE_COUNTS = 2.0 ** np.arange(5, 18)
 # What is foretold of an effort that has not been tried: its iterations of Gauss-Newton, and the
 # factors by which more draws or ridge steps, and more starts, narrow the gap of the one before.
 _ITERATIONS, _NARROWING, _NARROWING_BY_STARTS = 4, 4.0, 8.0
-# Gauss-Newton starts from the best of this many prior nodes at most.
-_POOL = 4096
 # The arrays of one block of data hold at most this many times the numbers of a block of work.
 _BLOCKS = 16
 # For other than Gaussian noise: a node's datum, and those that centre its control variate.
@@ -68,19 +66,26 @@ class ImportanceWay(AbstractWay):
 
     @staticmethod
     def start(experiment: Experiment) -> "ImportanceWay":
-        passes = min(experiment.model.prior.dim, experiment.size)
-        has_slopes = (
-            experiment.model.may_have_derivatives and experiment.likelihood._has_information
-        )
-        return ImportanceWay(experiment, 1 + passes if has_slopes else 0)
+        return ImportanceWay(experiment, experiment.jacobian_runs)
 
     @property
-    def _free(self) -> Float[np.ndarray, "parts dim"]:
-        """The latents that each evidence integrates over: all, and with a target the rest."""
-        dim, target = self.experiment.model.prior.dim, self.experiment.target
-        if target is None:
-            return np.ones((1, dim))
-        return np.stack([np.ones(dim), 1.0 - np.isin(np.arange(dim), target)])
+    def _parts(self) -> list[tuple[Experiment, Float[np.ndarray, " dim"]]]:
+        """Each evidence, with the latents that it integrates over. The second is subtracted."""
+        experiment, dim = self.experiment, self.experiment.model.prior.dim
+        parts = [(experiment, np.ones(dim))]
+        if experiment.target is not None:
+            parts.append((experiment, 1.0 - np.isin(np.arange(dim), experiment.target)))
+        elif experiment.measurements is not None:
+            parts.append((experiment.measurements, np.ones(dim)))
+        return parts
+
+    @property
+    def _masks(self) -> Float[np.ndarray, "parts outputs dim"]:
+        """The slopes that each of those sees."""
+        masks = np.stack([np.tile(free, (self.experiment.size, 1)) for _, free in self._parts])
+        if self.experiment.split is not None:
+            masks[1, self.experiment.split.size :] = 0
+        return masks
 
     @property
     def _nodes(self) -> int:
@@ -129,7 +134,7 @@ class ImportanceWay(AbstractWay):
 
         def foretold(effort: Effort) -> float:
             node_runs = self.experiment.model.cost(1)
-            return len(self._free) * effort.runs(self.jacobian_runs, node_runs, _ITERATIONS)
+            return len(self._parts) * effort.runs(self.jacobian_runs, node_runs, _ITERATIONS)
 
         return foretold(effort) * (self.price / foretold(self.effort) if self.effort else 1)
 
@@ -144,7 +149,7 @@ class ImportanceWay(AbstractWay):
             node_runs, run_work = model.cost(1), model.work
             errors, is_valid = errors._replace(node_std=0.0), is_valid & (nodes < 2 * data)
         runs = (data - data_now) * self._price_at(effort) + (nodes - self._nodes) * node_runs
-        padding = len(self._free) * padding_runs(effort, self.jacobian_runs, model.cost(1))
+        padding = len(self._parts) * padding_runs(effort, self.jacobian_runs, model.cost(1))
         is_valid &= (runs > 0) & (runs + padding <= budget.runs)
         most_nodes, most_data = (
             _NODE_GROWTH * self._nodes or _FIRST_NODES,
@@ -195,13 +200,13 @@ class ImportanceWay(AbstractWay):
         experiment, model = self.experiment, self.experiment.model
         if (count := nodes - self._nodes) <= 0:
             return self
-        dim, rotation = model.prior.dim, experiment.nodes.rotation
+        dim = model.prior.dim
         rng = np.random.default_rng([experiment.seed, 1])
         stream = copy.deepcopy(self.stream) if self.stream else Stream(dim + experiment.size, rng)
         w, noise = np.split(stream.take(count), [dim], axis=1)
-        w = w if rotation is None else w @ rotation
+        w = experiment.nodes.turned(w)
         parts = [] if self.truths is None else [self.truths]
-        block = _block_size(dim * experiment.size)
+        block = block_size(dim * experiment.size)
         # Enough at once to fill the cores, and few enough to hold their Jacobians.
         together = power_of_two_below(_BLOCKS * block_numbers() / (dim * experiment.size))
         for first in range(0, count, together):
@@ -213,9 +218,9 @@ class ImportanceWay(AbstractWay):
                 score, data = with_drawn_data, self._draw(ran[0], self._nodes + first)
             rows = (w[own], model.log_weights(w[own]), data, *ran)
             for start in range(0, len(w[own]), block):
-                found = score(likelihood, self._free, *_rows(rows, start, block))
+                found = score(likelihood, self._masks, *rows_of(rows, start, block))
                 parts.append(Truths(*(np.asarray(part)[: len(w[own]) - start] for part in found)))
-        return dataclasses.replace(self, truths=_joined(parts), stream=stream)
+        return dataclasses.replace(self, truths=joined(parts), stream=stream)
 
     def _draw(self, outputs: Host, place: int) -> Float[np.ndarray, "nodes draws y"]:
         rng = np.random.default_rng([self.experiment.seed, 2, place])
@@ -229,20 +234,25 @@ class ImportanceWay(AbstractWay):
         if (done := self._data_at(effort)) >= step.data:
             return self
         before, parts = done, [self.gains] if done else []
-        pool = min(experiment.nodes.count(experiment.index), _POOL)
-        # Modes hide between few nodes, so a search for several first spends a little on more.
-        if effort.starts > 1 and 4 * _POOL * model.cost(1) < limit - model.evaluations:
-            pool = _POOL
-        rng = np.random.default_rng([experiment.seed, done, *effort[:3]])
-        sampler = Sampler.among(experiment, pool, effort, self.jacobian_runs, rng)
-        block, began = _block_size(sampler.numbers_for_each_datum), model.evaluations
+        seed = [experiment.seed, done, *effort[:3]]
+        sampler = Sampler.among(
+            experiment, effort, self.jacobian_runs, np.random.default_rng(seed), limit
+        )
+        # Without the forecasts the proposal is much the same, so the same draws err much the same.
+        samplers = [
+            sampler
+            if own is experiment
+            else Sampler.among(own, effort, self.jacobian_runs, np.random.default_rng(seed), limit)
+            for own, _ in self._parts
+        ]
+        block, began = block_size(sampler.numbers_for_each_datum), model.evaluations
         with progress("Importance sampling", step.data - done) as advance:
             while count := min(block, step.data - done):
-                spare = (limit - model.evaluations) / len(self._free) - sampler.least_runs(count)
+                spare = (limit - model.evaluations) / len(self._parts) - sampler.least_runs(count)
                 if spare < 0:
                     break
-                truths = Truths(*_rows(self.truths, done, block))
-                parts.append(self._score(sampler, truths, count, spare))
+                truths = Truths(*rows_of(self.truths, done, block))
+                parts.append(self._score(samplers, truths, count, spare))
                 done += count
                 advance(count)
         if done < max(before + 1, 2 * REPLICATES):
@@ -250,37 +260,46 @@ class ImportanceWay(AbstractWay):
         return dataclasses.replace(
             self,
             effort=effort,
-            gains=Gains(*(part[: done - done % REPLICATES] for part in _joined(parts))),
+            gains=Gains(*(part[: done - done % REPLICATES] for part in joined(parts))),
             price=(model.evaluations - began) / (done - before),
             is_spent=done < step.data,
         )
 
-    def _score(self, sampler: Sampler, truths: Truths, count: int, spare_runs: float) -> Gains:
+    def _score(
+        self, samplers: list[Sampler], truths: Truths, count: int, spare_runs: float
+    ) -> Gains:
         """The first `count` of a block of data."""
-        wanted, own = np.arange(len(truths.w)) < count, truths.log_likelihood
-        whole, *rest = (sampler.evidence(truths, wanted, free, spare_runs) for free in self._free)
-        gains = Gains(own - whole.with_truth, own - whole.without_truth, whole.unevenness, 0 * own)
-        for given_target in rest:
+        wanted, parts = np.arange(len(truths.w)) < count, []
+        for sampler, (experiment, free) in zip(samplers, self._parts, strict=True):
+            if experiment is not self.experiment:
+                own = experiment.likelihood._log_prob(truths.y, truths.outputs)
+                truths = truths._replace(log_likelihood=np.asarray(own))
+            found, own = sampler.evidence(truths, wanted, free, spare_runs), truths.log_likelihood
+            parts.append(
+                Gains(own - found.with_truth, own - found.without_truth, found.unevenness, 0 * own)
+            )
+        gains = parts[0]
+        for rest in parts[1:]:
             gains = Gains(
-                contrastive=given_target.without_truth - whole.with_truth,
-                nested=given_target.with_truth - whole.without_truth,
-                unevenness=np.maximum(whole.unevenness, given_target.unevenness),
-                nuisance=own - (given_target.with_truth + given_target.without_truth) / 2,
+                contrastive=gains.contrastive - rest.nested,
+                nested=gains.nested - rest.contrastive,
+                unevenness=np.maximum(gains.unevenness, rest.unevenness),
+                nuisance=(rest.contrastive + rest.nested) / 2,
             )
         return Gains(*(part[:count] for part in gains))
 
 
-def _block_size(numbers_for_each_datum: int) -> int:
+def block_size(numbers_for_each_datum: int) -> int:
     """Data for one call: a CPU's smallest batch, and as many more as the device is larger."""
     most = SMALL_BATCH * power_of_two_above(block_numbers() / CPU_BLOCK)
     return min(most, power_of_two_below(_BLOCKS * block_numbers() / numbers_for_each_datum))
 
 
-def _rows(arrays: Any, start: int, count: int) -> list[Any]:
+def rows_of(arrays: Any, start: int, count: int) -> list[Any]:
     """`count` rows of each array, with the last repeated where they run out."""
     index = start + np.arange(count)
     return [None if part is None else part.take(index, axis=0, mode="clip") for part in arrays]
 
 
-def _joined(parts: list[Any]) -> Any:
+def joined(parts: list[Any]) -> Any:
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

@@ -134,6 +134,15 @@ def by_replicate(
     return mean + count * np.bincount(groups, weights * (values - mean), count)
 
 
+def replicate_shifts(influence: Float[np.ndarray, "data replicates ..."], shares: Host) -> Host:
+    """What to add to each replicate of a term that was averaged over which node made the datum.
+
+    That average hides the error of the nodes: it moves all replicates alike. `influence` is what
+    the nodes of each add to a datum's term beyond their share, and sums to zero over them.
+    """
+    return influence.shape[1] * np.tensordot(shares / shares.sum(), influence, 1)
+
+
 def control_slopes(
     values: Float[np.ndarray, " nodes"],
     controls: Float[np.ndarray, "nodes controls"],

@@ -64,7 +64,12 @@ class LinearWay(AbstractWay):
         experiment, fit = self.experiment, self.experiment.fit
         assert fit is not None and experiment.probes is not None and experiment.probed is not None
         gaussian = ~fit.flat[:, None]
-        slopes = [fit.whitened_slopes(part) * gaussian for part in (None, experiment.target)]
+        rest = experiment.measurements.fit if experiment.measurements else fit
+        assert rest is not None
+        slopes = [
+            fit.whitened_slopes() * gaussian,
+            rest.whitened_slopes(experiment.target) * gaussian,
+        ]
         w = np.concatenate([experiment.nodes.w[: self.nodes], experiment.probes.w])
         outputs = np.concatenate([experiment.outputs(self.nodes), experiment.probed])
         with jax.enable_x64(True):
@@ -73,7 +78,7 @@ class LinearWay(AbstractWay):
         distance = math.sqrt(max(squares[: self.nodes].mean(), squares[self.nodes :].mean()))
         value = float(whole)
         error = _CAUTION * distance * math.sqrt(outputs.shape[1]) + _BEST_PRECISION * value
-        if experiment.target is not None:
+        if experiment.target is not None or experiment.measurements:
             value, error = float(whole - nuisance), 2 * error
         goal = self.tolerance.at(value)
         error = max(error, min(_USUAL_PRECISION * value, goal / 2)) + experiment.rounding

@@ -30,7 +30,8 @@ class Truths(NamedTuple):
 
     w: Float[Any, "nodes dim"]
     log_weight: Float[Any, " nodes"]
-    y: Float[Any, "nodes outputs"]
+    outputs: Float[Any, "nodes outputs"]
+    y: Float[Any, "nodes y"]
     log_likelihood: Float[Any, " nodes"]
     noise_entropy: Float[Any, " nodes"]
     node_gain: Float[Any, " nodes"]
@@ -44,23 +45,23 @@ def _gains(slopes: Array, w: Array, noise: Float[Array, "... outputs"]) -> tuple
     return node_gain, matmul(a, s * b / (1 + s**2)) - 0.5 * matmul(a**2 - 1, shrunk)
 
 
-def _slopes(likelihood: AbstractLikelihood, outputs: Array, jacobians: Array) -> Array:
+def whitened_slopes(likelihood: AbstractLikelihood, outputs: Array, jacobians: Array) -> Array:
     """Any function of w is a valid control, so a derivative that failed may stand as zero."""
     slopes = likelihood._whiten(outputs, jnp.where(jnp.abs(jacobians) < HUGE, jacobians, 0))
     return jnp.where(jnp.abs(slopes) < HUGE, slopes, 0)
 
 
-def _net_gains(free: Array, slopes: Array, w: Array, noise: Array) -> tuple[Array, Array]:
-    """`free` marks all latents and, in a second row, the nuisance, whose gain is subtracted."""
-    signs = np.array([1.0, -1.0])[: len(free)]
-    by_part = jax.vmap(lambda mask: jax.vmap(_gains)(slopes * mask[None, None], w, noise))(free)
+def _net_gains(masks: Array, slopes: Array, w: Array, noise: Array) -> tuple[Array, Array]:
+    """The first of the `masks` keeps all slopes. The gain of those in a second is subtracted."""
+    signs = np.array([1.0, -1.0])[: len(masks)]
+    by_part = jax.vmap(lambda mask: jax.vmap(_gains)(slopes * mask[None], w, noise))(masks)
     return jnp.tensordot(signs, by_part[0], 1), jnp.tensordot(signs, by_part[1], 1)
 
 
 @jax.jit
 def simulate(
     likelihood: GaussianNoise,
-    free: Float[Array, "parts dim"],
+    masks: Float[Array, "parts outputs dim"],
     w: Float[Array, "nodes dim"],
     log_weight: Float[Array, " nodes"],
     noise: Float[Array, "nodes outputs"],
@@ -70,16 +71,18 @@ def simulate(
     y = likelihood._simulate(outputs, noise)
     node_gain = noise_gain = jnp.zeros_like(log_weight)
     if jacobians is not None:
-        node_gain, noise_gain = _net_gains(free, _slopes(likelihood, outputs, jacobians), w, noise)
+        node_gain, noise_gain = _net_gains(
+            masks, whitened_slopes(likelihood, outputs, jacobians), w, noise
+        )
     entropy = jnp.broadcast_to(likelihood._entropy(outputs), log_weight.shape)
     own = likelihood._log_prob(y, outputs)
-    return Truths(w, log_weight, y, own, entropy, node_gain, noise_gain)
+    return Truths(w, log_weight, outputs, y, own, entropy, node_gain, noise_gain)
 
 
 @jax.jit
 def with_drawn_data(
     likelihood: AbstractLikelihood,
-    free: Float[Array, "parts dim"],
+    masks: Float[Array, "parts outputs dim"],
     w: Float[Array, "nodes dim"],
     log_weight: Float[Array, " nodes"],
     ys: Float[Array, "nodes draws y"],
@@ -96,10 +99,14 @@ def with_drawn_data(
     if jacobians is not None:
         residuals = jax.vmap(jax.vmap(likelihood._residual, (0, None)))(ys, outputs)
         residuals = jnp.where(jnp.abs(residuals) < HUGE, residuals, 0)
-        node_gain, by_draw = _net_gains(free, _slopes(likelihood, outputs, jacobians), w, residuals)
+        node_gain, by_draw = _net_gains(
+            masks, whitened_slopes(likelihood, outputs, jacobians), w, residuals
+        )
         mean = by_draw[:, 1:].mean(axis=1)
         node_gain, noise_gain = node_gain + mean, by_draw[:, 0] - mean
-    return Truths(w, log_weight, ys[:, 0], logs[:, 0], -logs.mean(axis=1), node_gain, noise_gain)
+    return Truths(
+        w, log_weight, outputs, ys[:, 0], logs[:, 0], -logs.mean(axis=1), node_gain, noise_gain
+    )
 
 
 def without_trend(

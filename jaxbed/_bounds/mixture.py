@@ -89,6 +89,8 @@ class MixtureWay(AbstractWay):
     run_work: float = 0.0
     # With a target the mixture, which is about all of x, gives an upper bound alone.
     is_upper_only: bool = False
+    # Whether importance sampling can take over.
+    has_rival: bool = False
     nodes: int = 0
     data: int = 0
     # The count of distinct outputs, where there are so few that they were merged; or of outcomes,
@@ -98,6 +100,7 @@ class MixtureWay(AbstractWay):
     # Whether the noise comes from Sobol points, as only that of a Gaussian mixture can.
     is_balanced: bool = False
     pair_work: float = 0.0
+    held: float = 0.0
     errors: _Errors = dataclasses.field(default=_Errors(0.0, 0.0, 0.0, 0.0, 0.0))
 
     def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
@@ -108,13 +111,16 @@ class MixtureWay(AbstractWay):
         if self.is_upper_only:
             return None
         plan = best_plan(self._plans(goal, least_gain, budget), AIM * goal)
+        # A mixture that is full in holding y says nothing of how its gap will close.
+        if self.held and self._headroom < _SATURATED and self.has_rival:
+            return None
         is_stuck = self.nodes >= _PATIENCE and self._headroom < _SATURATED
         return None if plan is None or (is_stuck and plan.half_width > goal) else plan
 
     @property
     def _headroom(self) -> float:
         assert self.bounds is not None
-        return math.log(self.nodes) - float(self.bounds.low.mean())
+        return math.log(self.nodes) - max(float(self.bounds.low.mean()), self.held)
 
     @property
     def obstacle(self) -> str | None:
@@ -179,7 +185,7 @@ class MixtureWay(AbstractWay):
         gap = errors.gap if nodes == self.nodes else min(errors.gap, errors.telling_gap)
         gap *= (self.nodes / nodes) ** errors.gap_rate
         # A datum's own node has about exp(gain) / M of its mixture density.
-        gap = max(gap, min(errors.gap, math.exp(min(least_gain, 100)) / nodes))
+        gap = max(gap, min(errors.gap, math.exp(min(max(least_gain, self.held), 100)) / nodes))
         if with_data < nodes:
             gap += unseen_event(with_data)
         variance = errors.noise_variance / data / (growth**_BALANCE_RATE if self.is_balanced else 1)
@@ -203,7 +209,8 @@ class MixtureWay(AbstractWay):
         control = None if scored.is_merged else self.source.control(count)
 
         def replicated(gains: Host) -> Host:
-            return by_replicate(_controlled(gains.mean(axis=0), control, weights), weights, groups)
+            controlled = _controlled(gains.mean(axis=0), control, weights)
+            return by_replicate(controlled, weights, groups) + scored.shifts
 
         low, high = replicated(contrastive), replicated(scored.nested)
         # To first order the two biases are -V / R and V / (R - 1), for R replicates.
@@ -266,6 +273,7 @@ class MixtureWay(AbstractWay):
             is_balanced=sample.components is None and not scored.is_merged,
             pair_work=sample.pair_work,
             is_summed=is_summed,
+            held=scored.held,
             errors=errors,
         )
 

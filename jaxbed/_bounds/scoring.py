@@ -1,17 +1,19 @@
 """The gains of a sample's nodes, by the fastest way that its likelihood allows."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Host
 from .._entropy.mixture import Mixture
+from .conditional import conditional_gains
 from .envelope import leave_one_out, on_principal_axes
 from .experiment import Sample, Source
 from .general import outcomes_of, sampled_gains, summed_gains
 from .pairs import Rounds, deal, score_data, without_noise_control
+from .posterior_sums import Data, Nodes
 
 
 class Scored(NamedTuple):
@@ -31,6 +33,10 @@ class Scored(NamedTuple):
     # Whether equal nodes were merged, and what the precision of the arithmetic may cost.
     is_merged: bool = False
     arithmetic: float = 0.0
+    # What the mixture must hold, if that is more than the gain that is bounded.
+    held: float = 0.0
+    # Those of `replicate_shifts`.
+    shifts: Any = 0.0
 
 
 def score_sample(source: Source, sample: Sample, data: int, goal: float) -> Scored:
@@ -38,13 +44,13 @@ def score_sample(source: Source, sample: Sample, data: int, goal: float) -> Scor
     rng = np.random.default_rng([source.seed, len(sample.groups)])
     if sample.components is None:
         return _gaussian(source, sample, data, goal, rng)
+    if sample.split is not None:
+        return _conditional(source, sample, Data.about(data, sample.groups), rng)
     weights, groups, index = sample.mixture.weights, sample.groups, np.arange(len(sample.groups))
     if outcomes := outcomes_of(sample.components):
         gains = summed_gains(sample.components, weights, groups, outcomes)
     else:
-        dealt = deal(groups)
-        index = (first := dealt[: math.ceil(data / dealt.shape[1])])[first >= 0]
-        rounds = max(round(data / len(index)), 1)
+        index, rounds = Data.about(data, groups)
         with source.naming_rows():
             gains = sampled_gains(
                 sample.components, weights, groups, index, rounds, rng, source.devices
@@ -59,6 +65,33 @@ def score_sample(source: Source, sample: Sample, data: int, goal: float) -> Scor
         on_principal_axes(sample.mixture).means[index],
         float(gains.entropy.mean(axis=0) @ weights),
         distinct=len(outcomes[0]) if outcomes else None,
+        shifts=gains.shifts,
+    )
+
+
+def _conditional(source: Source, sample: Sample, data: Data, rng: np.random.Generator) -> Scored:
+    assert sample.split is not None and sample.components is not None
+    split, weights = sample.split, sample.mixture.weights
+    outputs, forecasts = np.split(sample.components.outputs, [split.size], axis=1)
+    places = (forecasts - weights @ forecasts) / split.resolution
+    with source.naming_rows():
+        low, high, shifts, summed = conditional_gains(
+            Nodes(split.likelihood, outputs, weights, sample.groups),
+            places,
+            data,
+            rng,
+            source.devices,
+        )
+    return Scored(
+        low,
+        high,
+        None,
+        weights[data.at] / weights[data.at].sum(),
+        sample.groups[data.at],
+        places[data.at],
+        summed.evidence_entropy + split.entropy,
+        held=summed.gain + float(low.mean()),
+        shifts=shifts,
     )
 
 

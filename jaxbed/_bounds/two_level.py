@@ -46,7 +46,7 @@ class Gains(NamedTuple):
     contrastive: Float[np.ndarray, " data"]
     nested: Float[np.ndarray, " data"]
     unevenness: Float[np.ndarray, " data"]
-    # About the nuisance given the target; zero without one.
+    # About the nuisance given the target, or from the measurements without the forecasts; or zero.
     nuisance: Float[np.ndarray, " data"]
 
 
@@ -84,6 +84,8 @@ def _node_gains(experiment: Experiment, truths: Truths) -> Float[np.ndarray, " n
     controls = [w] if len(w) >= _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1) else []
     if fit is not None:
         controls.append(fit.control(w) - (0 if target is None else fit.control(w, target)))
+        if experiment.measurements and experiment.measurements.fit:
+            controls[-1] -= experiment.measurements.fit.control(w)
     if not controls:
         return truths.node_gain
     return without_trend(truths.node_gain, np.column_stack(controls), groups_of(len(w)))

@@ -11,7 +11,7 @@ import jax
 
 from .._base.arrays import as_design, is_double
 from .._base.text import counted, printable
-from .._estimate.estimator import Case
+from .._estimate.first_runs import Case
 from .._io.checkpoints import Checkpoints
 from .._io.encoding import plain
 from .._io.problem_file import Study
@@ -140,7 +140,7 @@ def run(path: Path, common: Common) -> bool:
     with progress("Jobs", len(jobs)) as advance:
         for seed, own in itertools.groupby(jobs, lambda job: job.seed):
             sweep = Sweep(
-                problem, seed, study.search_options(), study.spec.estimate.given(), all_devices()
+                problem, seed, study.search_options(), study.estimate_options(), all_devices()
             )
             while group := list(itertools.islice(own, _TOGETHER)):
                 # A group is scored whole or not at all, and failures are tried again.

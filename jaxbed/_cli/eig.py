@@ -8,6 +8,7 @@ from .._estimate.driver import eig
 from .._estimate.ensemble import eig_from_outputs
 from .._io.problem_file import Study
 from .._io.results import record
+from .answers import answers_for
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
@@ -23,11 +24,16 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
     study = Study.read(path)
     design, key = study.fixed_design(), jax.random.key(common.seed)
     estimate = eig(
-        study.problem, design, key=key, devices=all_devices(), **study.spec.estimate.given()
+        study.problem, design, key=key, devices=all_devices(), **study.estimate_options()
     )
-    tables, warnings = design_tables(study, design), [*estimate.warnings, *field_warnings(study)]
-    stored = record(estimate, seed=common.seed, **design_fields(study, design))
-    finish(common, stored, [*tables, summary(estimate)], warnings, design_files(study, design))
+    answers, tables = (
+        answers_for(study, study.problem, design, estimate, common.seed),
+        design_tables(study, design),
+    )
+    warnings = [*answers.warnings, *estimate.warnings, *field_warnings(study)]
+    stored = record(estimate, seed=common.seed, **design_fields(study, design), **answers.fields)
+    shown = [*answers.tables, *tables, summary(estimate)]
+    finish(common, stored, shown, warnings, design_files(study, design))
     if common.out and sensors_of(study, design) is not None:
         from ..plot.canvas import as_png, panels
         from ..plot.report import Part, render
@@ -41,7 +47,7 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
             Part("The sensors", picture=picture, rows=tables[0]),
             Part("To repeat this run", rows=rows, listing=study.text),
         ]
-        report = render(f"The sensors of {path.name}", estimate, warnings, parts)
+        report = render(f"The sensors of {path.name}", estimate, warnings, parts, answers.lines)
         write(common, {"design.png": picture, "report.html": report})
     return None
 

@@ -157,6 +157,9 @@ def select(
     columns: Columns = None,
     exclude: Exclude = None,
     target: Target = None,
+    goal: Annotated[
+        str, Option(metavar="GOAL", help="information, or variance: that of the --target, left.")
+    ] = "information",
     existing: Annotated[Names, Option(metavar="NAMES", help="What is measured already.")] = None,
     candidates: Annotated[
         Path | None, Option(metavar="CSV", help="name, with group, cost, x, y or z.")
@@ -188,7 +191,7 @@ def select(
     start(out)
     from .select import Limits, run
 
-    limits = Limits(count, existing, candidates, group_by, budget, min_spacing)
+    limits = Limits(count, existing, candidates, group_by, budget, min_spacing, goal)
     run(table, options, limits, Common(seed, out, json))
 
 

@@ -9,9 +9,10 @@ from .._base.arrays import generator
 from .._estimate.driver import RTOL
 from .._io.problem_file import Study
 from .._io.results import record
-from .._results.display import interval_text
 from .._search.search import Search
-from .._search.survey import criteria_for, curve_of
+from .._search.survey import criteria_for
+from .answers import answers_for, check_forecasts
+from .curve import Curve
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
 from .options import Common
 from .output import finish, summary, write
@@ -27,44 +28,36 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     space = study.space()
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
-    options = study.spec.estimate.given() | {"devices": all_devices()}
+    options = study.estimate_options() | {"devices": all_devices()}
+    check_forecasts(study, study.searched, key)
     search = Search(study.searched, space, generator(key), **study.search_options(), **options)
     optimum, criteria = search.optimum(), search.criteria
     design, problem = optimum.design, study.problem
+    answers = answers_for(study, study.searched, design, optimum.estimate, common.seed)
     if study.spec.wells:
         problem = study.with_wells(design["wells"], design["rates"])
         if with_curve or common.out:
             placed, rng = np.asarray(design["sensors"]), generator(key)
             criteria = criteria_for(problem, placed, options.get("target"), rng, options["devices"])
     fields, tables = design_fields(study, design), design_tables(study, design)
-    warnings = [*optimum.estimate.warnings, *field_warnings(study)]
-    curve, rows = [], [("sensors", "last added", "EIG", "95% interval")]
-    options["rtol"] = _LOOSER * options.get("rtol", RTOL)
+    warnings = [*answers.warnings, *optimum.estimate.warnings, *field_warnings(study)]
+    options["rtol"], curve = _LOOSER * options.get("rtol", RTOL), None
     if (sensors := sensors_of(study, design)) is not None and (with_curve or common.out):
         counts = len(sensors) - len(study.fixed) + 1
         runs = max(2 * optimum.estimate.evaluations, _RUNS_FOR_EACH * counts)
         options["max_evaluations"] = min(runs, options.get("max_evaluations", runs))
-        rng = np.random.default_rng([common.seed, 1])
-        curve = curve_of(problem, criteria, sensors, len(study.fixed), rng, **options)
-        names = dict(zip(map(tuple, sensors.tolist()), fields["names"], strict=True))
-        for part, one in curve:
-            last = names[tuple(part[-1].tolist())] if len(part) > len(study.fixed) else "the fixed"
-            rows.append(
-                (str(len(part)), last, f"{one.eig:.4g}", interval_text(one.lower, one.upper))
-            )
-        fields["curve"] = [{"sensors": part, **vars(one)} for part, one in curve]
-    tables += [rows] * with_curve + [[*summary(optimum.estimate), *optimum._search_rows()]]
+        curve = Curve.of(study, problem, criteria, sensors, common.seed, options)
+        fields["curve"] = curve.fields
+        tables += [curve.rows] * with_curve
     finish(
         common,
-        record(optimum, seed=common.seed, **fields),
-        tables,
+        record(optimum, seed=common.seed, **fields, **answers.fields),
+        [*answers.tables, *tables, [*summary(optimum.estimate), *optimum._search_rows()]],
         warnings,
         design_files(study, design),
     )
     if common.out:
         from .place_report import Pages
 
-        write(
-            common,
-            Pages(study, problem, criteria, optimum, common, options).files(curve, rows, warnings),
-        )
+        pages = Pages(study, problem, criteria, optimum, common, options)
+        write(common, pages.files(curve, answers, warnings))

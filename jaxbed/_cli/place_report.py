@@ -11,22 +11,29 @@ from scipy.interpolate import griddata
 
 from .. import plot
 from .._base.arrays import Host
+from .._estimate.linearised import with_steps
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
 from .._results.display import interval_text
 from .._results.types import Optimum
 from .._search.baselines import baselines
 from .._search.criteria import Criteria
+from .._search.field_spread import field_spreads
 from .._search.spaces.regions import as_shape, as_zones
 from .._search.survey import added_at
-from ..plot.canvas import as_png, panels
-from ..plot.maps import mark, zones
+from ..plot.canvas import as_png, literal, panels
+from ..plot.charts import spread_by_count
+from ..plot.maps import before_and_after, mark, zones
 from ..plot.report import Part, render
+from .answers import Answers
+from .curve import Curve
 from .designs import design_tables, sensors_of
 from .options import Common
-from .output import Rows, provenance
+from .output import provenance
 
 _MAP_POINTS = 1200
+# More panels than this do not fit beside each other. The table has all forecasts.
+_MOST_CURVES = 3
 
 
 def draw_sites(study: Study, design: Any, ax: Axes) -> None:
@@ -67,32 +74,78 @@ class Pages:
     common: Common
     options: dict[str, Any]
 
-    def files(self, curve: list[Any], curve_rows: Rows, warnings: list[str]) -> dict[str, Any]:
+    def files(self, curve: Curve | None, answers: Answers, warnings: list[str]) -> dict[str, Any]:
         study, design = self.study, self.optimum.design
         sensors, picture = sensors_of(study, design), self._picture()
         first, *others = design_tables(study, design)
-        parts = [Part("The design", picture=picture, rows=first)]
+        parts = [Part("The design", self._aim(), picture, first)]
         parts += [Part("New wells", rows=rows) for rows in others if any(rows[0])]
+        if sensors is not None and curve is not None:
+            parts += [*self._spreads(sensors), self._curve(curve)]
         # A constraint on wells and sensors together says nothing of other layouts of the sensors.
         is_tied = study.spec.wells and study.constraint
         if sensors is None or (len(sensors) > len(study.fixed) and not is_tied):
             parts.append(self._baselines(design if sensors is None else sensors))
         if sensors is not None:
-            figure, (ax,) = panels(6, height=3.4)
-            plot.gain_curve(curve, ax=ax)
-            text = (
-                "The sensors join one at a time, the most useful first. Where the curve flattens, "
-                "more add little. A search for exactly that many may do a little better."
-            )
-            parts += [
-                Part("How many sensors?", text, as_png(figure), curve_rows),
-                self._map(sensors),
-            ]
+            parts.append(self._map(sensors))
         notes = " ".join(f"The field's {rows[1][1]}." for rows in others if not any(rows[0]))
         rows = provenance(self.common, [study.path, *study.inputs])
         parts.append(Part("To repeat this run", notes, rows=rows, listing=study.text))
-        report = render(f"Design for {study.path.name}", self.optimum.estimate, warnings, parts)
+        report = render(
+            f"Design for {study.path.name}", self.optimum.estimate, warnings, parts, answers.lines
+        )
         return {"design.png": picture, "report.html": report}
+
+    def _aim(self) -> str:
+        study = self.study
+        if study.target_names:
+            return f"It was chosen to learn most about: {', '.join(study.target_names)}."
+        if not study.spec.forecasts or study.spec.estimate.target:
+            return ""
+        return (
+            "It was chosen to learn most about the model as a whole. To choose it for the "
+            "forecasts "
+            'alone, add goal = "variance" under [search].'
+        )
+
+    def _curve(self, curve: Curve) -> Part:
+        shown = self.study.spec.forecasts[:_MOST_CURVES]
+        figure, (*axes, last) = panels(*[4] * len(shown), 4 if shown else 6, height=3.4)
+        for k, (spec, ax) in enumerate(zip(shown, axes, strict=True)):
+            spread_by_count([len(part) for part, _ in curve.gains], curve.left, k, ax)
+            ax.set_ylabel(literal(f"uncertainty left, ± {spec.unit}"))
+        plot.gain_curve(curve.gains, ax=last)
+        text = (
+            "The sensors join one at a time, the most useful first. Where a curve flattens, more "
+            "add little. A search for exactly that many may do a little better."
+        )
+        return Part("How many sensors?", text, as_png(figure), curve.rows)
+
+    def _spreads(self, sensors: Host) -> list[Part]:
+        """Of the solution, and of the coefficient where the file describes one."""
+        mesh, criteria = self.study.mesh, self.criteria
+        if mesh is None or not (
+            isinstance(self.problem.forward, FieldModel) and criteria.can_linearise
+        ):
+            return []
+        secants = criteria.secants
+        if getattr(secants.solved.states, "shape", ())[1:] != (len(mesh.points),):
+            return []
+        fields = {"the solution": np.asarray(secants.solved.states)}
+        if (field := self.study.field) is not None:
+            points = criteria.model.parameters(with_steps(criteria.secant_nodes, secants.step))
+            fields["the logarithm of the coefficient"] = points @ np.asarray(field._modes)
+        parts = []
+        for name, values in fields.items():
+            figure, axes = panels(5.5, 5.5, height=3.6)
+            before_and_after(mesh, field_spreads(secants, sensors, values), f"± in {name}", axes)
+            plot.sensors(sensors, fixed=len(self.study.fixed), ax=axes[1])
+            text = (
+                f"The standard deviation of {name} at each place; paler is better known. Both maps "
+                "have one scale. They are a guide from the linearised model, without intervals."
+            )
+            parts.append(Part(f"How well {name} will be known", text, as_png(figure)))
+        return parts
 
     def _picture(self) -> bytes:
         if sensors_of(self.study, self.optimum.design) is None:
@@ -123,7 +176,7 @@ class Pages:
             (b.name, f"{b.eig:.4g}", f"{b.lead:.3g}", interval_text(b.lower, b.upper))
             for b in rivals
         ]
-        text = "Other feasible layouts of the same size, scored on common nodes, in nats."
+        text = "The information that other feasible layouts of the same size would give, in nats."
         header = ("layout", "its EIG", "the design gains", "95% interval of that gain")
         return Part("Against other layouts", text, rows=[header, *rows])
 
@@ -149,7 +202,10 @@ class Pages:
             )
             plot.field(mesh, np.where(np.isnan(linear), nearest, linear), label=label, ax=ax)
         draw_sites(self.study, self.optimum.design, ax)
-        text = "A guide without intervals. It ignores the spacing and the forbidden zones."
+        text = (
+            "Darker places would teach more. It is a guide without intervals, and ignores the "
+            "spacing and the forbidden zones."
+        )
         return Part(title, text, as_png(figure))
 
 

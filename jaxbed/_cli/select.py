@@ -14,6 +14,7 @@ from .._io.tables.side import SideTable, name_key, unmatched
 from .._results.types import Selection
 from .._select.selection import select
 from .._tables.table import Table
+from .answers import Answers
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
@@ -29,6 +30,7 @@ class Limits(NamedTuple):
     group_by: str | None
     budget: float | None
     min_spacing: float
+    goal: str
 
 
 def _groups(table: Table, side: SideTable | None, pattern: str | None) -> dict[str, list[int]]:
@@ -104,15 +106,24 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
         coordinates=_by_column(side, known, "x", "y", "z") if limits.min_spacing else None,
         min_spacing=limits.min_spacing,
         devices=all_devices(),
+        goal=limits.goal,
     )
     totals = [*summary(selection.estimate), ("ranked by", f"the {selection.criterion} criterion")]
-    totals += [("existing alone", f"{selection.baseline:.4g} nats")] * bool(roles.existing)
+    totals += [("existing alone", f"{selection.baseline:.4g} ({selection._unit})")] * bool(
+        roles.existing
+    )
     totals += [("cost", f"{selection.cost:g}")] * bool(side and "cost" in side.columns)
     picks = zip(selection.selected, selection.gains, selection.survival, strict=True)
     files = {"selected.csv": as_csv([("name", "gain", "survival"), *picks])}
     stored = record(selection, seed=common.seed, read=repr(table))
     warnings = table.unsaid(selection.estimate.warnings)
-    finish(common, stored, [selection._picks(), totals], warnings, files)
+    finish(
+        common,
+        stored,
+        [*Answers(selection.uncertainty).tables, selection._picks(), totals],
+        warnings,
+        files,
+    )
     if common.out:
         inputs = [one for one in (path, options.noise_table, limits.candidates) if one]
         write(common, _pages(selection, table, inputs, common))
@@ -132,7 +143,7 @@ def _pages(
         "A pick that is seldom chosen again when the members are resampled has rivals that are "
         "about as good: take the most convenient."
     )
-    text += f" What is measured already gives {selection.baseline:.4g} nats." * (
+    text += f" What is measured already gives {selection.baseline:.4g} ({selection._unit})." * (
         selection.baseline > 0
     )
     picture = as_png(figure)
@@ -142,5 +153,11 @@ def _pages(
         Part("To repeat this run", rows=provenance(common, inputs)),
     ]
     title = f"Measurements chosen from {inputs[0].name}"
-    report = render(title, selection.estimate, selection.estimate.warnings, parts)
+    report = render(
+        title,
+        selection.estimate,
+        selection.estimate.warnings,
+        parts,
+        Answers(selection.uncertainty).lines,
+    )
     return {"selection.png": picture, "report.html": report}

@@ -75,8 +75,9 @@ def inputs_digest(study: Study) -> str:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     if isinstance(study.spec.model, schema.Python):
         digest.update(b"".join(_python_model(study)))
-    if study.constraint is not None:
-        digest.update(fingerprint(study.constraint).digest.encode())
+    named = [getattr(spec, "function", None) for spec in study.spec.forecasts]
+    for name in filter(None, [study.spec.search.constraint, *named]):
+        digest.update(fingerprint(study.function(name)).digest.encode())
     found = np.frombuffer(digest.digest(), np.uint8)
     if jax.process_count() > 1:
         from jax.experimental import multihost_utils

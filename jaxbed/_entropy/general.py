@@ -21,17 +21,23 @@ from jaxtyping import Float
 
 from .._base.blocks import block_numbers, map_blocks
 from .._problem.likelihoods import AbstractLikelihood
+from .about import About
 from .density import NEVER, log_of_weights
 
 
 def _gains(
-    likelihood: AbstractLikelihood, y: Array, outputs: Array, weights: Array, devices: Mesh | None
+    likelihood: AbstractLikelihood,
+    y: Array,
+    outputs: Array,
+    weights: Array,
+    devices: Mesh | None,
+    about: About | None,
 ) -> tuple[Float[Array, " data"], Float[Array, " data"]]:
-    """KL(y) and log p̄(y)."""
+    """KL(y), or the gain `about` forecasts; and log p̄(y)."""
 
     @jax.checkpoint
     def block(
-        of_data: Array, likelihood: Any, of_nodes: Array, log_weights: Array
+        of_data: Array, likelihood: Any, of_nodes: Array, log_weights: Array, about: About | None
     ) -> tuple[Array, Array]:
         logs = likelihood._pairs(of_data, of_nodes)
         logs = jnp.where(logs > NEVER, logs, NEVER)
@@ -39,12 +45,18 @@ def _gains(
         top = jax.lax.stop_gradient((logs + log_weights[None]).max(axis=1, keepdims=True))
         terms = jnp.exp(logs - top + log_weights[None])
         total = terms.sum(axis=1)
+        if about is not None:
+            return about.gains(terms / total[:, None], jnp.exp(log_weights)), jnp.log(total) + top[
+                :, 0
+            ]
         mean = jnp.sum(terms * jnp.maximum(logs - top, -1e4), axis=1) / total
         return mean - jnp.log(total), jnp.log(total) + top[:, 0]
 
     of_data, of_nodes = likelihood._factors(y, outputs)
     rows = max(int(4 * block_numbers() / likelihood._pair_work(outputs.shape[1]) / len(outputs)), 1)
-    return map_blocks(block, of_data, rows, devices, likelihood, of_nodes, log_of_weights(weights))
+    return map_blocks(
+        block, of_data, rows, devices, likelihood, of_nodes, log_of_weights(weights), about
+    )
 
 
 def _sample(likelihood: AbstractLikelihood, key: Array, outputs: Array) -> tuple[Array, Any]:
@@ -72,18 +84,19 @@ def general_information(
     data: int,
     key: Array,
     devices: Mesh | None,
+    about: About | None = None,
 ) -> Array:
     """From `data` draws, rounded up to whole rounds of the nodes. NaN if any node is invalid."""
     weights = weights.astype(outputs.dtype)
     if (outcomes := likelihood._outcomes(outputs)) is not None:
         y = jnp.asarray(outcomes, outputs.dtype)
-        gains, log_evidence = _gains(likelihood, y, outputs, weights, devices)
+        gains, log_evidence = _gains(likelihood, y, outputs, weights, devices, about)
         value, own = jnp.sum(jnp.exp(log_evidence) * gains), likelihood._log_prob(y[:1], outputs)
         return value * jnp.where(jnp.isnan(own).any(), jnp.nan, 1)
     rounds = math.ceil(data / len(outputs))
     index, share = np.tile(np.arange(len(outputs)), rounds), jnp.tile(weights, rounds) / rounds
     y, is_pathwise = _sample(likelihood, key, outputs[index])
-    gains, log_evidence = _gains(likelihood, y, outputs, weights, devices)
+    gains, log_evidence = _gains(likelihood, y, outputs, weights, devices, about)
     held_share, held_gains, held_log = jax.lax.stop_gradient((share, gains, log_evidence))
     baseline = jnp.sum(held_share * held_gains)
     # Zero, with the derivative that the held y lacks.

@@ -11,14 +11,16 @@ from jax.sharding import Mesh
 
 from .._base.arrays import as_count, as_design, generator, is_concrete
 from .._bounds.interval import as_tolerance, difference
+from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Comparison, Estimate
 from .._runtime.model import Model
 from .._runtime.tracing import trace_noise
-from .estimator import Case, estimate_by_sampling, model_for
+from .estimator import estimate_by_sampling, model_for
 from .finite import estimate_on_points, uses_every_point
+from .first_runs import Case
 from .objective import check_problem
 
 RTOL, ATOL, MAX_EVALUATIONS = 0.01, 1e-7, 1_000_000
@@ -32,7 +34,7 @@ def eig(
     rtol: float = RTOL,
     atol: float = ATOL,
     max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
 ) -> Estimate:
     """The expected information gain of `design`, in nats, with a 95% interval.
@@ -63,7 +65,7 @@ def compare(
     rtol: float = RTOL,
     atol: float = ATOL,
     max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
 ) -> Comparison:
     """Score `designs` as `eig` does but on common nodes, with intervals on their differences.
@@ -96,7 +98,7 @@ def score(
     rtol: float = RTOL,
     atol: float = ATOL,
     max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
     noises: Sequence[AbstractLikelihood] | None = None,
     paired: bool = False,
@@ -117,10 +119,7 @@ def score(
     rng, budget = generator(key), as_count(max_evaluations, "max_evaluations")
     model, latents = traced or model_for(problem, designs[0], target, devices)
     model = model.uncounted()
-    cautions = [
-        model.check_indices(design) + _noise_indices(noise, design)
-        for design, noise in zip(designs, noises, strict=True)
-    ]
+    cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     if uses_every_point(model, cases, budget):
         outcomes = estimate_on_points(model, cases, tolerance, budget, rng)
     else:
@@ -144,9 +143,9 @@ def score(
     return Comparison(tuple(estimates), values[:, None] - values, ends[..., 0], ends[..., 1])
 
 
-def _noise_indices(noise: AbstractLikelihood, design: Any) -> tuple[str, ...]:
-    program = trace_noise(noise, design)
-    return () if program is None else program.check_indices(design, "The noise")
+def index_cautions(model: Model, noise: AbstractLikelihood, design: Any) -> tuple[str, ...]:
+    own, program = model.check_indices(design), trace_noise(noise, design)
+    return own if program is None else own + program.check_indices(design, "The noise")
 
 
 def checked_design(design: Any) -> Any:

@@ -34,7 +34,7 @@ _GROUPS = 16
 HEADROOM = 2.0
 MAX_COLUMNS = 4096
 # Scoring takes time as the square of the members.
-_MOST_SCORED = 2**14
+MOST_SCORED = 2**14
 
 
 class Ensemble(NamedTuple):
@@ -245,7 +245,7 @@ def score_columns(
     if len(columns) + len(forecasts) < ensemble.values.shape[1]:
         ensemble = ensemble.independent_in(columns + forecasts, rng)
     criterion = float(gaussian_criterion(ensemble, columns, forecasts))
-    ensemble = ensemble.thinned(_MOST_SCORED)
+    ensemble = ensemble.thinned(MOST_SCORED)
     sample, size = ensemble.sample(columns), ensemble.size
     naming = functools.partial(naming_members, ensemble.values[:, columns])
     source = FixedSample(sample, seed, devices, naming)

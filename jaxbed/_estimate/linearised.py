@@ -18,7 +18,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from .._base.arrays import half_log_det, namespace
+from .._base.arrays import half_log_det, matmul, namespace
+from .._entropy.about import of_share_left
 from .pushforward import Pushforward
 
 # LAPACK takes microseconds for each matrix, however small. Up to this size loops are quicker.
@@ -44,6 +45,34 @@ def _half_log_dets(slopes: Float[Array, "... outputs dim"]) -> Array:
     return 0.5 * jax.lax.scan(eliminate, columns, jnp.arange(count))[1].sum(axis=0)
 
 
+def linear_gain(
+    slopes: Float[Array, "nodes outputs dim"],
+    weights: Float[Array, " nodes"],
+    forecasts: Float[Array, "nodes forecasts dim"],
+    is_variance: bool,
+) -> Array:
+    """About forecasts with the slopes G, in units of their resolution.
+
+    That is h(J) + h(G) - h([J; G]) for h = ½ log det(I + ·ᵀ·). For the variance, gᵀ(I + JᵀJ)⁻¹g is
+    what [g; 0] keeps when it is projected off the columns of [Jᵀ; I].
+    """
+    forecasts, (nodes, outputs, _) = forecasts.astype(slopes.dtype), slopes.shape
+    if not is_variance:
+        both = jnp.concatenate([slopes, forecasts], axis=1)
+        return jnp.sum(
+            weights * (_half_log_dets(slopes) + _half_log_dets(forecasts) - _half_log_dets(both))
+        )
+    eye = jnp.broadcast_to(jnp.eye(outputs, dtype=slopes.dtype), (nodes, outputs, outputs))
+    basis = jnp.linalg.qr(jnp.concatenate([slopes.mT, eye], axis=1))[0]
+    padded = jnp.pad(forecasts, ((0, 0), (0, 0), (0, outputs)))
+    left = padded - matmul(matmul(padded, basis), basis.mT)
+    after, before = (matmul(weights, jnp.sum(part**2, axis=-1)) for part in (left, forecasts))
+    # A forecast without slopes, such as a threshold, counts as one of which nothing is learnt.
+    return of_share_left(
+        jnp.mean(jnp.where(before > 0, after / jnp.where(before > 0, before, 1), 1))
+    )
+
+
 def secant_step(dtype: Any) -> float:
     """In prior stds. Above the usual root of eps, since solvers err by more than rounding."""
     return float(jnp.finfo(dtype).eps) ** 0.25
@@ -63,6 +92,9 @@ class Secants(eqx.Module):
     step: float = eqx.field(static=True)
     # With a target, marks the other latents, whose gain is subtracted.
     nuisance: Float[Array, " dim"] | None = None
+    # Or the slopes of forecasts, in units of their resolution.
+    forecasts: Float[Any, "nodes forecasts dim"] | None = None
+    is_variance: bool = eqx.field(static=True, default=False)
 
     def slopes_of(
         self, outputs: Float[Any, "points outputs"]
@@ -71,9 +103,16 @@ class Secants(eqx.Module):
         differences = outputs[:, 1:] - outputs[:, :1]
         return outputs[:, 0], namespace(outputs).swapaxes(differences, 1, 2) / self.step
 
-    def gain(self, design: Any, devices: Mesh | None = None) -> Float[Array, ""]:
+    def whitened(
+        self, design: Any, devices: Mesh | None = None
+    ) -> Float[Array, "nodes outputs dim"]:
         outputs, slopes = self.slopes_of(self.solved.outputs(design, devices))
-        slopes = self.solved.noise.at(design)._whiten(outputs, slopes)
+        return self.solved.noise.at(design)._whiten(outputs, slopes)
+
+    def gain(self, design: Any, devices: Mesh | None = None) -> Float[Array, ""]:
+        slopes = self.whitened(design, devices)
+        if self.forecasts is not None:
+            return linear_gain(slopes, self.solved.weights, self.forecasts, self.is_variance)
         if self.nuisance is None:
             return jnp.sum(self.solved.weights * _half_log_dets(slopes))
         whole, rest = _half_log_dets(jnp.stack([slopes, slopes * self.nuisance[None, None]]))

@@ -15,6 +15,7 @@ from .. import fem, models
 from .._base.arrays import Host, as_design
 from .._base.text import fold
 from .._nodes.sobol import Sobol
+from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
 from .._problem.problem import Problem
@@ -23,6 +24,7 @@ from .._search.spaces.regions import edges_within
 from ..fem.files.reader import read_quietly
 from . import schema
 from .distributions import likelihood_of, prior_of
+from .forecasts import forecast_of
 from .spaces import fixed_of, is_searched, listed, space_of
 from .user_code import import_file, problem_in
 
@@ -41,6 +43,11 @@ class Study:
         spec, text = schema.parse(path)
         if spec.wells and not isinstance(spec.model, schema.Elliptic):
             raise ValueError(f'{path}: [wells] needs [model] kind = "elliptic".')
+        if spec.wells and spec.forecasts:
+            raise ValueError(
+                f"{path}: new [wells] would change the [[forecasts]] themselves. Place the wells "
+                "first, list them in [model], and then ask for forecasts."
+            )
         if spec.design and (spec.sensors or not isinstance(spec.model, schema.Python)):
             raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
         if spec.sensors and isinstance(spec.model, schema.Deconvolution):
@@ -49,9 +56,11 @@ class Study:
 
     @property
     def inputs(self) -> list[Path]:
-        """The files that the problem file names: its mesh or model, and that of a constraint."""
+        """The files that the problem file names: its mesh or model, and those of its functions."""
         name = getattr(self.spec.model, "mesh", None) or getattr(self.spec.model, "file", None)
-        names = [name, (self.spec.search.constraint or "").rpartition(":")[0]]
+        functions = [getattr(spec, "function", "") for spec in self.spec.forecasts]
+        functions.append(self.spec.search.constraint or "")
+        names = [name, *(function.rpartition(":")[0] for function in functions)]
         return list(dict.fromkeys(self._beside(name) for name in names if name))
 
     def _beside(self, name: str) -> Path:
@@ -125,16 +134,19 @@ class Study:
     def mesh(self) -> fem.Mesh | None:
         return getattr(self.problem.forward, "domain", None)
 
+    @property
+    def conditions(self) -> dict[str, Any]:
+        parts = getattr(self.spec.model, "boundaries", {}).items()
+        return {
+            name: getattr(fem, part.kind.title())(**part.given("region")) for name, part in parts
+        }
+
     def with_wells(self, points: Any, rates: Any, *, movable: bool = False) -> Problem:
         model, noise = self.spec.model, self.noise()
         assert isinstance(model, schema.Elliptic) and self.field is not None
-        conditions = {
-            name: getattr(fem, part.kind.title())(**part.given("region"))
-            for name, part in model.boundaries.items()
-        }
         return models.elliptic(
             self.field,
-            conditions,
+            self.conditions,
             noise,
             source=model.source,
             wells=[*(well.at for well in model.wells), *np.asarray(points).tolist()],
@@ -230,18 +242,42 @@ class Study:
             "rates": Box(np.full(wells.count, wells.min_rate), wells.max_rate),
         }
 
-    @property
-    def constraint(self) -> Any:
-        if (named := self.spec.search.constraint) is None:
-            return None
+    def function(self, named: str) -> Any:
         file, _, name = named.rpartition(":")
         file = file or getattr(self.spec.model, "file", "")
         if not (file and callable(function := getattr(self._module(file), name, None))):
             raise ValueError(
-                f"{self.path}: the constraint {named!r} names no function. Give FILE.py:NAME, or "
-                "just the name of one in the model's own file."
+                f"{named!r} names no function. Give FILE.py:NAME, or just the name of one in the "
+                "model's own file."
             )
         return function
+
+    @property
+    def constraint(self) -> Any:
+        with self._naming_the_file():
+            return self.spec.search.constraint and self.function(self.spec.search.constraint)
+
+    @functools.cached_property
+    def forecasts(self) -> Forecast | None:
+        names = [spec.name for spec in self.spec.forecasts]
+        with self._naming_the_file():
+            return forecast_of(self, names, needs_resolution=False) if names else None
+
+    @functools.cached_property
+    def target_names(self) -> list[str]:
+        """The forecasts that the design is for. With the variance as the goal, by default all."""
+        if (target := self.spec.estimate.target) is None and self.spec.search.goal == "variance":
+            return [spec.name for spec in self.spec.forecasts]
+        return [name for name in target or () if isinstance(name, str)]
+
+    def estimate_options(self) -> dict[str, Any]:
+        """Every forecast is checked here, before anything is spent on a search."""
+        options = self.spec.estimate.given()
+        if self.forecasts is None and not self.target_names:
+            return options
+        with self._naming_the_file():
+            names = self.target_names
+            return options | {"target": forecast_of(self, names, True)} if names else options
 
     def search_options(self) -> dict[str, Any]:
         options = self.spec.search.given() | {"constraint": self.constraint}

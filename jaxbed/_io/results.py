@@ -16,7 +16,7 @@ import numpy as np
 from .._base.files import read_text, write_atomically
 from .._problem.priors import Prior
 from .._problem.problem import Problem
-from .._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection
+from .._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection, Uncertainty
 from . import posteriors
 from .encoding import decode_design, encode_design, plain
 
@@ -27,8 +27,11 @@ _KINDS: dict[str, Any] = {
     "selection": Selection,
     "comparison": Comparison,
     "error_terms": ErrorTerms,
+    "uncertainty": Uncertainty,
 }
-Result = Estimate | Optimum | Selection | Comparison | ErrorTerms
+# A result has these only where they apply, and files from before them have none.
+_OPTIONAL = ("search_evaluations", "starts", "uncertainty")
+Result = Estimate | Optimum | Selection | Comparison | ErrorTerms | Uncertainty
 
 
 def record(result: Result, **extra: Any) -> dict[str, Any]:
@@ -41,6 +44,8 @@ def record(result: Result, **extra: Any) -> dict[str, Any]:
         fields |= {"design": encode_design(result.design), "path": encode_design(result.path)}
         if not result.starts:  # it was loaded from a file without them
             del fields["starts"], fields["search_evaluations"]
+    if fields.get("uncertainty", 0) is None:
+        del fields["uncertainty"]
     estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
     return plain({"format": FORMAT, "kind": kind, **estimate, **extra, **fields})
 
@@ -82,6 +87,8 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
         if name == "estimate":
             return _build(Estimate, stored)
         value = stored[name]
+        if name == "uncertainty":
+            return _build(Uncertainty, value)
         if name == "estimates":
             return tuple(_build(Estimate, one) for one in value)
         if name in ("design", "path"):
@@ -94,12 +101,9 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
             return float(value)
         return np.asarray(value, float) if name in arrays else _tuples(value)
 
-    arrays = ("history", "difference", "lower", "upper")
-    # An Optimum's fields with defaults are missing from files that were written before them.
+    arrays = ("history", "difference", "lower", "upper", "before", "after")
     fields = [
-        one
-        for one in dataclasses.fields(kind)
-        if one.name in stored or kind is not Optimum or one.default is dataclasses.MISSING
+        one for one in dataclasses.fields(kind) if one.name in stored or one.name not in _OPTIONAL
     ]
     return kind(**{one.name: field(one.name, one.type) for one in fields})
 

@@ -164,13 +164,40 @@ class Search(Section):
     steps: Annotated[int, Field(ge=1, le=100_000)] | None = None
     nodes: Annotated[int, Field(ge=16, le=2**16)] | None = None
     constraint: str | None = None
+    goal: Literal["information", "variance"] = "information"
 
 
 class Estimate(Section):
     rtol: Length | None = None
     atol: Length | None = None
     max_evaluations: Count | None = None
-    target: list[int] | None = None
+    target: list[int] | list[str] | None = None
+
+
+class Named(Section):
+    name: str
+    unit: str = ""
+    resolution: Positive | None = None
+
+
+class OnMesh(Named):
+    kind: Literal["solution", "coefficient"]
+    at: Point | None = None
+    region: list[Point] | None = None
+
+
+class Flux(Named):
+    kind: Literal["flux"]
+    boundary: str
+
+
+class FromFunction(Named):
+    kind: Literal["python"]
+    function: str
+    solved: bool = False
+
+
+ForecastSpec = OnMesh | Flux | FromFunction
 
 
 class Batch(Section):
@@ -223,6 +250,7 @@ class ProblemFile(Section):
     search: Search = Search()
     estimate: Estimate = Estimate()
     batch: Batch | None = None
+    forecasts: list[Annotated[ForecastSpec, Field(discriminator="kind")]] = []
     parameters: list[Annotated[Parameter, Field(discriminator="kind")]] = []
 
 
@@ -269,7 +297,7 @@ def _follow(location: tuple[Any, ...], raw: Any) -> tuple[str, list[type[Section
     return key.lstrip("."), sections
 
 
-def _suggest(word: Any, choices: list[str]) -> str:
+def suggest(word: Any, choices: list[str]) -> str:
     near = difflib.get_close_matches(str(word).lower(), choices, 1)
     return f"Did you mean {near[0]!r}?" if near else f"Choose from {', '.join(choices)}."
 
@@ -282,12 +310,12 @@ def _describe(fault: Any, raw: dict[str, Any]) -> str:
         if kind == "missing":
             return f"{place} needs the key {location[-1]!r}."
         known = [name for section in sections for name in section.model_fields]
-        return f"unknown key {location[-1]!r} in {place}. {_suggest(location[-1], known)}"
+        return f"unknown key {location[-1]!r} in {place}. {suggest(location[-1], known)}"
     key = _follow(location, raw)[0]
     if kind == "union_tag_invalid":
         kinds = re.findall(r"'(\w+)'", fault["ctx"]["expected_tags"])
         tag = fault["ctx"]["tag"]
-        return f"unknown kind {tag!r} in [{key}]. {_suggest(tag, kinds)}"
+        return f"unknown kind {tag!r} in [{key}]. {suggest(tag, kinds)}"
     if kind == "union_tag_not_found":
         near = difflib.get_close_matches("kind", list(fault["input"]), 1)
         return f"[{key}] needs the key 'kind'" + (f", not {near[0]!r}." if near else ".")

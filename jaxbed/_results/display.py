@@ -27,3 +27,9 @@ def interval_text(lower: float, upper: float) -> str:
     spread = (upper - lower) / max(abs(upper), abs(lower), 1e-300)
     digits = int(np.clip(1 - math.floor(math.log10(spread)), 3, 7)) if 0 < spread < math.inf else 7
     return f"[{lower:.{digits}g}, {upper:.{digits}g}]"
+
+
+def two_digits(value: float) -> str:
+    """Without an exponent, unless that would take many zeros."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if 100 <= rounded < 1e12 else f"{rounded:.2g}"

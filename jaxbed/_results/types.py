@@ -1,13 +1,18 @@
 """What the drivers return."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.arrays import Host, brief
-from .display import Shown, interval_text
+from .._base.text import printable
+from .display import Shown, interval_text, two_digits
+
+# An interval narrower than this share of its value says no more than the two digits of that do.
+_SHARP = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +46,70 @@ class Estimate(Shown):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty(Shown):
+    """How well each parameter or forecast is known now, and will be after a measurement.
+
+    Attributes:
+        names: Of the entries. The arrays have one for each.
+        before: The prior standard deviation.
+        after: The root of the posterior variance, averaged over the data that may come.
+        lower: With `upper`, a 95% interval for `after` that covers sampling error and bias.
+        upper: Its upper end.
+        converged: Whether every half-width met the tolerance.
+        method: `linear`, `mixture` or `importance`; or for a small table `gaussian`.
+        evaluations: The model runs and derivative passes.
+        warnings: What else to know.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=4), jb.GaussianNoise(std=3))
+        >>> print(jb.uncertainty(one, None, key=key).after.round(2))
+        [2.4]
+    """
+
+    names: tuple[str, ...]
+    before: Host
+    after: Host
+    lower: Host
+    upper: Host
+    converged: bool
+    method: str
+    evaluations: int
+    warnings: tuple[str, ...] = ()
+
+    def _lines(self, units: Sequence[str] = ()) -> list[str]:
+        """An answer that is not known to the tolerance is given as its interval."""
+        lines = []
+        for k, name in enumerate(self.names):
+            unit = f" {units[k]}" if units and units[k] else ""
+            after = f"±{two_digits(self.after[k])}{unit} after"
+            if not self.converged and self.upper[k] - self.lower[k] > _SHARP * self.after[k]:
+                ends = (
+                    f"between ±{two_digits(self.lower[k])} and ±{two_digits(self.upper[k])}{unit}"
+                )
+                is_assumed = self.method == "gaussian"
+                after = (
+                    f"{after} if all is Gaussian, and else {ends}"
+                    if is_assumed
+                    else f"{ends} after"
+                )
+            lines.append(f"{name}: ±{two_digits(self.before[k])}{unit} now, {after}")
+        return lines
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, self._lines()))
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = zip(self.names, self.before, self.after, self.lower, self.upper, strict=True)
+        return [
+            ("", "std now", "std after", "95% interval of that"),
+            *(
+                (name, f"{before:.3g}", f"{after:.3g}", interval_text(lower, upper))
+                for name, before, after, lower, upper in rows
+            ),
+        ]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Optimum(Shown):
     """The best design found, with its EIG from nodes that the search never saw.
 
@@ -53,6 +122,8 @@ class Optimum(Shown):
         search_evaluations: The model runs and derivative passes of the search, without those of
             the estimate.
         starts: The criterion that each start reached, on common nodes.
+        uncertainty: With `goal="variance"`, what the design leaves of the target. The criterion is
+            then -½ log of the mean share of the variance that is left.
 
     Examples:
         >>> best = jb.optimize(problem, jb.Times(2, 0, 10), key=key)
@@ -67,6 +138,7 @@ class Optimum(Shown):
     criterion: str
     search_evaluations: int = 0
     starts: tuple[float, ...] = ()
+    uncertainty: Uncertainty | None = None
 
     def _search_rows(self) -> list[tuple[str, ...]]:
         if not self.starts:
@@ -82,7 +154,8 @@ class Optimum(Shown):
         leaves = jax.tree.leaves_with_path(self.design)
         names = (f"design{jax.tree_util.keystr(path)}" for path, _ in leaves)
         rows = [(name, brief(leaf)) for name, (_, leaf) in zip(names, leaves, strict=True)]
-        return [*rows, *self._search_rows(), *self.estimate._rows()]
+        left = self.uncertainty._rows() if self.uncertainty else []
+        return [*rows, *left, *self._search_rows(), *self.estimate._rows()]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,11 +212,16 @@ class Selection(Shown):
     cost: float
     criterion: str
     estimate: Estimate
+    uncertainty: Uncertainty | None = None
+
+    @property
+    def _unit(self) -> str:
+        return "share of the variance" if self.criterion.endswith("variance") else "nats"
 
     def _picks(self) -> list[tuple[str, ...]]:
         rows = zip(self.selected, self.gains, self.survival, self.runners_up, strict=True)
         return [
-            ("pick", "adds (nats)", "chosen again", "runners-up"),
+            ("pick", f"adds ({self._unit})", "chosen again", "runners-up"),
             *(
                 (
                     str(name),
@@ -156,7 +234,8 @@ class Selection(Shown):
         ]
 
     def _rows(self) -> list[tuple[str, ...]]:
-        return [*self._picks(), *self.estimate._rows()]
+        left = self.uncertainty._rows() if self.uncertainty else []
+        return [*left, *self._picks(), *self.estimate._rows()]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,6 +21,7 @@ from scipy.special import ndtr
 
 from .._base.arrays import Host, brief, is_double, power_of_two_above, power_of_two_below
 from .._base.blocks import block_numbers
+from .._problem.forecast import Forecast, with_forecast
 from .._problem.likelihoods import BadOutputs
 from .._problem.priors import Prior
 from .._problem.priors.posterior import (
@@ -34,6 +35,7 @@ from .._problem.problem import FieldModel, run
 from . import programs
 from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .failures import RunFailed, gist, guarded, without_callback_logs
+from .forecasts import names_of, simulated
 from .history import History
 from .kernel import Kernel, partition, placed
 from .simulator import Simulator
@@ -66,7 +68,8 @@ class Model:
     """Takes latents w, or parameters x, and returns NumPy arrays in float64.
 
     At ordinary draws from the prior a failure is an error that names x. At points that are
-    `chosen` by us, such as probes and proposals, it gives NaN.
+    `chosen` by us, such as probes and proposals, it gives NaN. With a `forecast`, the outputs end
+    in its entries.
     """
 
     def __init__(
@@ -77,9 +80,13 @@ class Model:
         devices: Mesh | None = None,
         *,
         stacks_designs: bool = False,
+        forecast: Forecast | None = None,
     ) -> None:
         if devices is not None and not isinstance(devices, Mesh):
             raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
+        self.forecast, self.forecast_names = forecast, names_of(forecast, forward, prior)
+        if forecast is not None and not isinstance(forward, Simulator):
+            forward = with_forecast(forward, forecast)
         self.forward, self.prior, self.devices = forward, prior, devices
         # No program holds a posterior, which changes with every datum: its map is made on the host.
         self._posterior = prior if isinstance(prior, Posterior) else None
@@ -185,7 +192,10 @@ class Model:
             batch = self.forward._run(x, design, tolerant=chosen, is_checked=is_checked)
             if batch.variation:
                 raise ValueError(batch.variation)
+            is_lost = np.isnan(batch.outputs).all()
             outputs.append(batch.outputs)
+            if self.forecast is not None and not is_lost:
+                outputs[-1] = np.hstack([outputs[-1], simulated(self.forecast, x, chosen)])
             self._runs += len(x) + batch.repeats
         self._has_repeated |= bool(batch.repeats)
         if not chosen:

@@ -1,6 +1,7 @@
 """The nodes of a search, solved once, and the criteria that are built on them."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from .._base.arrays import Host, fresh_key, power_of_two_below, to_device
 from .._bounds.enumeration import own_gains
 from .._bounds.envelope import on_principal_axes
 from .._bounds.experiment import Sample
+from .._entropy.about import About
 from .._entropy.contrastive import Contrastive
 from .._entropy.line import Line
 from .._entropy.mixture import build_mixture
@@ -27,10 +29,12 @@ from .._estimate.pushforward import Pushforward
 from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
 from .._nodes.stream import Stream
+from .._problem.forecast import Forecast, as_forecast, of_parameters
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.priors.posterior import Posterior, finite_support
 from .._problem.problem import FieldModel, Problem
 from .._runtime.batches import SMALL_BATCH
+from .._runtime.forecasts import check_varies, names_of, values_at
 from .._runtime.likelihoods import checked, prepared
 from .._runtime.tracing import trace_noise
 from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussian_bound, value_at
@@ -38,6 +42,10 @@ from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussia
 SEARCH_NODES = Sobol(512)
 # The mixture ranks designs alone while it stays this many nats under its ceiling.
 HEADROOM = 2.5
+# A posterior's moments need more nodes than its density does: so many nats more.
+_FORECAST_HEADROOM = 1.0
+# Forecasts count as smooth if their slopes give their variance to within this share.
+_SMOOTH = 0.4
 # For a target: the nodes that share each of its values. There are four times the mixture's in all.
 _GROUP_NODES, _FEWEST_GROUPS = 128, 4
 # The linearised model gets four times the runs of the mixture, within these counts of nodes.
@@ -73,9 +81,17 @@ class Criteria:
         rule: Rule | None = None,
         target: Any = None,
         devices: Mesh | None = None,
+        is_variance: bool = False,
     ) -> None:
         check_parts(problem, nodes, Paired(1) if rule is None else rule)
-        self.model, self.target = model_for(problem, design, target, devices)
+        self.forecast, self.is_variance = as_forecast(problem.prior, target), is_variance
+        if is_variance and not isinstance(target, Forecast):
+            self.forecast = of_parameters(problem.prior, target)
+        names_of(self.forecast, problem.forward, problem.prior)
+        # Forecasts do not depend on the design, so they are found once, beside the model.
+        self.model, self.target = model_for(
+            problem, design, None if self.forecast else target, devices
+        )
         self.seed, self.rule, self.nodes, self.count = seed, rule, nodes, nodes.n
         support = finite_support(self.model.prior)
         # The points and weights of a prior that is used whole.
@@ -86,6 +102,10 @@ class Criteria:
     @property
     def is_exact(self) -> bool:
         return self._support is not None
+
+    @property
+    def has_target(self) -> bool:
+        return self.target is not None or self.forecast is not None
 
     def with_noise(self, noise: AbstractLikelihood, design: Any) -> "Criteria":
         other = copy.copy(self)
@@ -127,25 +147,37 @@ class Criteria:
         logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG_WEIGHT)
         return softmax(logs, axis=1).ravel()
 
-    def _pushed(self, part: str, solve: Any) -> Pushforward:
-        """`solve()` gives the states and the weights, unless they are known."""
-        if (name := (part, self.seed, self.count)) not in self._solved:
-            states, weights = solve()
-            self._solved[name] = states, to_device(weights)
-        return Pushforward(self.model.placed.forward, self.noise, *self._solved[name])
+    def _states(self, rows: Host, latent: bool = True) -> tuple[Any, Host | None]:
+        """Also the forecasts there, in units of their resolution."""
+        states = self.model.states(rows, latent=latent)
+        if self.forecast is None:
+            return states, None
+        points = self.model.parameters(rows) if latent else rows
+        values = values_at(self.forecast, self.model.placed.forward, points, states)
+        if len(values) > SMALL_BATCH:
+            check_varies(self.forecast, values, self.model.eps)
+        return states, values / np.ravel(np.asarray(self.forecast.resolution))
 
-    def _pool(self, blocks: int) -> Pushforward:
-        def solve() -> tuple[Any, Host]:
+    def _pushed(self, part: str, solve: Any) -> tuple[Pushforward, Any]:
+        """`solve()` gives the states, the forecasts and the weights, unless they are known."""
+        if (name := (part, self.seed, self.count)) not in self._solved:
+            states, forecasts, weights = solve()
+            self._solved[name] = states, forecasts, to_device(weights)
+        states, forecasts, weights = self._solved[name]
+        return Pushforward(self.model.placed.forward, self.noise, states, weights), forecasts
+
+    def _pool(self, blocks: int) -> tuple[Pushforward, Any]:
+        def solve() -> tuple[Any, Any, Host]:
             if self._support:
                 points, weights = map(np.asarray, self._support)
-                return self.model.states(points, latent=False), weights
-            return self.model.states(w := self._latents(blocks)), self._weights(w, blocks)
+                return *self._states(points, latent=False), weights
+            return *self._states(w := self._latents(blocks)), self._weights(w, blocks)
 
         return self._pushed(f"{blocks} blocks", solve)
 
     @property
     def whole(self) -> Pushforward:
-        return self._pool(1)
+        return self._pool(1)[0]
 
     @property
     def _blocks(self) -> int:
@@ -166,7 +198,7 @@ class Criteria:
         size = min(_GROUP_NODES, max(self.count, SMALL_BATCH))
         groups = int(np.clip(4 * self.count // size, _FEWEST_GROUPS, 4 * _FEWEST_GROUPS))
 
-        def solve() -> tuple[Any, Host]:
+        def solve() -> tuple[Any, Any, Host]:
             rng, dim = self._rng(1), self.model.prior.dim
             w = Stream(dim, rng, groups).take(groups * size)
             w = w.reshape(size, groups, -1).swapaxes(0, 1).copy()
@@ -174,31 +206,51 @@ class Criteria:
             w = w.reshape(-1, dim)
             return jax.tree.map(
                 lambda leaf: leaf.reshape(groups, size, *leaf.shape[1:]),
-                (self.model.states(w), self._weights(w)),
+                (self.model.states(w), None, self._weights(w)),
             )
 
-        return self._pushed("groups", solve)
+        return self._pushed("groups", solve)[0]
 
     @property
     def can_linearise(self) -> bool:
         return self.model.prior._smooth and self.model.prior.dim <= _MOST_SECANT_DIM
 
     def _secants_at(self, part: str, w: Host, step: float) -> Secants:
-        def solve() -> tuple[Any, Host]:
-            return self.model.states(with_steps(w, step)), self._weights(w)
+        def solve() -> tuple[Any, Any, Host]:
+            return *self._states(with_steps(w, step)), self._weights(w)
 
         nuisance = None
         if self.target is not None:
             nuisance = to_device(1.0 - np.isin(np.arange(w.shape[1]), self.target))
-        return Secants(self._pushed(part, solve), step, nuisance)
+        pushed, forecasts = self._pushed(part, solve)
+        secants = Secants(pushed, step, nuisance)
+        if forecasts is None:
+            return secants
+        return Secants(pushed, step, None, secants.slopes_of(forecasts)[1], self.is_variance)
 
     @property
-    def secants(self) -> Secants:
+    def has_smooth_forecasts(self) -> bool:
+        """Whether their slopes account for their variance, as those of a threshold do not."""
+        pushed, forecasts = self._pool(1)
+        if forecasts is None:
+            return True
+        weights, secants = np.asarray(pushed.weights), self.secants
+        linearised = np.asarray(secants.solved.weights) @ np.sum(
+            np.square(secants.forecasts), axis=-1
+        )
+        variances = weights @ (forecasts - weights @ forecasts) ** 2
+        return bool(np.all(np.abs(linearised - variances) <= _SMOOTH * variances))
+
+    @property
+    def secant_nodes(self) -> Host:
         dim = self.model.prior.dim
         count = 4 * self.count // (dim + 1)
         count = power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
-        w = Stream(dim, self._rng(2), 1).take(count)
-        return self._secants_at("secants", w, secant_step(self.model.dtype))
+        return Stream(dim, self._rng(2), 1).take(count)
+
+    @property
+    def secants(self) -> Secants:
+        return self._secants_at("secants", self.secant_nodes, secant_step(self.model.dtype))
 
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0
@@ -224,10 +276,15 @@ class Criteria:
         count, groups = len(self._support[0]) if self._support else self.count, self._groups
         nodes = count + (0 if groups is None else groups.weights.size)
         if name == GAUSSIAN:
-            return self._criterion(name, nodes, nodes * outputs**2, self.whole, groups)
+            whole, forecasts = self._pool(1)
+            about = None if forecasts is None else About(forecasts - forecasts[0], self.is_variance)
+            return self._criterion(
+                name, nodes, nodes * outputs**2, whole, groups, None, None, about
+            )
         rule, key, work = self._rule(outputs, renewed, exact)
-        pool = self._pool(self._blocks) if renewed else self.whole
-        parts = pool, groups, rule, key
+        pool, forecasts = self._pool(self._blocks if renewed else 1)
+        about = None if forecasts is None else About.of(forecasts, self.is_variance)
+        parts = pool, groups, rule, key, about
         return self._criterion(name, nodes, nodes * work, *parts, block=count if renewed else 0)
 
     @property
@@ -237,8 +294,11 @@ class Criteria:
     def _rule(self, outputs: int, renewed: bool, exact: bool) -> tuple[Rule, Any, float]:
         """Also its key, and its work for each node. Fewer nodes do not get fewer data."""
         rng, data = self._rng(3), self.nodes.n
-        if self.rule is not None or not isinstance(self.noise, GaussianNoise):
-            rule = self.rule or Paired(_GENERAL_ROUNDS * data)
+        is_gaussian = isinstance(self.noise, GaussianNoise)
+        if self.rule is not None or self.forecast is not None or not is_gaussian:
+            rule = self.rule or Paired(
+                (_GENERAL_ROUNDS // 2 if is_gaussian else _GENERAL_ROUNDS) * data
+            )
             return rule, fresh_key(rng), rule.n * self.noise._pair_work(outputs)
         if outputs == 1 and self.noise._is_additive:
             return Line(_CELLS_FOR_EACH_NODE * data), None, _LINE_WORK
@@ -252,11 +312,13 @@ class Criteria:
         """How far the mixture, which has this `value` at `design`, is from its ceiling."""
         if self.is_exact:
             return math.inf
-        if (groups := self._groups) is None:
+        if not self.has_target:
             return self._ceiling - value
-        mixture = self.get(MIXTURE, self.check(design).shape[1])
-        mixture = self.at_design(eqx.tree_at(lambda c: c.groups, mixture, None), design)
+        mixture = self.get(MIXTURE, self.check(design).shape[1], renewed=True).at(0)
+        mixture = self.at_design(dataclasses.replace(mixture, groups=None, about=None), design)
         total = float(value_at(mixture, design))
+        if (groups := self._groups) is None:
+            return self._ceiling - total - _FORECAST_HEADROOM
         return min(self._ceiling - total, math.log(groups.weights.shape[1]) - (total - value))
 
     def at_design(self, criterion: Criterion, design: Any) -> Criterion:
@@ -271,7 +333,7 @@ class Criteria:
     def _ceiling(self) -> float:
         if not self.model.is_weighted:
             return math.log(self.count)
-        return float(entr(np.asarray(self._pool(self._blocks).weights)[: self.count]).sum())
+        return float(entr(np.asarray(self._pool(self._blocks)[0].weights)[: self.count]).sum())
 
     def is_saturated_at(self, outputs: Float[np.ndarray, "nodes outputs"], design: Any) -> bool:
         """Whether the mixture over these outputs, which are those of `design`, cannot rank."""
@@ -313,7 +375,7 @@ class Criteria:
     def is_linear(self, designs: Sequence[Any]) -> bool:
         """Whether the outputs at these designs are affine in the latents, with additive noise."""
 
-        def halves_evenly(outputs: Host) -> bool:
+        def halves_evenly(outputs: Any) -> bool:
             first, second, middle = np.split(outputs[: len(outputs) // 3 * 3], 3)
             slack = _ROUNDINGS * self.model.eps * np.abs(outputs).max(axis=0)
             slack += _LINEAR_SHARE * outputs.std(axis=0)
@@ -326,7 +388,8 @@ class Criteria:
             return False
         # A threshold in a tail shows only among many nodes, which a cheap model can afford.
         w = self._trial_nodes(SEARCH_NODES.n if self.model.is_cheap_at_any_design else SMALL_BATCH)
-        return all(map(halves_evenly, self.outputs_at(w, designs)))
+        forecasts = [] if self.forecast is None else [self._states(w)[1]]
+        return all(map(halves_evenly, [*self.outputs_at(w, designs), *forecasts]))
 
     def explain(self, design: Any) -> ValueError:
         """Why a criterion is not finite at `design`."""

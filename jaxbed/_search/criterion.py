@@ -6,12 +6,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._base.arrays import Host, half_log_det, namespace
+from .._base.arrays import Host, half_log_det, matmul, namespace
+from .._entropy.about import About
+from .._entropy.general import general_information
 from .._entropy.mixture import Mixture, stand_in
 from .._entropy.rules import PairedAt, Rule
-from .._estimate.linearised import Secants
+from .._estimate.linearised import Secants, linear_gain
 from .._estimate.pushforward import Pushforward
 from .._problem.likelihoods import GaussianNoise
 
@@ -53,6 +56,8 @@ class Criterion(eqx.Module):
     # For the mixture alone.
     rule: Rule | None = None
     key: Array | None = None
+    # At the nodes of `whole`. For the Gaussian bound its features are the forecasts themselves.
+    about: About | None = None
 
     def at(self, turn: Any) -> "Criterion":
         """With the nodes and the noise of one turn."""
@@ -71,12 +76,13 @@ class Criterion(eqx.Module):
             lambda leaf: rows(leaf, first, self.block), (pool.states, pool.weights)
         )
         rule, key = self.rule, None if self.key is None else jax.random.fold_in(self.key, turn)
+        about = jax.tree.map(lambda leaf: rows(leaf, first, self.block), self.about)
         if isinstance(rule, PairedAt):
             count = min(2 * rule.n, len(rule.noise))
             first = turn * _NOISE_STRIDE % (len(rule.noise) - count + 1)
             rule = type(rule)(rows(rule.noise, first, count), rule.n)
         whole = Pushforward(pool.forward, pool.noise, *nodes)
-        return dataclasses.replace(self, whole=whole, rule=rule, key=key, block=0)
+        return dataclasses.replace(self, whole=whole, rule=rule, key=key, about=about, block=0)
 
     def with_outputs(self, run: Callable[[Host], Host]) -> "Criterion":
         """For one design of a model outside JAX, which `run` takes to the outputs at each x."""
@@ -93,6 +99,8 @@ class Criterion(eqx.Module):
     def __call__(self, design: Any) -> Array:
         if isinstance(self.whole, Secants):
             return self.whole.gain(design)
+        if self.about is not None:
+            return self._about_forecasts(self.whole, self.about, design)
         value = self._of(self.whole, design)
         if (groups := self.groups) is None:
             return value
@@ -104,6 +112,18 @@ class Criterion(eqx.Module):
             return share * self._of(pushed, design)
 
         return value - jax.lax.map(within, (groups.states, groups.weights)).sum()
+
+    def _about_forecasts(self, pushed: Pushforward, about: About, design: Any) -> Array:
+        outputs, noise, weights = pushed.outputs(design), pushed.noise.at(design), pushed.weights
+        if self.rule is not None and self.key is not None:
+            gain = general_information(outputs, noise, weights, self.rule.n, self.key, None, about)
+            return about.criterion(gain)
+        # A Gaussian with the moments of the nodes is a linear model with a latent for each.
+        mixture = stand_in(outputs, noise, weights)
+        roots = jnp.sqrt(mixture.weights)[:, None]
+        forecasts = roots * (about.features - matmul(weights, about.features)[None])
+        slopes = (roots * mixture.means).T[None]
+        return linear_gain(slopes, jnp.ones(1, slopes.dtype), forecasts.T[None], about.is_variance)
 
     def _of(self, pushed: Pushforward, design: Any) -> Array:
         if self.rule is None:

@@ -11,6 +11,7 @@ from .._base.arrays import generator
 from .._entropy.rules import Rule
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL
 from .._nodes.cube import Nodes
+from .._problem.forecast import Forecast
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Optimum
@@ -32,9 +33,10 @@ def optimize(
     rtol: float = RTOL,
     atol: float = ATOL,
     max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
     constraint: Callable[[Any], Any] | None = None,
+    goal: str = "information",
 ) -> Optimum:
     """The best feasible design in `space`.
 
@@ -58,6 +60,9 @@ def optimize(
         target: What to learn about, as for `eig`.
         devices: A mesh of devices that share the work.
         constraint: A function of the design, all of whose entries must be at most 0.
+        goal: `"information"` maximises the EIG. `"variance"` minimises the mean of posterior over
+            prior variance among the target's entries; the result then has their `uncertainty`,
+            and its EIG is to five times `rtol`.
 
     Returns:
         The design, its `estimate` with any warnings, and what the search did and cost.
@@ -86,6 +91,7 @@ def optimize(
         target=target,
         devices=devices,
         constraint=constraint,
+        goal=goal,
     )
     optimum = search.optimum()
     warn(optimum.estimate.warnings)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Host
 from .._base.blocks import has_large_blocks
+from .._bounds.spread.linear import posterior_slopes
 from .._estimate.linearised import Secants
 from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, observe
@@ -20,6 +21,8 @@ from .rank_one import Rows
 
 # Readings alone and together count as equal within this many roundings.
 _ROUNDINGS = 1000
+# For the variance, forecasts count as read this much more finely than the prior knows them.
+_FINE = 1000.0
 
 
 def _lone_readings(shared: Any, sites: Array) -> Array:
@@ -106,14 +109,26 @@ class Readings:
         mean = variances[0] if len(variances) == 1 else weights @ variances
         return _in_noise_units(deviations[None], mean[None], np.ones(1))
 
-    def linearised(self) -> Rows:
-        """The rows of the linearised model's gain, for such noise."""
+    @functools.cached_property
+    def about_all(self) -> Rows:
+        """The rows of the linearised model's gain about all of x, for such noise."""
         secants: Secants = self.criteria.secants
         outputs, slopes = secants.slopes_of(_read(self.criteria, secants.solved.states, self.sites))
         weights, slopes = np.asarray(secants.solved.weights, float), np.ascontiguousarray(slopes)
-        rows = _in_noise_units(slopes, self._variances(outputs), weights)
-        if secants.nuisance is None:
+        return _in_noise_units(slopes, self._variances(outputs), weights)
+
+    def linearised(self) -> Rows:
+        """Less the gain about what knowing the target would leave open."""
+        rows, secants = self.about_all, self.criteria.secants
+        if secants.nuisance is not None:
+            left = rows.slopes * np.asarray(secants.nuisance)
+        elif secants.forecasts is not None:
+            forecasts = np.asarray(secants.forecasts)
+            if secants.is_variance:  # no rank-one update is as simple, but a fine reading is close
+                spreads = np.sqrt(np.mean(np.sum(forecasts**2, axis=-1), axis=0))[:, None]
+                forecasts = _FINE * forecasts / np.where(spreads > 0, spreads, 1)
+            left = posterior_slopes(forecasts, rows.slopes)
+        else:
             return rows
-        nuisance = rows.slopes * np.asarray(secants.nuisance)
-        both = np.concatenate([rows.slopes, nuisance])
-        return Rows(both, np.concatenate([weights, -weights]), rows.is_finite)
+        weights = np.concatenate([rows.weights, -rows.weights])
+        return Rows(np.concatenate([rows.slopes, left]), weights, rows.is_finite)

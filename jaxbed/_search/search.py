@@ -17,9 +17,10 @@ from .._bounds.interval import as_tolerance
 from .._entropy.rules import Rule
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
 from .._estimate.objective import check_problem
+from .._estimate.uncertainty import as_goal, uncertainties
 from .._nodes.cube import Nodes
 from .._problem.problem import FieldModel, Problem
-from .._results.types import Comparison, Optimum
+from .._results.types import Comparison, Optimum, Uncertainty
 from .._runtime.batches import SMALL_BATCH
 from . import optimizers
 from .climb import Climber
@@ -46,6 +47,8 @@ _DESIGNS_FOR_EACH_MEMBER, _FEWEST_NODES, _SIMULATOR_NODES = 200, 16, 64
 _DESIGNS_FOR_EACH_START = 60
 # Half of this pays for checking the model and for some sixty designs. Fewer are no search.
 _LEAST_BUDGET = 2000
+# A figure that is only context gets so many times the tolerance.
+_LOOSER = 5
 
 _RISING = (
     "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
@@ -82,9 +85,11 @@ class Search:
         target: Any = None,
         devices: Mesh | None = None,
         constraint: Any = None,
+        goal: str = "information",
         solved: Criteria | None = None,
     ) -> None:
         check_problem(problem)
+        self.is_variance = as_goal(goal) == "variance"
         self.tolerance = as_tolerance(rtol, atol)
         self.budget = as_count(max_evaluations, "max_evaluations", 16)
         self.starts, self.steps = as_count(starts, "starts"), as_count(steps, "steps")
@@ -101,7 +106,9 @@ class Search:
         with _at_design(first):
             if solved is None:
                 options: Any = {"nodes": nodes, "rule": rule, "target": target, "devices": devices}
-                self.criteria = Criteria(problem, first, seed, **options)
+                self.criteria = Criteria(
+                    problem, first, seed, is_variance=self.is_variance, **options
+                )
             else:
                 self.criteria = solved.with_noise(problem.noise, first).with_count(nodes.n)
         self._runs_before = self.criteria.model.evaluations if solved else 0
@@ -195,7 +202,9 @@ class Search:
 
         cheaper = np.clip(_USUAL_WORK / criterion.work, 1, _MOST_CHEAPER)
         allowance = (
-            0 if self.has_sites else self.starts * self.steps * cheaper * (1 if climber else 2)
+            0
+            if self.has_sites and not self.is_variance
+            else self.starts * self.steps * cheaper * (1 if climber else 2)
         )
         if not self.criteria.model.is_compiled:
             allowance = min(allowance, self.starts * self.steps)
@@ -240,7 +249,9 @@ class Search:
         starts = _trails(points, values, known, count)
         starts[: len(self.given)] = [[point] for point in self.given]
         exchanged = min(len(known), count) if self.has_gradient else 0
-        return explorer, explorer.run(starts, exchanged, POLISH if seeds.trusts_linearised else 1.0)
+        return explorer, explorer.run(
+            starts, exchanged, POLISH if seeds.trusts_linearised and not self.is_variance else 1.0
+        )
 
     def _guided(self) -> Host:
         """Starts by a stand-in. At a high gain the mixture is too noisy to size clusters."""
@@ -270,6 +281,7 @@ class Search:
         candidates = {MIXTURE: (explorer, found)}
         is_renewed = explorer.climber and explorer.climber.is_renewed and criteria.renews_nodes
         least = _RENEWED_HEADROOM if is_renewed else HEADROOM
+        least = HEADROOM if criteria.has_target else least
         if self.is_budgeted:  # few nodes would otherwise never be enough, however low the gain
             least = min(least, math.log(criteria.count) / 2)
         if criteria.headroom(found.value, self.design(found.best)) > least:
@@ -295,11 +307,34 @@ class Search:
         budget = min(max(self.budget // 4, 1024), self._spare_runs)
         if len(rivals) == 1 or budget < 4 * SMALL_BATCH * self.criteria.model.cost(len(rivals)):
             return rivals[-1]
-        # Only a clear lead matters here, so this gets a looser tolerance and part of the budget.
-        scores = self._score([found.best for _, found in rivals], 2, int(budget))
-        self._compared += scores.estimates[0].evaluations
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
-        return rivals[max(k for k in range(len(rivals)) if scores.lower[scores.best, k] <= 0)]
+        is_behind = self._is_behind([found.best for _, found in rivals], int(budget))
+        return rivals[np.flatnonzero(~is_behind)[-1]]
+
+    def _is_behind(self, points: list[Host], budget: int) -> Host:
+        """Only a clear lead matters here, so this has a looser tolerance."""
+        if not self.is_variance:
+            scores = self._score(points, 2, budget)
+            self._compared += scores.estimates[0].evaluations
+            return scores.lower[scores.best] > 0
+        found = self._uncertainties(points, budget)
+        self._compared += found[0].evaluations
+        # Their errors are mostly common, so each is set against the best one's upper end.
+        before = np.where(found[0].before > 0, found[0].before, 1)
+        after, upper = np.mean(
+            np.square([(one.after, one.upper) for one in found] / before), axis=2
+        ).T
+        return after > upper[after.argmin()]
+
+    def _uncertainties(self, points: list[Host], budget: int) -> list[Uncertainty]:
+        return uncertainties(
+            self.problem,
+            [self.design(point) for point in points],
+            key=fresh_key(self.rng),
+            target=self.target,
+            max_evaluations=budget,
+            devices=self.devices,
+        )
 
     def _score(self, points: list[Host], looser: float, budget: int) -> Comparison:
         return score(
@@ -312,7 +347,7 @@ class Search:
             target=self.target,
             devices=self.devices,
             paired=True,
-            traced=(self.criteria.model, self.criteria.target),
+            traced=None if self.criteria.forecast else (self.criteria.model, self.criteria.target),
         )
 
     def optimum(self) -> Optimum:
@@ -320,8 +355,14 @@ class Search:
         explorer, found = self.best()
         path, history = explorer.history(found.trail)
         budget = self.budget - self.evaluations * self.is_budgeted
-        (estimate,) = self._score([found.best], 1, max(budget, self.budget // 2)).estimates
-        warnings = (*estimate.warnings, *self._warnings(explorer, found, history))
+        budget, left = max(budget, self.budget // 2), None
+        if self.is_variance:
+            (left,) = self._uncertainties([found.best], budget // 2)
+            budget -= left.evaluations
+        # With the variance for a goal, the gain in nats is only context.
+        (estimate,) = self._score([found.best], _LOOSER if left else 1, budget).estimates
+        warnings = (*(left.warnings if left else ()), *estimate.warnings)
+        warnings += tuple(self._warnings(explorer, found, history))
         return Optimum(
             self.design(found.best),
             dataclasses.replace(estimate, warnings=warnings),
@@ -330,6 +371,7 @@ class Search:
             explorer.scorer.criterion.name,
             self.evaluations,
             found.starts,
+            left,
         )
 
     def _warnings(self, explorer: Explorer, found: Found, history: Host) -> Iterator[str]:

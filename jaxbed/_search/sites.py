@@ -36,7 +36,7 @@ def seeds_for(
     criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
 ) -> Seeds:
     """For a `FieldModel`, from random `starts`."""
-    has_target = criteria.target is not None
+    has_target = criteria.has_target
     if not (
         criteria.noise._is_alike
         and (criteria.can_linearise or not has_target)
@@ -48,12 +48,15 @@ def seeds_for(
     rows = readings.linearised() if has_target else readings.gaussian()
     layouts = survey.best_layouts(rows)
     best = layouts[0]
-    if (
-        not has_target
-        and criteria.can_linearise
+    is_saturated = (
+        criteria.can_linearise
         and rows.is_finite[best].all()
         and criteria.is_saturated_at(readings.outputs[:, best], readings.sites[best])
-    ):
+    )
+    if is_saturated and has_target:
+        gain, bound = readings.about_all.value(best), readings.gaussian().value(best)
+        is_trusted = abs(bound - gain) <= _AGREEMENT * gain and criteria.has_smooth_forecasts
+    elif is_saturated:
         linearised = readings.linearised()
         rivals = survey.best_layouts(linearised)
         gain = linearised.value(rivals[0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, as_finite, fresh_key, generator
 from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
-from .._problem.likelihoods import GaussianNoise
+from .._problem.forecast import Forecast
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Estimate
@@ -48,7 +49,7 @@ def gain_map(
     points: Any,
     *,
     key: Array,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
 ) -> Host:
     """What one more sensor would add to the sensors `design` at each of `points`, in nats.
@@ -98,34 +99,47 @@ def _in_order(design: Host, fixed: int, value: Callable[[list[int]], float]) -> 
     return design[chosen + left]
 
 
-def curve_of(
-    problem: Problem,
-    criteria: Criteria,
-    design: Host,
-    fixed: int,
-    rng: np.random.Generator,
-    **options: Any,
-) -> list[tuple[Host, Estimate]]:
-    """`gain_curve` without warnings."""
+class Stages(NamedTuple):
+    """The sensors as they join, the most useful first.
+
+    Where it can be, all are read at every stage and those not yet there are drowned in noise, so
+    that one compiled model serves every count. Drowning adds `entropies` to the evidence.
+    """
+
+    parts: list[Host]
+    designs: list[Host]
+    noises: list[AbstractLikelihood]
+    entropies: list[float]
+
+
+def stages_of(noise: AbstractLikelihood, criteria: Criteria, design: Host, fixed: int) -> Stages:
     readings = Readings.if_one_each(criteria, design)
-    if readings and criteria.noise._is_alike and criteria.target is None:
+    if readings and criteria.noise._is_alike and not criteria.has_target:
         design = _in_order(design, fixed, readings.gaussian().value)
+    elif readings and criteria.noise._is_alike and criteria.can_linearise:
+        design = _in_order(design, fixed, readings.linearised().value)
     else:
         criterion = criteria.get(GAUSSIAN)
         design = _in_order(design, fixed, lambda kept: float(value_at(criterion, design[kept])))
     parts = [design[:count] for count in range(max(fixed, 1), len(design) + 1)]
-    if readings is None or not isinstance(noise := problem.noise, GaussianNoise):
-        estimates = score(problem, parts, key=fresh_key(rng), **options).estimates
-        return list(zip(parts, estimates, strict=True))
-    # All sensors are read each time, and those not yet there are drowned in noise. One compiled
-    # model then serves every count.
+    if readings is None or not isinstance(noise, GaussianNoise):
+        return Stages(parts, parts, [noise] * len(parts), [0.0] * len(parts))
     noises, entropies = zip(
         *(noise.at(part)._among(len(part), len(design)) for part in parts), strict=True
     )
-    scores = score(problem, [design] * len(parts), key=fresh_key(rng), noises=noises, **options)
+    return Stages(parts, [design] * len(parts), list(noises), list(entropies))
+
+
+def curve_of(
+    problem: Problem, stages: Stages, rng: np.random.Generator, **options: Any
+) -> list[tuple[Host, Estimate]]:
+    """`gain_curve` without warnings."""
+    scores = score(problem, stages.designs, key=fresh_key(rng), noises=stages.noises, **options)
     return [
         (part, dataclasses.replace(estimate, entropy=estimate.entropy - drowned))
-        for part, estimate, drowned in zip(parts, scores.estimates, entropies, strict=True)
+        for part, estimate, drowned in zip(
+            stages.parts, scores.estimates, stages.entropies, strict=True
+        )
     ]
 
 
@@ -138,7 +152,7 @@ def gain_curve(
     rtol: float = RTOL,
     atol: float = ATOL,
     max_evaluations: int = MAX_EVALUATIONS,
-    target: Sequence[int] | None = None,
+    target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
 ) -> list[tuple[Host, Estimate]]:
     """The EIG against the number of sensors, as pairs of sensors and their `Estimate`.
@@ -152,9 +166,9 @@ def gain_curve(
         raise ValueError(f"design has {len(design)} sensors; it needs at least {max(fixed, 1)}.")
     curve = curve_of(
         problem,
-        criteria_for(problem, design, target, rng, devices),
-        design,
-        fixed,
+        stages_of(
+            problem.noise, criteria_for(problem, design, target, rng, devices), design, fixed
+        ),
         rng,
         rtol=rtol,
         atol=atol,

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from .._base.arrays import fresh_key
 from .._estimate.driver import MAX_EVALUATIONS, score
-from .._estimate.estimator import Case
+from .._estimate.first_runs import Case
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.types import Estimate

@@ -19,7 +19,7 @@ from .subsets import Subset
 _MOST_TRIED = 32
 # For other data the Gaussian criterion is no bound, so this many of its leaders are always scored.
 LEADERS_OF_A_STAND_IN = 12
-_DATA = 4096
+DATA = 4096
 
 
 def _as_gaussian(ensemble: Ensemble, candidates: Candidates) -> tuple[GaussianNoise, Host]:
@@ -103,21 +103,30 @@ class _Covariance:
             self.rows.update(zip(new, rows, strict=True))
         return np.array([self.rows[k] for k in columns]).reshape(-1, len(self.means))
 
-    def _root(self, columns: list[int]) -> tuple[Host, Host]:
+    def root(self, columns: list[int]) -> tuple[Host, Host]:
         rows = self._rows(columns)
         matrix = rows[:, columns]
         # Rounding may leave a matrix of huge signal just short of positive definite.
         return np.linalg.cholesky(matrix + np.diag(1e-12 * np.diag(matrix))), rows
 
     def half_log_det(self, columns: list[int]) -> float:
-        return float(np.log(np.diag(self._root(columns)[0])).sum())
+        return float(np.log(np.diag(self.root(columns)[0])).sum())
+
+    @property
+    def floor(self) -> float:
+        """Only rounding takes an eigenvalue below this."""
+        return 1.0 if self.table.correlation is None else 1e-12
+
+    def seen(self, columns: list[int]) -> Host:
+        """Each column's covariance with the whitened `columns`."""
+        root, rows = self.root(columns)
+        return (
+            (solve_triangular(root, np.eye(len(root)), lower=True) @ rows).T if columns else rows.T
+        )
 
     def half_log_dets_given(self, columns: list[int]) -> Host:
         """Of each candidate's Schur complement."""
-        root, rows = self._root(columns)
-        seen = (
-            (solve_triangular(root, np.eye(len(root)), lower=True) @ rows).T if columns else rows.T
-        )
+        seen = self.seen(columns)
         result = np.empty(len(self.table.candidates.names))
         for (own, index), blocks in zip(self.table.buckets, self.blocks, strict=True):
             part = seen[index]
@@ -125,8 +134,7 @@ class _Covariance:
                 spectrum = blocks[:, 0] - np.einsum("nij,nij->ni", part, part)
             else:
                 spectrum = np.linalg.eigvalsh(blocks - part @ part.mT)
-            floor = 1.0 if self.table.correlation is None else 1e-12
-            result[own] = 0.5 * np.log(np.maximum(spectrum, floor)).sum(axis=1)
+            result[own] = 0.5 * np.log(np.maximum(spectrum, self.floor)).sum(axis=1)
         return result
 
 
@@ -168,8 +176,14 @@ class MixtureRanking:
     """
 
     def __init__(
-        self, ensemble: Ensemble, gaussian: GaussianRanking, seed: int, devices: Mesh | None
+        self,
+        ensemble: Ensemble,
+        gaussian: GaussianRanking,
+        forecasts: list[int],
+        seed: int,
+        devices: Mesh | None,
     ) -> None:
+        self.forecasts = ensemble.values[:, forecasts]
         self.ensemble, self.gaussian, self.candidates = ensemble, gaussian, gaussian.candidates
         self.seed, self.devices = seed, devices
         self.by_member: dict[frozenset[int], Host] = {}
@@ -185,7 +199,7 @@ class MixtureRanking:
 
     def _gains_of_members(self, columns: list[int]) -> Host:
         ensemble = self.ensemble
-        shape = (max(_DATA // len(ensemble.weights), 2), len(ensemble.weights))
+        shape = (max(DATA // len(ensemble.weights), 2), len(ensemble.weights))
         if not ensemble.is_gaussian:
             rng = np.random.default_rng(self.seed)
             with naming_members(ensemble.values[:, columns]):

@@ -13,6 +13,13 @@ from .._base.arrays import Host, as_count, generator
 from .._bounds.interval import as_tolerance
 from .._estimate.driver import ATOL, RTOL
 from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
+from .._estimate.table_uncertainty import (
+    FEWEST_MEMBERS,
+    is_resolved,
+    nonlinear_spreads,
+    table_uncertainty,
+)
+from .._estimate.uncertainty import as_goal
 from .._problem.likelihoods import AbstractLikelihood, Multinomial
 from .._results.accuracy import warn
 from .._results.types import Selection
@@ -21,6 +28,7 @@ from .._tables.frames import as_table
 from .candidates import Candidates, Names, gather
 from .rankings import LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset, count_branches, exchanged, leading_subsets
+from .variance import GaussianVarianceRanking, MixtureVarianceRanking
 
 MAX_PICKS = 200
 _RESAMPLES, _RUNNERS_UP = 25, 3
@@ -50,14 +58,45 @@ def select(
     atol: float = ATOL,
     target: Any = None,
     devices: Mesh | None = None,
+    goal: str = "information",
 ) -> Selection:
-    """The `count` columns of `outputs`, runs by candidate measurements, that teach most.
+    """The `count` columns of a table of runs that teach most.
 
-    `columns` (the candidates), `existing`, `exclude` and `target` (forecasts to learn about) take
-    names, patterns or indices. `groups` maps a name to columns that are chosen together. `costs`
-    and `coordinates` are dicts by name, or have an entry for each column. Under a `budget`,
-    `count` is the most picks, or None. The rest is as for `eig_from_outputs`.
+    Args:
+        outputs: Runs by candidate measurements: an array, a data frame, or what `read_table` gives.
+            The runs are at independent draws from the prior, or at labelled `replicates`.
+        noise: Of a measurement, such as `GaussianNoise(std=0.1)`; with one std, or one for each
+            column of the table.
+        count: How many to choose. Under a `budget` the most, or None for any number.
+        key: The same key gives the same picks.
+        columns: The candidates; by default all that have no other role. This and the next two, and
+            `target`, take names, patterns such as `"h*"`, or indices.
+        existing: Columns that are measured already. The picks add to them.
+        exclude: Columns that cannot be measured.
+        groups: From a name to the columns that are chosen together, as a well's readings are.
+        costs: Of each candidate: a dict by name, or an entry for each column.
+        budget: The most that the picks may cost.
+        coordinates: Where each candidate is, given as `costs` are.
+        min_spacing: The least distance between two picks, and from an existing measurement.
+        weights: One for each run; by default equal.
+        replicates: For quasi-random runs, the label of each one's independent replicate.
+        rtol: The relative tolerance of the picks' `estimate`.
+        atol: Its absolute tolerance.
+        target: Columns that are forecasts. They are not measured, and are what to learn about.
+        devices: A mesh of devices that share the work.
+        goal: `"information"`, or `"variance"` to minimise the mean of posterior over prior variance
+            among the forecasts.
+
+    Returns:
+        The picks, what each adds, their rivals, and with a `target` its `uncertainty`.
+
+    Examples:
+        >>> slopes = np.random.default_rng(0).normal(size=(400, 1))
+        >>> runs = slopes * [0.1, 1.0, 0.5]
+        >>> jb.select(runs, jb.GaussianNoise(std=1.0), 1, key=key, rtol=0.3).selected
+        (1,)
     """
+    is_variance = as_goal(goal) == "variance"
     table, rng = as_table(outputs).restoring(columns, existing, target), generator(key)
     names, tolerance = Names(table, groups), as_tolerance(rtol, atol)
     roles = names.roles(columns=columns, existing=existing, exclude=exclude, target=target)
@@ -79,17 +118,31 @@ def select(
             "Multinomial is one experiment: group the classes of each, and choose one group. For "
             "several, give Poisson() the expected count of each class."
         )
-    gaussian = GaussianRanking(Whitened(ensemble, candidates, forecasts), ensemble.weights)
+    if is_variance and not forecasts:
+        raise ValueError("The variance is that of forecasts. Name their columns as the target.")
+    whitened, few = Whitened(ensemble, candidates, forecasts), ensemble.thinned(_MOST)
+    gaussian = (GaussianVarianceRanking if is_variance else GaussianRanking)(
+        whitened, ensemble.weights
+    )
     chosen, leading = _by_gaussian(gaussian, count)
-    few = ensemble.thinned(_MOST)
-    mixture = MixtureRanking(few, gaussian, int(rng.integers(2**63)), devices)
-    enough = not forecasts and few.size >= _FEWEST
-    enough = enough and mixture.value(chosen) <= math.log(few.size) - HEADROOM
+    seed, by_mixture = (
+        int(rng.integers(2**63)),
+        MixtureVarianceRanking if is_variance else MixtureRanking,
+    )
+    mixture = by_mixture(few, gaussian, forecasts, seed, devices)
+    if is_variance:
+        measured = candidates.columns_of(chosen)
+        enough = few.size >= FEWEST_MEMBERS and is_resolved(
+            few, nonlinear_spreads(few, measured, forecasts, seed, devices)
+        )
+    else:
+        enough = not forecasts and few.size >= _FEWEST
+        enough = enough and mixture.value(chosen) <= math.log(few.size) - HEADROOM
     ranking = mixture if enough else gaussian
     if enough:
         chosen = _by_mixture(mixture, count, chosen, leading)
     chosen, gains = _in_order(ranking, chosen)
-    if not enough:
+    if not (enough or is_variance):
         # The ranking's Schur complements lose digits where the signal is 1e5 times the noise.
         stages = (candidates.columns_of(chosen[:k]) for k in range(len(chosen) + 1))
         totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
@@ -97,6 +150,9 @@ def select(
     runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
     samples = _resampled(few if enough else ensemble, rng)
     again, flattery = zip(*_choose_again(ranking, count, chosen, samples), strict=True)
+    optimism = max(float(np.mean(flattery)), 0.0)
+    if is_variance:  # from a share of the variance to nats
+        optimism = 0.5 * math.log1p(optimism / max(1 - ranking.value(chosen), 1e-6))
     estimate = score_columns(
         ensemble,
         candidates.columns_of(chosen),
@@ -104,11 +160,20 @@ def select(
         tolerance,
         rng,
         devices,
-        gaussian=not enough,
-        optimism=max(float(np.mean(flattery)), 0.0),
+        gaussian=not enough or is_variance,
+        optimism=optimism,
     )
     estimate = dataclasses.replace(estimate, warnings=table.notes + estimate.warnings)
     warn(estimate.warnings)
+    left = None
+    if forecasts and math.isfinite(estimate.upper):
+        measured, labels = (
+            candidates.columns_of(chosen),
+            tuple(str(table.names[k]) for k in forecasts),
+        )
+        left = table_uncertainty(
+            ensemble, measured, forecasts, labels, seed + 1, devices, math.exp(2 * optimism)
+        )
     return Selection(
         selected=tuple(candidates.names[k] for k in chosen),
         columns=tuple(candidates.columns_of(chosen)[len(taken) :]),
@@ -117,8 +182,9 @@ def select(
         survival=tuple(float(np.mean([k in other for other in again])) for k in chosen),
         baseline=ranking.value(()),
         cost=float(candidates.costs[list(chosen)].sum()),
-        criterion="mixture" if enough else "gaussian",
+        criterion=("mixture" if enough else "gaussian") + " variance" * is_variance,
         estimate=estimate,
+        uncertainty=left,
     )
 
 
@@ -154,7 +220,7 @@ def _by_gaussian(ranking: GaussianRanking, count: int) -> tuple[Subset, list[Sub
 
 
 def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list[Subset]) -> Subset:
-    if not ranking.ensemble.is_gaussian:
+    if isinstance(ranking, MixtureVarianceRanking) or not ranking.ensemble.is_gaussian:
         best = max([best, *leading[:LEADERS_OF_A_STAND_IN]], key=ranking.value)
         return exchanged(ranking, ranking.candidates, count, best)
     for subset in leading:
@@ -214,7 +280,7 @@ def _choose_again(
                 best = max(rivals, key=scores.__getitem__)
                 other, lead = tuple(best), scores[best] - scores[frozenset(chosen)]
             else:
-                resampled = GaussianRanking(ranking.table, weights)
+                resampled = type(ranking)(ranking.table, weights)
                 other = exchanged(resampled, candidates, count, chosen)
                 lead = resampled.value(other) - resampled.value(chosen)
             yield other, lead + ranking.value(chosen) - ranking.value(other)

@@ -54,12 +54,12 @@ class Boundary(NamedTuple):
     on_edges: Host
 
 
-def assemble_boundary(mesh: Mesh, conditions: Condition | Mapping[str, Condition]) -> Boundary:
+def boundary_terms(mesh: Mesh, parts: list[tuple[Host, Condition]]) -> Boundary:
+    """At a level of zero."""
     nodes = len(mesh.points)
     fixed, values = np.zeros(nodes, bool), np.zeros(nodes)
     load, row_sums, on_edges = np.zeros(nodes), np.zeros(nodes), np.zeros(len(mesh._edges))
-    reservoirs = np.zeros(nodes)
-    for edges, condition in _parts(mesh, conditions):
+    for edges, condition in parts:
         ends, middles = mesh.points[edges], mesh.points[edges].mean(axis=1)
         lengths = np.linalg.norm(np.diff(mesh._local[edges], axis=1)[:, 0], axis=1)
         if isinstance(condition, Dirichlet):
@@ -70,17 +70,29 @@ def assemble_boundary(mesh: Mesh, conditions: Condition | Mapping[str, Condition
             transfer = _at(condition.transfer, middles)
             if np.any(transfer < 0):
                 raise ValueError("A Robin condition's transfer must not be negative.")
-            np.add.at(reservoirs, edges, _edge_mass(transfer * lengths, _at(condition.value, ends)))
+            np.add.at(load, edges, _edge_mass(transfer * lengths, _at(condition.value, ends)))
             np.add.at(row_sums, edges, (transfer * lengths / 2)[:, None])
             index = np.searchsorted(mesh._keys(mesh._edges), mesh._keys(edges))
             np.add.at(on_edges, index, transfer * lengths / 6)
+    return Boundary(0.0, fixed, values, load, row_sums, on_edges)
+
+
+def assemble_boundary(
+    mesh: Mesh, conditions: Condition | Mapping[str, Condition], *, is_steady: bool = True
+) -> Boundary:
+    """In time the initial field sets the level, so no boundary needs to."""
+    parts = parts_of(mesh, conditions)
+    _, fixed, values, load, row_sums, on_edges = terms = boundary_terms(mesh, parts)
+    if not is_steady:
+        return terms
     _check_level(mesh, fixed | (row_sums > 0))
+    reservoirs = boundary_terms(mesh, [part for part in parts if isinstance(part[1], Robin)]).load
     level = values[fixed].mean() if fixed.any() else reservoirs.sum() / row_sums.sum()
-    load += reservoirs - level * row_sums
-    return Boundary(level, fixed, np.where(fixed, values - level, 0), load, row_sums, on_edges)
+    values, load = np.where(fixed, values - level, 0), load - level * row_sums
+    return Boundary(level, fixed, values, load, row_sums, on_edges)
 
 
-def _parts(
+def parts_of(
     mesh: Mesh, conditions: Condition | Mapping[str, Condition]
 ) -> list[tuple[Host, Condition]]:
     if isinstance(conditions, Condition):

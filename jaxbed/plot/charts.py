@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._results.types import Estimate, Optimum, Selection
+from .._entropy.about import share_left
+from .._results.types import Estimate, Optimum, Selection, Uncertainty
 from .canvas import ACCENT, INK, MUTED, axes, literal
 
 
@@ -30,8 +31,14 @@ def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
     ax, estimate = axes(ax), optimum.estimate
     # A stored history may hold every step, and not only those that were better.
     best = np.maximum.accumulate(optimum.history)
-    rise = best * estimate.eig / best[-1] if best[-1] > 0 else best
     name = "linearised" if optimum.criterion == "laplace" else optimum.criterion
+    ax.set(xlabel="improvements")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if optimum.uncertainty is not None:
+        ax.plot(100 * share_left(best) ** 0.5, ".-", color=INK)
+        ax.set(ylabel=f"std left, % of the prior's ({name} criterion)", ylim=(0, None))
+        return ax
+    rise = best * estimate.eig / best[-1] if best[-1] > 0 else best
     ax.plot(rise, ".-", color=INK, label=f"{name} criterion, scaled to end at the EIG")
     ax.errorbar(
         len(rise) - 1,
@@ -42,8 +49,7 @@ def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
         color=ACCENT,
         label="EIG on fresh nodes, with 95% interval",
     )
-    ax.set(xlabel="improvements", ylabel="EIG (nats)")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(ylabel="EIG (nats)")
     ax.legend(loc="lower right", fontsize=8)
     return ax
 
@@ -67,6 +73,17 @@ def gain_curve(curve: Sequence[tuple[Any, Estimate]], *, ax: Axes | None = None)
     return ax
 
 
+def spread_by_count(counts: Sequence[int], found: Sequence[Uncertainty], k: int, ax: Axes) -> Axes:
+    """The std of the entry `k`, from none to all of the sensors."""
+    value, lower, upper = np.array([(one.after[k], one.lower[k], one.upper[k]) for one in found]).T
+    ax.plot([0, *counts], [found[-1].before[k], *value], "o-", markersize=4, color=INK)
+    ax.errorbar(counts, value, (value - lower, upper - value), fmt="none", capsize=4, color=INK)
+    ax.set(xlabel="sensors", ylim=(0, None), title=literal(found[-1].names[k], 40))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.3)
+    return ax
+
+
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """What each pick adds, beside its best runner-up, and how often it is chosen again."""
     ax, rows = axes(ax), np.arange(len(selection.selected))
@@ -76,7 +93,8 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     ax.plot(rivals, rows, "D", color=MUTED, markeredgecolor="white", label="best runner-up")
     ax.set_yticks(rows, [literal(name) for name in selection.selected])
     ax.set(
-        xlabel=f"nats added, by the {selection.criterion} criterion", ylim=(len(rows) - 0.4, -0.6)
+        xlabel=f"{selection._unit} gained, by the {selection.criterion} criterion",
+        ylim=(len(rows) - 0.4, -0.6),
     )
     ax.margins(x=0.15)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8, frameon=False)

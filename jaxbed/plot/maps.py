@@ -8,7 +8,9 @@ from jax import Array
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Polygon
+from matplotlib.ticker import LogLocator
 from scipy.special import softmax
 
 from .._base.arrays import generator
@@ -22,6 +24,8 @@ from .canvas import ACCENT, axes, literal
 _SPREAD_NODES = 128
 # A move across this share of the map is no step of a climb.
 _JUMP = 0.2
+# Beyond this ratio of the largest value to a typical one, a colour scale is logarithmic.
+_WIDE = 8
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -33,11 +37,32 @@ def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = 
     else:
         if (values := np.asarray(values)).shape not in ((len(x),), (len(mesh.cells),)):
             raise ValueError(f"values has shape {values.shape}; give one for each node or cell.")
-        shading: Any = "gouraud" if len(values) == len(x) else "flat"
-        colours = ax.tripcolor(
-            x, y, values, triangles=mesh.cells, shading=shading, cmap="YlGnBu", rasterized=True
-        )
+        colours = _painted(mesh, values, ax)
         ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
+    return _outlined(mesh, ax)
+
+
+def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) -> None:
+    """Two maps on one scale, which is logarithmic if the second would otherwise be blank."""
+    top, typical = stds.max(), np.median(stds[1])
+    is_wide = 0 < _WIDE * typical < top
+    scale = LogNorm(typical / 3, top, clip=True) if is_wide else Normalize(0, top or 1)
+    for ax, values, title in zip(pair, stds, ("now", "after the measurements"), strict=True):
+        colours = _painted(mesh, np.maximum(values, 1e-300), ax, scale)
+        _outlined(mesh, ax).set_title(title)
+    ticks = LogLocator(subs=(1, 2, 5)) if is_wide else None
+    pair[0].figure.colorbar(
+        colours, ax=pair, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
+    )
+
+
+def _painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:
+    shading: Any = "gouraud" if len(values) == len(mesh.points) else "flat"
+    options: Any = {"cmap": "YlGnBu", "norm": scale, "rasterized": True}
+    return ax.tripcolor(*mesh.points.T, values, triangles=mesh.cells, shading=shading, **options)
+
+
+def _outlined(mesh: Mesh, ax: Axes) -> Axes:
     ax.add_collection(
         LineCollection(list(mesh.points[mesh._outline]), colors="0.2", linewidths=0.8)
     )

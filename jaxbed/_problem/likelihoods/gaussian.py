@@ -163,6 +163,45 @@ class GaussianNoise(AbstractLikelihood):
         squares = (self._whiten(outputs, (y - outputs)[..., None]) ** 2).sum((-2, -1))
         return -0.5 * (squares + outputs.shape[-1] * LOG_2PI) - self._log_det_root(outputs)
 
+    @property
+    def _has_products(self) -> bool:
+        """Whether -½ |y - z|² expands into a product of a row for y and one for z."""
+        return self.cov is None or self.relative is None
+
+    def _factors(self, y: Any, outputs: Any) -> tuple[Any, Any]:
+        if not self._has_products:
+            return y, outputs
+        # About their centre, so that an offset cancels before it is squared.
+        xp, centre = namespace(y, outputs), outputs.mean(axis=0, keepdims=True)
+        centre = centre if xp is np else jax.lax.stop_gradient(centre)
+        constant = -self._log_det_root(outputs) - 0.5 * outputs.shape[1] * LOG_2PI
+        if self.relative is None:
+            y, z = (
+                self._whiten(centre, (part - centre)[..., None])[..., 0] for part in (y, outputs)
+            )
+            own = (constant - 0.5 * xp.sum(z**2, axis=1))[:, None]
+            rows, columns = [y, -0.5 * xp.sum(y**2, axis=1, keepdims=True)], [z, xp.ones_like(own)]
+        else:
+            y, z, precision = y - centre, outputs - centre, self._root(outputs)[0] ** -2
+            own = (constant - 0.5 * xp.sum(precision * z**2, axis=1))[:, None]
+            rows, columns = [y, -0.5 * y**2], [precision * z, precision]
+        return xp.hstack([*rows, xp.ones_like(y[:, :1])]), xp.hstack([*columns, own])
+
+    def _pairs(self, of_data: Any, of_nodes: Any) -> Any:
+        return (
+            matmul(of_data, of_nodes.T) if self._has_products else super()._pairs(of_data, of_nodes)
+        )
+
+    def _matched(self, of_data: Any, of_nodes: Any) -> Any:
+        return (
+            (of_data * of_nodes).sum(axis=1)
+            if self._has_products
+            else self._log_prob(of_data, of_nodes)
+        )
+
+    def _pair_work(self, outputs: int) -> float:
+        return 4.9 + outputs / 10 if self._has_products else 3.0 + 2.0 * outputs**2
+
     def _entropy(self, outputs: Any) -> Any:
         """Of y given the outputs. It broadcasts against their leading axes."""
         return 0.5 * outputs.shape[-1] * (1 + LOG_2PI) + self._log_det_root(outputs)
@@ -214,15 +253,19 @@ class GaussianNoise(AbstractLikelihood):
         floor = self.std if self.cov is None else np.sqrt(np.diag(self.cov))
         drowned = np.full(outputs - kept, _DROWNING * (float(np.asarray(floor).max()) or 1.0))
         entropy = float(np.sum(np.log(drowned) + 0.5 * (1 + LOG_2PI)))
+        return self._followed_by(kept, drowned), entropy
+
+    def _followed_by(self, outputs: int, stds: Host) -> "GaussianNoise":
+        """This noise on so many `outputs`, and then independent entries of these `stds`."""
         relative: Any = 0.0
         if self.relative is not None:
-            relative = np.append(np.broadcast_to(self.relative, kept), 0 * drowned)
+            relative = np.append(np.broadcast_to(self.relative, outputs), 0 * stds)
         if self.cov is None:
-            std = np.append(np.broadcast_to(self.std, kept), drowned)
-            return GaussianNoise(std=std, relative=relative), entropy
-        cov = np.diag(np.append(np.zeros(kept), drowned**2))
-        cov[:kept, :kept] = self.cov
-        return GaussianNoise(cov=cov, relative=relative), entropy
+            std = np.append(np.broadcast_to(self.std, outputs), stds)
+            return GaussianNoise(std=std, relative=relative)
+        cov = np.diag(np.append(np.zeros(outputs), stds**2))
+        cov[:outputs, :outputs] = self.cov
+        return GaussianNoise(cov=cov, relative=relative)
 
 
 def only_gaussian(likelihood: AbstractLikelihood, subject: str, remedy: str) -> GaussianNoise:

@@ -76,15 +76,20 @@ def open_cube(w: Array) -> Array:
     return jnp.clip(ndtr(w), info.tiny, 1 - info.epsneg)
 
 
-def isolate(prior: Prior, target: Sequence[int] | None) -> tuple[Prior, list[int] | None]:
-    """An equal prior and the latents that make up `x[target]`; None if that is all of x."""
-    if target is None:
-        return prior, None
+def as_indices(prior: Prior, target: Sequence[int]) -> list[int]:
     indices, size = np.atleast_1d(np.asarray(target)), prior._size
     valid = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
     if not valid or indices.min() < -size or indices.max() >= size:
         raise ValueError(
-            f"target must list indices of x, from 0 to {size - 1}; got {target!r:.60}."
+            f"target must list indices of x, from 0 to {size - 1}, or be a Forecast; got "
+            f"{target!r:.60}."
         )
-    chosen = np.unique(indices % size).tolist()
-    return (prior, None) if len(chosen) == size else prior._isolate(chosen)
+    return (indices % size).tolist()
+
+
+def isolate(prior: Prior, target: Sequence[int] | None) -> tuple[Prior, list[int] | None]:
+    """An equal prior and the latents that make up `x[target]`; None if that is all of x."""
+    if target is None:
+        return prior, None
+    chosen = sorted(set(as_indices(prior, target)))
+    return (prior, None) if len(chosen) == prior._size else prior._isolate(chosen)

@@ -1,0 +1,74 @@
+"""What a problem file's design leaves unknown, in the file's own names and units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.arrays import as_design, generator
+from .._estimate.uncertainty import uncertainties
+from .._io import schema
+from .._io.problem_file import Study
+from .._nodes.stream import Stream
+from .._problem.problem import Problem
+from .._results.types import Estimate, Uncertainty
+from .._runtime.forecasts import check_varies
+from .._runtime.model import Model
+from .._runtime.simulator import Simulator
+from .._search.spaces import as_chart
+from .output import Rows
+from .process import all_devices
+
+# Without forecasts, a Python model's parameters are shown if they are this few. Nobody asked for
+# that, so it takes no more than twice the runs of the gain, or this many.
+_MOST_PARAMETERS, _UNASKED_RUNS = 12, 30_000
+_TRIAL_RUNS = 128
+
+
+class Answers(NamedTuple):
+    left: Uncertainty | None = None
+    units: tuple[str, ...] = ()
+
+    @property
+    def lines(self) -> list[str]:
+        return self.left._lines(self.units) if self.left else []
+
+    @property
+    def tables(self) -> list[Rows]:
+        return [[("",), *((line,) for line in self.lines)]] if self.left else []
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {"forecasts": self.left} if self.left else {}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.left.warnings if self.left and self.units else ()
+
+
+def answers_for(
+    study: Study, problem: Problem, design: Any, estimate: Estimate, seed: int
+) -> Answers:
+    options = study.spec.estimate.given("rtol", "atol", "target")
+    if not (forecasts := study.spec.forecasts):
+        is_plain = isinstance(study.spec.model, schema.Python) and not isinstance(
+            problem.forward, Simulator
+        )
+        if not is_plain or problem.prior._size > _MOST_PARAMETERS:
+            return Answers()
+        options["max_evaluations"] = max(2 * estimate.evaluations, _UNASKED_RUNS)
+    key = jax.random.key(int(np.random.default_rng([seed, 2]).integers(2**31)))
+    (left,) = uncertainties(
+        problem, [design], key=key, target=study.forecasts, devices=all_devices(), **options
+    )
+    return Answers(left, tuple(spec.unit for spec in forecasts))
+
+
+def check_forecasts(study: Study, problem: Problem, key: Any) -> None:
+    """A few runs now spare a search whose forecasts would fail at its end."""
+    if (forecasts := study.forecasts) is not None and not isinstance(problem.forward, Simulator):
+        chart = as_chart(study.space(), study.mesh)
+        design = as_design(chart.decode(chart.draw(1, rng := generator(key))[0]))
+        model = Model(problem.forward, problem.prior, design, all_devices(), forecast=forecasts)
+        (outputs,) = model.outputs(Stream(problem.prior.dim, rng).take(_TRIAL_RUNS), [design])
+        check_varies(forecasts, outputs[:, -len(model.forecast_names) :], model.eps)
