@@ -5,8 +5,21 @@ theme:
 validation:
   anchors: warn
   omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
 nav:
   - index.md
+  - forecasts.md
   - search.md
   - data.md
   - choosing.md

@@ -1,7 +1,11 @@
+import doctest
+import inspect
 import re
 
+import matplotlib
 import pytest
 from commands import ROOT, written
+from test_interface import PUBLIC
 
 from jaxbed._io.schema import parse
 
@@ -33,3 +37,15 @@ def test_toml_is_accepted(texts, tmp_path):
 )
 def test_examples_are_accepted(path):
     assert parse(path)[0].model_fields_set
+
+
+@pytest.mark.parametrize("name", [n for n, value in PUBLIC.items() if not inspect.ismodule(value)])
+def test_the_examples_of_the_reference(name, tmp_path, monkeypatch, single):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    (first_lines,) = re.findall(
+        "```python\n(.*?)```", (ROOT / "docs/reference.md").read_text(), re.S
+    )
+    exec(first_lines, names := {})
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0

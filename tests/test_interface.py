@@ -53,10 +53,17 @@ def test_every_released_call_still_works():
 
 
 def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference = (ROOT / "docs" / "reference.md").read_text().splitlines()
     for name, value in PUBLIC.items():
-        assert value.__doc__, name
-        assert inspect.ismodule(value) or re.search(f"`{name.split('.')[-1]}[(`]", reference), name
+        if inspect.ismodule(value):
+            continue
+        assert f"::: {name}" in reference
+        assert "Examples:" in value.__doc__, name
+        assert not inspect.isfunction(value) or "Returns:" in value.__doc__ or value is jb.save, (
+            name
+        )
+        for argument in () if value is jb.AccuracyWarning else inspect.signature(value).parameters:
+            assert re.search(rf"^ +\*?{argument}: ", value.__doc__, re.M), (name, argument)
 
 
 @pytest.mark.parametrize("layer", LAYERS)

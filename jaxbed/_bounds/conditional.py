@@ -99,7 +99,7 @@ def conditional_gains(
         rng,
         devices,
         places=places,
-        readings=(read, nodes.groups[data.index]),
+        readings=(read, nodes.groups[data.owners]),
         setting=broad,
     )
     (low, high, excess, influence), own = summed.losses, -0.5 * np.sum(noise**2, axis=-1)

@@ -189,7 +189,10 @@ def sampled_gains(
         contrastive -= explained(contrastive.reshape(rounds, -1), terms, groups[at]).ravel()
     with np.errstate(divide="ignore"):
         nested = contrastive + capped(np.log(total) - np.log(others), weights[index] + 1e-300)
-    return Gains(*(part.reshape(rounds, -1) for part in (contrastive, nested, -own)), shifts)
+    contrastive, nested, entropy = (
+        part.reshape(rounds, -1) for part in (contrastive, nested, -own)
+    )
+    return Gains(contrastive, nested, entropy, shifts)
 
 
 def summed_gains(

@@ -72,7 +72,7 @@ class ImportanceWay(AbstractWay):
     def _parts(self) -> list[tuple[Experiment, Float[np.ndarray, " dim"]]]:
         """Each evidence, with the latents that it integrates over. The second is subtracted."""
         experiment, dim = self.experiment, self.experiment.model.prior.dim
-        parts = [(experiment, np.ones(dim))]
+        parts: list[tuple[Experiment, Host]] = [(experiment, np.ones(dim))]
         if experiment.target is not None:
             parts.append((experiment, 1.0 - np.isin(np.arange(dim), experiment.target)))
         elif experiment.measurements is not None:

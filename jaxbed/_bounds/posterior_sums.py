@@ -54,7 +54,7 @@ class Data(NamedTuple):
         return Data(at, max(round(count / len(at)), 1))
 
     @property
-    def index(self) -> Host:
+    def owners(self) -> Host:
         return np.tile(self.at, self.rounds)
 
     def shifts(
@@ -123,10 +123,10 @@ def posterior_losses(
     one is that of exp(-½ |reading - place|²), for the first of the datum's `readings`.
     """
     likelihood, dealt = nodes.likelihood._plain(), deal(nodes.groups)
-    of_data, of_nodes, own = drawn(likelihood, nodes.outputs, data.index, rng)[1:]
+    of_data, of_nodes, own = drawn(likelihood, nodes.outputs, data.owners, rng)[1:]
     length, groups = math.ceil(len(dealt) / _TILE), dealt.shape[1]
-    index = first_axis_padded(dealt, length * _TILE, -1).reshape(length, _TILE, groups)
-    index = index.swapaxes(1, 2).reshape(-1, _TILE)
+    padded = first_axis_padded(dealt, length * _TILE, -1).reshape(length, _TILE, groups)
+    index = padded.swapaxes(1, 2).reshape(-1, _TILE)
     room = _FIRST_TILES * _TILE_GROWTH ** max(
         math.ceil(math.log(len(index) / _FIRST_TILES, _TILE_GROWTH)), 0
     )
@@ -149,7 +149,7 @@ def posterior_losses(
             devices=devices,
             threads_if=kernel.suits_threads,
         )
-    shares = nodes.weights[data.index] / nodes.weights[data.index].sum()
+    shares = nodes.weights[data.owners] / nodes.weights[data.owners].sum()
     losses = jax.tree.map(lambda part: part.reshape(data.rounds, -1, *part.shape[1:]), losses)
     return Summed(losses, float(-shares @ log_totals), float(-shares @ (own + log_totals)))
 

@@ -26,6 +26,16 @@ class Mobius(Rule):
     `-Σ w p log p` at `y = -cot(πu)` with `w = Π π / sin²(πu) / n`, centred and scaled to the
     mixture. `n` and `vector` are as for `Lattice`. The result is NaN if the points miss the
     mixture, so that its mass comes out more than 10% off.
+
+    Args:
+        n: The count of points.
+        vector: The generating vector.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        >>> gain = jb.eig_objective(one, key=key, nodes=jb.Sobol(128), rule=jb.Mobius(256))
+        >>> print(f"{gain():.1f}")  # ½ log 5
+        0.8
     """
 
     _lattice: Lattice = eqx.field(repr=False)
@@ -63,6 +73,15 @@ class Grid(Rule):
     A Gaussian factorises over the axes, so the cost is linear in the number of nodes. Further
     axes count as Gaussian. The result is NaN if they hold more than 0.01 nats, or if the spacing
     exceeds the noise: `n` must be at least 13 plus the range of the means in noise units.
+
+    Args:
+        n: The points along each axis.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        >>> gain = jb.eig_objective(one, key=key, nodes=jb.Sobol(128), rule=jb.Grid(64))
+        >>> print(f"{gain():.1f}")  # ½ log 5
+        0.8
     """
 
     def __init__(self, n: int) -> None:

@@ -41,6 +41,20 @@ def gmm_logpdf(
     """`log Σ_m weights[m] N(y; means[m], noise)` for each row of `y`.
 
     Neither the value nor its derivatives hold a points-by-nodes array.
+
+    Args:
+        y: (points, outputs).
+        means: (nodes, outputs).
+        noise: The `GaussianNoise` of every component.
+        weights: One for each node; by default equal.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        One log density for each point.
+
+    Examples:
+        >>> print(jb.gmm_logpdf([[0.0]], [[-1.0], [1.0]], jb.GaussianNoise(std=1)).round(2))
+        [-1.42]
     """
     check_noise(noise)
     y, means = as_float(y, "y"), as_float(means, "means")

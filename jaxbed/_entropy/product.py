@@ -30,6 +30,15 @@ class Product(Rule):
     `exp(-|z_m + e - z_j|²/2 + |e|²/2) = exp(-|z_m - z_j|²/2) exp(e·z_j) exp(-e·z_m)`, it runs at
     the speed of a matrix product. Where `exp(e·z)` would overflow, or the noise is relative, it
     falls back on a log-sum-exp at the same points.
+
+    Args:
+        n: The most noise points; 32 to 512 are usual.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        >>> gain = jb.eig_objective(one, key=key, nodes=jb.Sobol(128), rule=jb.Product(32))
+        >>> print(f"{gain():.1f}")  # ½ log 5
+        0.8
     """
 
     def _information(self, mixture: Mixture, key: Array, devices: Mesh | None) -> Array:

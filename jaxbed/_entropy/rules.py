@@ -39,6 +39,15 @@ class Sampled(Rule):
     """The paper's Algorithm 1: minus the mean log density at `n` draws from the mixture.
 
     Unbiased, with an error near `sqrt(outputs / (2 n))` however small the EIG.
+
+    Args:
+        n: The count of draws.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        >>> gain = jb.eig_objective(one, key=key, nodes=jb.Sobol(128), rule=jb.Sampled(16384))
+        >>> print(f"{gain():.1f}")  # ½ log 5
+        0.8
     """
 
     def _information(self, mixture: Mixture, key: Array, devices: Mesh | None) -> Array:
@@ -63,6 +72,15 @@ class Paired(Rule):
 
     The noise entropy cancels point by point, so the error shrinks with the EIG. An `n` of at
     least twice the nodes is rounded up to give each node the same number of pairs.
+
+    Args:
+        n: The count of data.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        >>> gain = jb.eig_objective(one, key=key, nodes=jb.Sobol(128), rule=jb.Paired(1024))
+        >>> print(f"{gain():.1f}")  # ½ log 5
+        0.8
     """
 
     def _information(self, mixture: Mixture, key: Any, devices: Mesh | None) -> Array:

@@ -46,9 +46,27 @@ def condition(
 ) -> Problem:
     """The problem after measuring `y` at `design`, ready to plan the next measurement.
 
-    Its `prior` has the posterior's `mean`, `std`, `points`, `weights` and `effective_size`. The
-    sample is reweighted; where that would leave under half of it, the likelihood is tempered in
+    The sample is reweighted; where that would leave under half of it, the likelihood is tempered in
     stages, with resampling and Metropolis moves between them. `save` stores the result.
+
+    Args:
+        problem: The model, the prior and the noise.
+        design: What is measured: any pytree of arrays that the model takes.
+        y: The data, laid out as the outputs are.
+        key: The same key gives the same answer.
+        particles: The size of the posterior's sample.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        A problem whose `prior` has the posterior's `mean`, `std`, `points`, `weights`,
+        `effective_size`, `collapsed_size` and `stages`.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> print(jb.condition(line, [-2.0, 2.0], [-1.0, 3.0], key=key).prior.mean.round(1))
+        [1. 1.]
     """
     check_problem(problem)
     design, rng, prior = checked_design(design), generator(key), problem.prior

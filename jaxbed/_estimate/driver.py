@@ -39,9 +39,25 @@ def eig(
 ) -> Estimate:
     """The expected information gain of `design`, in nats, with a 95% interval.
 
-    Works until the interval's half-width is below `max(atol, rtol * eig)`, or warns that
-    `max_evaluations` model runs did not suffice. With `target`, the gain is about those indices
-    of x alone.
+    Args:
+        problem: The model, the prior and the noise.
+        design: What is measured: any pytree of arrays that the model takes.
+        key: The same key gives the same answer.
+        rtol: Works until the interval's half-width is below `max(atol, rtol * eig)`.
+        atol: See `rtol`. Set it where the gain may be zero.
+        max_evaluations: The most model runs. If they do not suffice there is a warning.
+        target: What to learn about: a `Forecast`, or indices of x. By default all of x.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        The estimate, its interval, and what it cost.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> print(f"{jb.eig(line, [-2.0, 2.0], key=key).eig:.3f}")
+        4.178
     """
     (estimate,) = score(
         problem,
@@ -72,6 +88,27 @@ def compare(
 
     A `FieldModel` is solved once for all. `max_evaluations`, and each estimate's `evaluations`,
     are for the whole comparison.
+
+    Args:
+        problem: The model, the prior and the noise.
+        designs: A list of designs.
+        key: The same key gives the same answer.
+        rtol: Works until the interval's half-width is below `max(atol, rtol * eig)`.
+        atol: See `rtol`. Set it where the gain may be zero.
+        max_evaluations: The most model runs. If they do not suffice there is a warning.
+        target: What to learn about: a `Forecast`, or indices of x. By default all of x.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        An estimate for each, and their differences.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> scores = jb.compare(line, [[0.0, 1.0], [-2.0, 2.0]], key=key)
+        >>> print(scores.lower[1, 0] > 0)  # the second is better, at 95%
+        True
     """
     comparison = score(
         problem,

@@ -162,12 +162,31 @@ def eig_from_outputs(
     target: Any = None,
     devices: Mesh | None = None,
 ) -> Estimate:
-    """The EIG of measuring every column of `outputs`: an array, a data frame or a read table.
+    """The EIG of measuring every column of a table of runs.
 
-    Rows are runs at independent draws from the prior, or at quasi-random nodes whose
-    `replicates` are labelled. `target` names forecast columns, which are not measured and are
-    what the gain is about. Too few members for the mixture give the Gaussian criterion, with
-    the wide interval that the members support.
+    Too few members for the mixture give the Gaussian criterion, with the wide interval that the
+    members support.
+
+    Args:
+        outputs: An array, a data frame or a read table. Rows are runs at independent draws from the
+            prior, or at quasi-random nodes whose `replicates` are labelled.
+        noise: Of the measurements, with one std or one for each column.
+        key: The same key gives the same answer.
+        weights: One for each run; by default equal.
+        replicates: The label of each run's independent replicate.
+        rtol: Works until the interval's half-width is below `max(atol, rtol * eig)`.
+        atol: See `rtol`. Set it where the gain may be zero.
+        target: Columns that are forecasts. They are not measured, and are what the gain is about.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        The estimate, with an interval that covers the sampling of the runs.
+
+    Examples:
+        >>> runs = np.random.default_rng(0).normal(size=(400, 1)) * [0.1, 1.0, 0.5]
+        >>> found = jb.eig_from_outputs(runs, jb.GaussianNoise(std=1), key=key, rtol=0.3)
+        >>> print(f"{found.eig:.1f}")
+        0.4
     """
     table, rng = as_table(outputs).restoring(target), generator(key)
     table = table.usable(range(len(table.names)), is_chosen=False)

@@ -34,6 +34,24 @@ def error_terms(
 
     The prior and the noise are those of `fine`. A coarse model with fewer parameters is given
     the leading ones. Each model is run `replicates * nodes.n` times.
+
+    Args:
+        coarse: The problem with the cheaper model.
+        fine: That with the reference model.
+        design: What is measured: any pytree of arrays that the model takes.
+        key: The same key gives the same answer.
+        nodes: The prior nodes, such as `Sobol(1024)`.
+        rule: The entropy rule, such as `Paired(4096)`.
+        replicates: The independent repeats that show the errors in M and N.
+
+    Returns:
+        The three errors, and which to refine.
+
+    Examples:
+        >>> prior, noise = jb.Normal(0, std=1), jb.GaussianNoise(std=1)
+        >>> coarse, fine = (jb.Problem(lambda x, _, a=a: a * x, prior, noise) for a in (0.5, 1))
+        >>> jb.error_terms(coarse, fine, key=key, nodes=jb.Sobol(64), rule=jb.Product(16)).refine
+        'model'
     """
     check_parts(fine, nodes, rule)
     check_problem(coarse)

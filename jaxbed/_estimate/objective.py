@@ -71,6 +71,25 @@ def eig_objective(
     node in units of the prior and the noise. That has no ceiling, and is close to the EIG where the
     noise is low and posteriors have one mode. Each node, of 64 by default, takes a run for every
     parameter and one more. There is no rule.
+
+    Args:
+        problem: The model, the prior and the noise.
+        key: The same key gives the same answer.
+        nodes: The prior nodes, such as `Sobol(1024)`.
+        rule: The entropy rule, such as `Paired(4096)`.
+        devices: A mesh of devices that share the work.
+        method: `"mixture"` or `"linearised"`.
+
+    Returns:
+        The function. It gives NaN where the model fails.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> gain = jb.eig_objective(line, key=key, method="linearised")
+        >>> print(jnp.sign(jax.grad(gain)(jnp.array([-1.0, 1.0]))))  # farther apart is better
+        [-1.  1.]
     """
     if method not in _METHODS:
         raise ValueError(f"method is one of {_METHODS}; got {method!r:.60}.")
@@ -147,6 +166,23 @@ def evidence_entropy(
     """The paper's estimator: the entropy, by `rule`, of the Gaussian mixture over `nodes`.
 
     Pure, and differentiable in the design.
+
+    Args:
+        problem: The model, the prior and the noise.
+        design: What is measured: any pytree of arrays that the model takes.
+        key: The same key gives the same answer.
+        nodes: The prior nodes, such as `Sobol(1024)`.
+        rule: The entropy rule, such as `Paired(4096)`.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        The entropy in nats. Less that of the noise, it is the EIG.
+
+    Examples:
+        >>> one = jb.Problem(lambda x, _: x, jb.Normal(0, std=3), jb.GaussianNoise(std=4))
+        >>> options = {"nodes": jb.Sobol(256), "rule": jb.Product(16)}
+        >>> print(f"{jb.evidence_entropy(one, key=key, **options):.1f}")  # that of N(0, 5²)
+        3.0
     """
     check_parts(problem, nodes, rule)
     only_gaussian(problem.noise, "evidence_entropy", "Use eig_objective, or the `entropy` of eig.")

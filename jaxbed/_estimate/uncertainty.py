@@ -224,7 +224,7 @@ def _on_points(
         measured, forecasts = np.split(outputs[rows], [split.size], axis=1)
         found, count = (Nodes(split.likelihood, measured, weights, groups), forecasts), len(rows)
         seed = int(rng.integers(2**63))
-        way = MixtureSpreadWay(lambda _, own=found: own, count, count, 0.0, seed, model.devices)
+        way = MixtureSpreadWay({count: found}.__getitem__, count, count, 0.0, seed, model.devices)
         all_spreads.append(_refined([way], goal, lambda: Budget(0, 0, 0)))
     advice = "Loosen rtol; or if the prior is a posterior's particles, give condition more of them."
     return all_spreads, prior_stds(forecasts, weights, groups), advice

@@ -59,7 +59,20 @@ def as_json(content: dict[str, Any]) -> str:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result as JSON, atomically; or what `condition` returns, or the `prior` of that."""
+    """Write a result or a posterior as JSON, atomically.
+
+    Args:
+        result: What a driver returned, `condition` too; or the `prior` of that.
+        path: The file.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> jb.save(found := jb.eig(line, [-2.0, 2.0], key=key), "gain.json")
+        >>> jb.load("gain.json") == found
+        True
+    """
     is_posterior = isinstance(result, Problem | Prior)
     write_atomically(
         Path(path), as_json(posteriors.record(result) if is_posterior else record(result))
@@ -111,8 +124,21 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
 def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:
     """Read what `save` wrote, or the `result.json` of `place`, `eig` or `select`, or its folder.
 
-    A file holds no functions. So a posterior comes back as a prior, for `Problem(forward, prior,
-    noise)`; or given the `problem` that the study began with, as that problem after its data.
+    Args:
+        path: The file, or the folder of a command's results.
+        problem: For a posterior, the problem that the study began with. A file holds no functions,
+            so without it a posterior comes back as a prior, for `Problem(forward, prior, noise)`.
+
+    Returns:
+        The result; or the problem after its data.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> jb.save(found := jb.eig(line, [-2.0, 2.0], key=key), "gain.json")
+        >>> jb.load("gain.json") == found
+        True
     """
     path = Path(path)
     stored = read_record(path / "result.json" if path.is_dir() else path)

@@ -18,10 +18,19 @@ MAX_POINTS = 2**24
 
 
 def lattice_vector(n: int, dim: int, *, weights: Any = None, smallest: int | None = None) -> Host:
-    """A generating vector for `n` points, a prime or a power of two, in `dim` dimensions.
+    """A generating vector for `Lattice`, built component by component.
 
-    `weights` are product weights, one for each coordinate, by default `1 / j**2`. With
-    `smallest`, the vector is good for every power of two from there to `n`.
+    Args:
+        n: The count of points, a prime or a power of two.
+        dim: The count of coordinates.
+        weights: Product weights, one for each coordinate; by default `1 / j**2`.
+        smallest: Makes the vector good for every power of two from here to `n`.
+
+    Returns:
+        `dim` whole numbers.
+
+    Examples:
+        >>> nodes = jb.Lattice(101, vector=jb.lattice_vector(101, 5))
     """
     n, dim = as_count(n, "n"), as_count(dim, "dim")
     check_size(n, MAX_POINTS)

@@ -27,7 +27,15 @@ class Nodes(eqx.Module):
 
 
 class MonteCarlo(Nodes):
-    """`n` independent points. The error falls as n^-1/2."""
+    """Independent points. The error falls as n^-1/2.
+
+    Args:
+        n: The count of points.
+
+    Examples:
+        >>> jb.MonteCarlo(64).points(key, 3).shape
+        (64, 3)
+    """
 
     def __init__(self, n: int) -> None:
         self.n = as_count(n, "The number of nodes")

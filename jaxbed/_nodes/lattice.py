@@ -22,9 +22,15 @@ _constructed = functools.lru_cache(maxsize=16)(lattice_vector)
 class Lattice(Nodes):
     """The points `(m z / n + shift) mod 1`, with a uniform random shift.
 
-    `tent` folds them by `1 - |2u - 1|`, which gives second order for smooth models under a
-    uniform prior. `vector` is an array, such as one from `lattice_vector`, or the path of a
-    published one. Without it, `n` is a power of two or a prime, up to 2^20.
+    Args:
+        n: The count of points. Without a `vector`, a power of two or a prime, up to 2^20.
+        tent: Folds them by `1 - |2u - 1|`, which gives second order for smooth models under a
+            uniform prior.
+        vector: z: an array, such as one from `lattice_vector`, or the path of a published one.
+
+    Examples:
+        >>> jb.Lattice(64, tent=True).points(key, 3).shape
+        (64, 3)
     """
 
     tent: bool = eqx.field(static=True)

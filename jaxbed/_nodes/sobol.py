@@ -18,7 +18,15 @@ STORED_DIM, STORED_PATH = 160, Path(__file__).with_name("sobol_directions.txt")
 
 
 class Sobol(Nodes):
-    """`n` Sobol points with a nested scramble; `n` is a power of two."""
+    """Sobol points with a nested scramble.
+
+    Args:
+        n: The count of points, a power of two.
+
+    Examples:
+        >>> jb.Sobol(64).points(key, 3).shape
+        (64, 3)
+    """
 
     def __init__(self, n: int) -> None:
         self.n = n = as_count(n, "The number of nodes")

@@ -17,10 +17,18 @@ from .priors.posterior import Observation
 
 
 class FieldModel(ByIdentity):
-    """A forward map in two halves, `observe(solve(x), design)`.
+    """A forward map in two halves. A search solves once for each node, and only observes again.
 
-    A search solves once for each node and only observes again. `domain`, a `fem.Mesh`, is where
-    `Sensors` go when they name no region.
+    Args:
+        solve: From x to any pytree of arrays: the part that does not depend on the design.
+        observe: From that and a design to the outputs.
+        domain: A `fem.Mesh`, where `Sensors` go when they name no region.
+
+    Examples:
+        >>> grid = jnp.linspace(0, 1, 101)
+        >>> model = jb.FieldModel(lambda x: x * grid**2, lambda u, at: jnp.interp(at, grid, u))
+        >>> print(model([4.0], [0.5]))
+        [1.]
     """
 
     solve: Callable[[Array], Any]
@@ -40,8 +48,17 @@ class FieldModel(ByIdentity):
 class Problem(eqx.Module):
     """`y = forward(x, design) + noise`, with `x` drawn from `prior`.
 
-    In place of noise, the third argument may give any distribution of y given those outputs, such
-    as `Bernoulli()`, `Poisson()` or a `Likelihood` of your own.
+    Args:
+        forward: From one vector x and a design to the noise-free measurements, in `jax.numpy`; or a
+            `FieldModel` or a `Simulator`.
+        prior: Of x, such as `Normal(mean, std=...)`.
+        noise: A `GaussianNoise`; or any distribution of y given the outputs, such as `Bernoulli()`,
+            `Poisson()` or a `Likelihood` of your own.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
     """
 
     forward: Callable[[Any, Any], Any]

@@ -19,9 +19,24 @@ _SHARP = 0.2
 class Estimate(Shown):
     """An expected information gain, in nats.
 
-    `[lower, upper]` is a 95% interval that covers sampling error and the estimator's bias;
-    `stderr` is the sampling error alone. `converged` says that the half-width met the tolerance.
-    `entropy` is that of the evidence, and `evaluations` counts model runs and derivative passes.
+    Attributes:
+        eig: The estimate.
+        entropy: That of the evidence. With a `Forecast` beyond the mixture's ceiling it is rough.
+        stderr: The sampling error alone.
+        lower: With `upper`, a 95% interval that covers sampling error and the estimator's bias.
+        upper: Its upper end.
+        converged: Whether the half-width met the tolerance.
+        method: `linear`, `mixture`, `importance`, `nested` or `gaussian`.
+        evaluations: The model runs and derivative passes.
+        warnings: What would help, and what else to know.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> found = jb.eig(line, [-2.0, 2.0], key=key)
+        >>> found.converged and found.lower <= found.eig <= found.upper
+        True
     """
 
     eig: float
@@ -126,7 +141,10 @@ class Optimum(Shown):
             then -½ log of the mean share of the variance that is left.
 
     Examples:
-        >>> best = jb.optimize(problem, jb.Times(2, 0, 10), key=key)
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> best = jb.optimize(line, jb.Times(2, -2, 2), key=key)
         >>> bool(best.history[-1] > best.history[0])
         True
     """
@@ -162,8 +180,18 @@ class Optimum(Shown):
 class Comparison(Shown):
     """Designs scored on common nodes.
 
-    `difference[i, j]` is the EIG of design i less that of design j, and `lower` and `upper` bound
-    it at 95%, each pair taken alone.
+    Attributes:
+        estimates: An `Estimate` for each design.
+        difference: `difference[i, j]` is the EIG of design i less that of design j.
+        lower: With `upper`, a 95% interval for each difference taken alone.
+        upper: Its upper ends.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> jb.compare(line, [[0.0, 1.0], [-2.0, 2.0]], key=key).best
+        1
     """
 
     estimates: tuple[Estimate, ...]
@@ -196,11 +224,24 @@ class Comparison(Shown):
 class Selection(Shown):
     """Measurements chosen from a table, in order of what each adds.
 
-    `selected` names the picks: column names, group names, or column indices for a bare array.
-    `columns` are the indices of all their columns. For each pick, `gains` is what it adds by the
-    `criterion`, `runners_up` are the best others in its place with what they would add, and
-    `survival` is the share of resampled ensembles that choose it again. `baseline` is what the
-    existing measurements give alone; `estimate` is for them and the picks together.
+    Attributes:
+        selected: The picks: column names, group names, or column indices for a bare array.
+        columns: The indices of all their columns.
+        gains: What each adds by the `criterion`: nats, or the share of the variance that it
+            removes.
+        runners_up: For each pick, the best others in its place, with what they would add.
+        survival: The share of resampled ensembles that choose each again.
+        baseline: What the existing measurements give alone.
+        cost: Of the picks.
+        criterion: `mixture` or `gaussian`, followed by `variance` for that goal.
+        estimate: The EIG of the existing measurements and the picks together.
+        uncertainty: With a target, each forecast's std before and after those.
+
+    Examples:
+        >>> runs = np.random.default_rng(0).normal(size=(400, 1)) * [0.1, 1.0, 0.5]
+        >>> picks = jb.select(runs, jb.GaussianNoise(std=1.0), 1, key=key, rtol=0.3)
+        >>> picks.survival
+        (1.0,)
     """
 
     selected: tuple[str | int, ...]
@@ -242,9 +283,19 @@ class Selection(Shown):
 class ErrorTerms(Shown):
     """The three errors of the paper's theorems for the EIG of a coarse model, in nats.
 
-    `delta` is δ_K, the root-mean-square distance of the coarse outputs from the fine ones in
-    units of the noise, and `model` the change of the EIG that it causes. `nodes` and `rule` are
-    the root-mean-square errors due to M and to N. `refine` names the largest of the three.
+    `refine` names the largest.
+
+    Attributes:
+        eig: Of the coarse model.
+        delta: δ_K, the root-mean-square distance of the coarse outputs from the fine ones, in units
+            of the noise.
+        model: The change of the EIG that this causes.
+        nodes: The root-mean-square error due to M.
+        rule: That due to N.
+
+    Examples:
+        >>> jb.ErrorTerms(eig=1.2, delta=0.3, model=0.05, nodes=0.01, rule=0.002).refine
+        'model'
     """
 
     eig: float

@@ -24,7 +24,7 @@ def names_of(forecast: Forecast | None, forward: Any, prior: Prior) -> tuple[str
         return ()
     if isinstance(forward, Simulator):
         solution_of(forward, forecast, None)
-        x = np.asarray(prior.from_latent(np.zeros(prior.dim)), float)
+        x = np.asarray(prior.from_latent(jax.numpy.zeros(prior.dim))).astype(float)
         return forecast._names(simulated(forecast, x[None], True).shape[1])
     try:
         values = jax.eval_shape(

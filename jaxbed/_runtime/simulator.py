@@ -34,15 +34,24 @@ class Batch(NamedTuple):
 
 
 class Simulator:
-    """A forward model from any Python `function(x, design)` on NumPy arrays.
+    """A forward model from any Python function on NumPy arrays.
 
-    It must give one answer for one x; a few runs are repeated to check that. Runs go to
-    `executor`, any `concurrent.futures.Executor`, and by default to a process for each core. Your
-    code and its values are sent there as they are at the call.
+    It must give one answer for one x; a few runs are repeated to check that. Your code and its
+    values are sent to the workers as they are at the call.
 
-    With a `cache` folder each finished run is kept on disk, under a hash of x, the design, your
-    code, the Python values that it uses, and `version`. Change `version` when a program, a file or
-    an installed library that the function uses has changed.
+    Args:
+        function: `function(x, design)`, which returns the outputs.
+        executor: Any `concurrent.futures.Executor`; by default a process for each core.
+        cache: A folder in which each finished run is kept, under a hash of x, the design, your
+            code, the Python values that it uses, and `version`.
+        version: Change it when a program, a file or an installed library that the function uses has
+            changed.
+
+    Examples:
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> with ThreadPoolExecutor() as pool:
+        ...     print(jb.Simulator(np.multiply, executor=pool).run([[1.0, 2.0]], 3.0))
+        [[3. 6.]]
     """
 
     def __init__(

@@ -236,7 +236,7 @@ class Criteria:
             return True
         weights, secants = np.asarray(pushed.weights), self.secants
         linearised = np.asarray(secants.solved.weights) @ np.sum(
-            np.square(secants.forecasts), axis=-1
+            np.asarray(secants.forecasts) ** 2, axis=-1
         )
         variances = weights @ (forecasts - weights @ forecasts) ** 2
         return bool(np.all(np.abs(linearised - variances) <= _SMOOTH * variances))

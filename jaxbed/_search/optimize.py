@@ -72,7 +72,7 @@ def optimize(
         ...     lambda x, t: jnp.exp(-x * t), jb.LogNormal(0, std=0.2), jb.GaussianNoise(std=0.1)
         ... )
         >>> best = jb.optimize(problem, jb.Times(2, 0, 1000, min_gap=0.2), key=key)
-        >>> print(np.round(best.design, 1))
+        >>> print(np.asarray(best.design).round(1))
         [0.9 1.1]
     """
     search = Search(

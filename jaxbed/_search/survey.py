@@ -56,6 +56,26 @@ def gain_map(
 
     A guide without intervals, from the criterion that a search would climb: the mixture, or past
     its ceiling the linearised model. Confirm a choice with `compare`.
+
+    Args:
+        problem: The model, the prior and the noise.
+        design: The sensors that are there, as rows of (x, y). It may be empty.
+        points: The places to try, such as `mesh.points`.
+        key: The same key gives the same answer.
+        target: What to learn about: a `Forecast`, or indices of x. By default all of x.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        A gain for each of the points.
+
+    Examples:
+        >>> near = jb.Problem(
+        ...     lambda x, s: x * jnp.exp(-jnp.sum(s**2, axis=1)),
+        ...     jb.Normal(0, std=1),
+        ...     jb.GaussianNoise(std=1),
+        ... )
+        >>> print(jb.gain_map(near, [], [[0.0, 0.0], [1.0, 0.0]], key=key).round(1))
+        [0.3 0.1]
     """
     design, points = _as_sensors(design, "design"), _as_sensors(points, "points")
     if not len(points):
@@ -155,11 +175,35 @@ def gain_curve(
     target: Forecast | Sequence[int] | None = None,
     devices: Mesh | None = None,
 ) -> list[tuple[Host, Estimate]]:
-    """The EIG against the number of sensors, as pairs of sensors and their `Estimate`.
+    """The EIG against the number of sensors.
 
-    After the first `fixed` sensors of `design` the others join one at a time, the most useful
-    first, and all are scored on common nodes. Place more than you expect to need, and read off
-    where the curve flattens; a search for exactly that many may do a little better.
+    The sensors join one at a time, the most useful first, and all are scored on common nodes. Place
+    more than you expect to need, and read off where the curve flattens; a search for exactly that
+    many may do a little better.
+
+    Args:
+        problem: The model, the prior and the noise.
+        design: All the sensors, as rows of (x, y).
+        key: The same key gives the same answer.
+        fixed: How many of the first are there from the start.
+        rtol: Works until the interval's half-width is below `max(atol, rtol * eig)`.
+        atol: See `rtol`. Set it where the gain may be zero.
+        max_evaluations: The most model runs. If they do not suffice there is a warning.
+        target: What to learn about: a `Forecast`, or indices of x. By default all of x.
+        devices: A mesh of devices that share the work.
+
+    Returns:
+        Pairs of sensors and their `Estimate`, with one more sensor each time.
+
+    Examples:
+        >>> near = jb.Problem(
+        ...     lambda x, s: x * jnp.exp(-jnp.sum(s**2, axis=1)),
+        ...     jb.Normal(0, std=1),
+        ...     jb.GaussianNoise(std=1),
+        ... )
+        >>> curve = jb.gain_curve(near, [[1.0, 0.0], [0.0, 0.0]], key=key)
+        >>> [(len(sensors), round(found.eig, 2)) for sensors, found in curve]
+        [(1, 0.35), (2, 0.38)]
     """
     design, fixed, rng = _as_sensors(design, "design"), as_count(fixed, "fixed", 0), generator(key)
     if fixed > len(design) or not len(design):

@@ -19,21 +19,49 @@ Datum: TypeAlias = float | Callable[[Host], Host]
 
 @dataclasses.dataclass(frozen=True)
 class Dirichlet:
-    """`u = value`: a number, or a function of (n, 2) points."""
+    """`u = value` on a boundary.
+
+    Args:
+        value: A number, or a function of (n, 2) points.
+
+    Examples:
+        >>> sloping = jb.fem.Dirichlet(lambda points: 20 - 0.001 * points[:, 0])
+    """
 
     value: Datum = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Neumann:
-    """`a ∂u/∂n = flux`, the inflow for each unit of length."""
+    """`a ∂u/∂n = flux`, the inflow for each unit of length.
+
+    Args:
+        flux: A number, or a function of (n, 2) points.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> ends = {"left": jb.fem.Dirichlet(1.0), "right": jb.fem.Neumann(0.5)}
+        >>> print(f"{jb.fem.Diffusion(mesh, ends).solve(1.0).values.max():.2f}")
+        1.50
+    """
 
     flux: Datum = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Robin:
-    """`a ∂u/∂n = transfer * (value - u)`: exchange with a reservoir at `value`."""
+    """`a ∂u/∂n = transfer * (value - u)`: exchange with a reservoir at `value`.
+
+    Args:
+        transfer: The conductance for each unit of length: a number, or a function of (n, 2) points.
+        value: The reservoir's level, likewise.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> ends = {"left": jb.fem.Dirichlet(1.0), "right": jb.fem.Robin(1.0, 3.0)}
+        >>> print(f"{jb.fem.Diffusion(mesh, ends).solve(1.0).values.max():.2f}")
+        2.00
+    """
 
     transfer: Datum
     value: Datum = 0.0

@@ -27,7 +27,19 @@ _MOST_DIRECT_NODES = 60_000
 
 
 class Solution(NamedTuple):
-    """Nodal `values`, NaN unless `converged`; `residual` is the true relative residual."""
+    """What a solve gives.
+
+    Attributes:
+        values: At the nodes, or at (times, nodes). NaN unless `converged`.
+        iterations: Of conjugate gradients; or the steps in time.
+        residual: The true relative residual.
+        converged: Whether that is small enough.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> bool(jb.fem.Diffusion(mesh).solve(1.0, 1.0).converged)
+        True
+    """
 
     values: Float[Array, " nodes"]
     iterations: Array
@@ -38,12 +50,22 @@ class Solution(NamedTuple):
 class Diffusion(ByIdentity):
     """P1 elements for `-div(a grad u) = f`, solved by conjugate gradients or directly.
 
-    `conditions` holds on the whole boundary, or maps boundary names to conditions; edges without
-    one let nothing through. The preconditioner `"auto"` is `"poisson"`, Jacobi scaling around a
-    fast Poisson solve, on a `rectangle` that is fixed all round. Elsewhere it is `"direct"`, a
-    sparse factorisation that a solve shares with all its derivatives, up to 60,000 nodes, and
-    `"multigrid"` beyond. `"jacobi"` is plain Jacobi. A solve ends at the relative residual `rtol`,
-    or at the floor that rounding sets if that is higher.
+    Args:
+        mesh: The triangles.
+        conditions: One for the whole boundary, or a dict by boundary name. Edges without one let
+            nothing through.
+        preconditioner: `"auto"` is `"poisson"`, Jacobi scaling around a fast Poisson solve, on a
+            `rectangle` that is fixed all round. Elsewhere it is `"direct"`, a sparse factorisation
+            that a solve shares with all its derivatives, up to 60,000 nodes, and `"multigrid"`
+            beyond. `"jacobi"` is plain Jacobi.
+        rtol: A solve ends at this relative residual, or at the floor that rounding sets.
+        max_iterations: Of conjugate gradients; by default it grows with the mesh.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> ends = {"left": jb.fem.Dirichlet(1.0), "right": jb.fem.Dirichlet(3.0)}
+        >>> print(f"{jb.fem.Diffusion(mesh, ends).solve(1.0).values.max():.2f}")
+        3.00
     """
 
     mesh: Mesh = eqx.field(static=True)

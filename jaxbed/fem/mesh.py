@@ -20,10 +20,17 @@ class TooLarge(ValueError):
 class Mesh:
     """Triangles in the plane, with named parts of the boundary.
 
-    `points` is (nodes, 2), `cells` is (cells, 3), and `boundaries` maps a name to (edges, 2) node
-    indices. Unused nodes are dropped, pieces that touch are joined and cells are turned
-    anticlockwise, so index fields by the mesh's own `points` and `cells`. `notes` lists what was
-    joined or converted.
+    Unused nodes are dropped, pieces that touch are joined and cells are turned anticlockwise, so
+    index fields by the mesh's own `points` and `cells`. `notes` lists what was joined or converted.
+
+    Args:
+        points: (nodes, 2) coordinates.
+        cells: (cells, 3) node indices.
+        boundaries: From a name to (edges, 2) node indices.
+
+    Examples:
+        >>> jb.fem.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]], {"base": [[0, 1]]})
+        Mesh(3 nodes, 1 cells, boundaries=['base'])
     """
 
     def __init__(
@@ -174,9 +181,19 @@ def check_node_count(nodes: int) -> None:
 
 
 def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1)) -> Mesh:
-    """A grid of `cells` or `(nx, ny)` rectangles, each cut from lower left to upper right.
+    """A grid of rectangles, each cut from lower left to upper right.
 
-    Its boundaries are `left`, `right`, `bottom` and `top`.
+    Args:
+        cells: How many along each side: a number, or `(nx, ny)`.
+        low: The lower left corner.
+        high: The upper right one.
+
+    Returns:
+        A mesh with the boundaries `left`, `right`, `bottom` and `top`.
+
+    Examples:
+        >>> len(jb.fem.rectangle((4, 2), high=(2, 1)).points)
+        15
     """
     nx, ny = (as_count(n, "cells", 2) for n in np.broadcast_to(cells, 2).tolist())
     check_node_count((nx + 1) * (ny + 1))

@@ -18,8 +18,16 @@ from .mesh import Mesh
 class Probe(ByIdentity):
     """`probe(values, points)` interpolates nodal values, differentiably in both.
 
-    With a `radius` it averages over the part of that disc which lies in the mesh. A point outside
-    the mesh raises an error, or under `jit`, `grad` and `vmap` gives NaN.
+    A point outside the mesh raises an error, or under `jit`, `grad` and `vmap` gives NaN.
+
+    Args:
+        mesh: The triangles.
+        radius: Averages over the part of this disc which lies in the mesh.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> print(f"{jb.fem.Probe(mesh)(mesh.points[:, 0], [[0.3, 0.6]])[0]:.2f}")
+        0.30
     """
 
     mesh: Mesh = eqx.field(static=True)

@@ -58,9 +58,29 @@ def elliptic(
 ) -> Problem:
     """`-div(field(x) grad u) = source + Σ rates δ(wells)` on the field's mesh, read by sensors.
 
-    A positive rate injects and a negative one pumps. The design is a (sensors, 2) array. With
-    `movable_wells` it is a dict of `"sensors"`, further `"wells"` and their `"rates"`, and each
-    design needs its own solves.
+    Args:
+        field: The uncertain coefficient.
+        conditions: As for `fem.Diffusion`.
+        noise: Of the sensors.
+        source: A number, nodal values or cell values.
+        wells: Rows of (x, y).
+        rates: One for each well. A positive rate injects and a negative one pumps.
+        movable_wells: Makes the design a dict of `"sensors"`, further `"wells"` and their
+            `"rates"`. Each design then needs its own solves.
+        sensor_radius: Sensors average over this disc.
+        preconditioner: As for `fem.Diffusion`.
+
+    Returns:
+        The problem. Its design is a (sensors, 2) array.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> field = jb.models.RandomField(mesh, length=0.5, median=800, terms=5)
+        >>> noise = jb.GaussianNoise(std=0.01)
+        >>> pumping = {"wells": [[0.5, 0.5]], "rates": [-90]}
+        >>> site = jb.models.elliptic(field, jb.fem.Dirichlet(), noise, **pumping)
+        >>> site.prior.dim
+        5
     """
     mesh = field.mesh
     equation = Diffusion(mesh, conditions, preconditioner=preconditioner)

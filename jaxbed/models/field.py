@@ -18,11 +18,23 @@ _BLOCK = 4096
 
 
 class RandomField(ByIdentity):
-    """`field(x)` is `median * exp(g)` on the cells of `mesh`, for `terms` standard normal x.
+    """`field(x)` is `median * exp(g)` on the cells of `mesh`, for standard normal x.
 
-    g has standard deviation `std` and the Matérn correlation of `smoothness` ν in
-    `√(2ν) r / length`; `math.inf` gives the squared exponential, `exp(-r² / 2 length²)`.
     `variance_kept` is the fraction of g's variance, over the domain, that the terms hold.
+
+    Args:
+        mesh: The triangles.
+        length: The correlation length. g has the Matérn correlation in `√(2ν) r / length`.
+        std: Of g.
+        median: Of the field.
+        smoothness: ν. `math.inf` gives the squared exponential, `exp(-r² / 2 length²)`.
+        terms: Of the Karhunen-Loève expansion, and so the length of x; at most 1,000.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> field = jb.models.RandomField(mesh, length=0.5, median=800, terms=5)
+        >>> print(f"{field(np.zeros(5))[0]:.0f}")
+        800
     """
 
     mesh: Mesh = eqx.field(static=True)

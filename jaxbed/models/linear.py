@@ -33,6 +33,21 @@ def linear_eig(
 
     The evidence entropy is this plus that of the noise. A pure function, differentiable in the
     design. A map that is not affine raises an error, or under a transform gives NaN.
+
+    Args:
+        problem: The model, the prior and the noise.
+        design: What is measured: any pytree of arrays that the model takes.
+        target: Indices of x to learn about; by default all.
+
+    Returns:
+        The EIG in nats.
+
+    Examples:
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> print(f"{jb.models.linear_eig(line, [-2.0, 2.0]):.3f}")
+        4.178
     """
     design = as_design(design)
     noise = problem.noise.at(design)

@@ -55,6 +55,19 @@ def darcy(
 
     `a = 1 + 0.1 Σ (x_j - ½) sin(π j s₁) sin(π j s₂) / j²`, with x uniform on the unit cube. The
     design is a (sensors, 2) array; `None` stands for the paper's three sensors.
+
+    Args:
+        noise_std: Of each sensor; by default the paper's.
+        cells: Along each side of the mesh.
+        terms: The length of x.
+        preconditioner: As for `fem.Diffusion`.
+
+    Returns:
+        The problem, whose forward map is a `FieldModel`.
+
+    Examples:
+        >>> jb.models.darcy(cells=8, terms=4).forward(np.full(4, 0.5)).shape
+        (3,)
     """
     cells, terms = as_count(cells, "cells", 2), as_count(terms, "terms")
     if terms > MAX_TERMS:
@@ -76,7 +89,18 @@ def darcy(
 
 
 def deconvolution(*, noise_std: Any = 2.0) -> Problem:
-    """The paper's weighted Gaussian blur of 20 values, each of prior standard deviation 10."""
+    """The paper's weighted Gaussian blur of 20 values, each of prior standard deviation 10.
+
+    Args:
+        noise_std: Of each reading; by default the paper's.
+
+    Returns:
+        The problem. It has no design.
+
+    Examples:
+        >>> print(f"{jb.eig(jb.models.deconvolution(), key=key).eig:.3f}")
+        1.568
+    """
     t, width = np.linspace(0, 1, 20), 0.1
     kernel = np.exp(-0.5 * ((t[:, None] - t) / width) ** 2) / (np.sqrt(2 * np.pi) * width)
     matrix = kernel * (1 - t) ** 4 / (len(t) - 1)

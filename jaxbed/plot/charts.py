@@ -26,7 +26,10 @@ def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
         The axes.
 
     Examples:
-        >>> ax = jb.plot.history(jb.optimize(problem, jb.Times(2, 0, 10), key=key))
+        >>> line = jb.Problem(
+        ...     lambda x, t: x[0] + x[1] * t, jb.Normal([0, 0], std=2), jb.GaussianNoise(std=0.5)
+        ... )
+        >>> ax = jb.plot.history(jb.optimize(line, jb.Times(2, -2, 2), key=key))
     """
     ax, estimate = axes(ax), optimum.estimate
     # A stored history may hold every step, and not only those that were better.
@@ -55,7 +58,23 @@ def history(optimum: Optimum, *, ax: Axes | None = None) -> Axes:
 
 
 def gain_curve(curve: Sequence[tuple[Any, Estimate]], *, ax: Axes | None = None) -> Axes:
-    """What `jaxbed.gain_curve` returns: the EIG against the number of sensors."""
+    """The EIG against the number of sensors.
+
+    Args:
+        curve: What `jaxbed.gain_curve` returned.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> near = jb.Problem(
+        ...     lambda x, s: x * jnp.exp(-jnp.sum(s**2, axis=1)),
+        ...     jb.Normal(0, std=1),
+        ...     jb.GaussianNoise(std=1),
+        ... )
+        >>> ax = jb.plot.gain_curve(jb.gain_curve(near, [[1.0, 0.0], [0.0, 0.0]], key=key))
+    """
     ax = axes(ax)
     counts, value, lower, upper = np.array([(len(s), e.eig, e.lower, e.upper) for s, e in curve]).T
     ax.errorbar(
@@ -85,7 +104,20 @@ def spread_by_count(counts: Sequence[int], found: Sequence[Uncertainty], k: int,
 
 
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """What each pick adds, beside its best runner-up, and how often it is chosen again."""
+    """What each pick adds, beside its best runner-up, and how often it is chosen again.
+
+    Args:
+        selection: What `select` returned.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> runs = np.random.default_rng(0).normal(size=(400, 1)) * [0.1, 1.0, 0.5]
+        >>> picks = jb.select(runs, jb.GaussianNoise(std=1.0), 1, key=key, rtol=0.3)
+        >>> ax = jb.plot.selection(picks)
+    """
     ax, rows = axes(ax), np.arange(len(selection.selected))
     bars = ax.barh(rows, selection.gains, 0.6, color=INK, label="pick, and how often chosen again")
     ax.bar_label(bars, [f"{share:.0%}" for share in selection.survival], padding=8, fontsize=8)

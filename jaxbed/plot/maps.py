@@ -30,7 +30,21 @@ _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
 def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = None) -> Axes:
-    """Values on the nodes or the cells of `mesh`, with a colour bar; without values, the mesh."""
+    """Values on the nodes or the cells of `mesh`, with a colour bar; without values, the mesh.
+
+    Args:
+        mesh: The triangles.
+        values: One for each node or cell.
+        label: Of the colour bar.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> mesh = jb.fem.rectangle(4)
+        >>> ax = jb.plot.field(mesh, mesh.points[:, 0], label="east")
+    """
     ax, (x, y) = axes(ax), mesh.points.T
     if values is None:
         ax.triplot(x, y, mesh.cells, color="0.8", linewidth=0.3)
@@ -59,7 +73,8 @@ def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) ->
 def _painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:
     shading: Any = "gouraud" if len(values) == len(mesh.points) else "flat"
     options: Any = {"cmap": "YlGnBu", "norm": scale, "rasterized": True}
-    return ax.tripcolor(*mesh.points.T, values, triangles=mesh.cells, shading=shading, **options)
+    x, y = mesh.points.T
+    return ax.tripcolor(x, y, values, triangles=mesh.cells, shading=shading, **options)
 
 
 def _outlined(mesh: Mesh, ax: Axes) -> Axes:
@@ -77,7 +92,19 @@ def _as_map(ax: Axes) -> Axes:
 
 
 def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
-    """The standard deviation, under the prior, of the field that a `FieldModel` solves for."""
+    """The standard deviation, under the prior, of the field that a `FieldModel` solves for.
+
+    Args:
+        problem: The model, the prior and the noise.
+        key: The same key gives the same answer.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jb.plot.spread(jb.models.darcy(cells=8, terms=4), key=key)
+    """
     forward = problem.forward
     if not isinstance(forward, FieldModel) or forward.domain is None:
         raise ValueError("spread needs a FieldModel with a domain, whose solve gives nodal values.")
@@ -95,7 +122,20 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
 def sensors(
     design: Any, *, fixed: int = 0, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A (sensors, 2) array, or an `Optimum` with its paths. The first `fixed` are squares."""
+    """Sensors on a map.
+
+    Args:
+        design: A (sensors, 2) array, or an `Optimum` for the paths of its last climb too.
+        fixed: How many of the first are drawn as existing ones.
+        names: One for each sensor.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jb.plot.sensors([[0, 0], [1, 2]], fixed=1, names=["old", "new"])
+    """
     ax, path = axes(ax), None
     if isinstance(design, Optimum):
         design, path = design.design, design.path

@@ -61,6 +61,15 @@ def read_table(
         columns: Keep only these: names, patterns or indices. A name brings back a column that
             would be set aside.
         exclude: Leave these out.
+
+    Returns:
+        The table.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("runs.csv").write_text("h1,h2\\n1.5,2.5\\n1.75,2.25\\n0.5,3.5\\n")
+        >>> jb.read_table("runs.csv").names
+        ('h1', 'h2')
     """
     reading = Reading(transpose, sheet, encoding, decimal, header, missing, member, value)
     table = read_unchecked(Path(path), reading).restoring(columns)

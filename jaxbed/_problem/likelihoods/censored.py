@@ -23,9 +23,15 @@ _ROUNDING = 2e-7
 
 
 class Censored(AbstractEntrywise):
-    """`clip(outputs + noise, low, high)`, for independent Gaussian or Student `noise`.
+    """`clip(outputs + noise, low, high)`. A reading past a limit is reported as the limit.
 
-    Each limit is a number or one for each output. A reading past a limit is reported as the limit.
+    Args:
+        noise: Independent `GaussianNoise`, or `StudentNoise`.
+        low: The limit of detection: a number, or one for each output.
+        high: The end of the scale, likewise.
+
+    Examples:
+        >>> assay = jb.Censored(jb.GaussianNoise(std=0.1), low=0.2)
     """
 
     noise: GaussianNoise | StudentNoise

@@ -59,9 +59,18 @@ class Traits(NamedTuple):
 class Likelihood(AbstractLikelihood):
     """Your own distribution of the data, from two JAX functions.
 
-    `log_prob(y, outputs)` is the normalised log density or log probability, a scalar, and
-    `sample(key, outputs)` draws one y. `outputs` is what the model returns, flattened. It need not
-    have the length of y: it can hold a mean and a std. The drivers check once that the two agree.
+    `outputs` is what the model returns, flattened. It need not have the length of y: it can hold a
+    mean and a std. The drivers check once that the two functions agree.
+
+    Args:
+        log_prob: `log_prob(y, outputs)`, the normalised log density or log probability: a scalar.
+        sample: `sample(key, outputs)`, which draws one y.
+
+    Examples:
+        >>> laplace = jb.Likelihood(
+        ...     lambda y, means: jax.scipy.stats.laplace.logpdf(y, means).sum(),
+        ...     lambda key, means: means + jax.random.laplace(key, means.shape),
+        ... )
     """
 
     _functions: _Functions = eqx.field(static=True)

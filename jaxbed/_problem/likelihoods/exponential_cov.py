@@ -14,8 +14,17 @@ from .gaussian import as_spread
 class ExponentialCov(ByIdentity):
     """A `cov=` for nearby sensors: `std**2 * exp(-distance / length)`.
 
-    The design is a (sensors, coordinates) array or a vector of times. The fraction `nugget` of
-    the variance is independent, which keeps the matrix regular when two sensors meet.
+    The design is a (sensors, coordinates) array or a vector of times.
+
+    Args:
+        std: A number, or one for each sensor.
+        length: The distance or time at which the correlation is 1 / e.
+        nugget: The share of the variance that is independent, which keeps the matrix regular when
+            two sensors meet.
+
+    Examples:
+        >>> print(f"{jb.ExponentialCov(1.0, 2.0)([0.0, 2.0])[0, 1]:.2f}")
+        0.37
     """
 
     std: Array

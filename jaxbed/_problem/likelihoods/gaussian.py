@@ -20,8 +20,14 @@ _DROWNING = 1e15
 class GaussianNoise(AbstractLikelihood):
     """Zero-mean Gaussian noise, with exactly one of `std` and `cov`.
 
-    `std` is a number or one for each output. Either may be a function of the design.
-    `relative` adds `(relative * output)**2` to each output's variance.
+    Args:
+        std: A number, one for each output, or a function of the design that gives either.
+        cov: A matrix, or a function of the design that gives one.
+        relative: Adds `(relative * output)**2` to each output's variance.
+
+    Examples:
+        >>> assay = jb.GaussianNoise(std=0.01, relative=0.05)
+        >>> counting = jb.GaussianNoise(std=lambda hours: 1 / jnp.sqrt(hours))
     """
 
     std: Any

@@ -43,7 +43,11 @@ class _AbstractRates(AbstractCounts):
 
 
 class Poisson(_AbstractRates):
-    """Each entry of y is a count, whose mean is its output."""
+    """Each entry of y is a count, whose mean is its output.
+
+    Examples:
+        >>> decays = jb.Problem(lambda rate, t: rate * t, jb.LogNormal(0, std=1), jb.Poisson())
+    """
 
     def _means(self, outputs: Any) -> Any:
         return within(outputs, math.inf)
@@ -91,7 +95,15 @@ def _poisson(key: Any, means: Any) -> Any:
 
 
 class Multinomial(_AbstractRates):
-    """y counts how `trials` fall into classes. The outputs are the probabilities of the classes."""
+    """y counts how `trials` fall into classes. The outputs are the probabilities of the classes.
+
+    Args:
+        trials: How many there are in the one experiment.
+
+    Examples:
+        >>> chance = jb.Uniform(0, 1)
+        >>> coin = jb.Problem(lambda p, d: jnp.append(p, 1 - p), chance, jb.Multinomial(20))
+    """
 
     trials: int = eqx.field(static=True)
 

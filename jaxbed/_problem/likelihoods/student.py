@@ -14,10 +14,14 @@ from .gaussian import as_spread
 
 
 class StudentNoise(AbstractEntrywise):
-    """Independent noise of Student's t with `df` degrees of freedom, times `scale`.
+    """Independent noise of Student's t, which allows for outliers.
 
-    It allows for outliers: 3 to 5 degrees are usual. `scale` is a number, one for each output, or a
-    function of the design.
+    Args:
+        df: The degrees of freedom; 3 to 5 are usual.
+        scale: A number, one for each output, or a function of the design.
+
+    Examples:
+        >>> with_outliers = jb.StudentNoise(4, scale=0.1)
     """
 
     df: float = eqx.field(static=True)

@@ -107,7 +107,16 @@ class _AbstractTrials(AbstractCounts):
 
 
 class Bernoulli(_AbstractTrials):
-    """Each output is the probability of a 1 in its entry of y, or with `logits` its log odds."""
+    """Each output is the probability of a 1 in its entry of y, or with `logits` its log odds.
+
+    Args:
+        logits: The outputs are log odds, not probabilities.
+
+    Examples:
+        >>> answer = jb.Problem(lambda x, d: x, jb.Samples([0.0, 1.0]), jb.Bernoulli())
+        >>> print(f"{jb.eig(answer, key=key).eig:.3f}")  # log 2
+        0.693
+    """
 
     trials: int = eqx.field(static=True, repr=False)
     logits: bool = eqx.field(static=True)
@@ -117,9 +126,14 @@ class Bernoulli(_AbstractTrials):
 
 
 class Binomial(_AbstractTrials):
-    """Each entry of y counts the successes in `trials`: a number, or one for each output.
+    """Each entry of y counts successes, and its output is the probability of one.
 
-    An output is the probability of a success, or with `logits` its log odds.
+    Args:
+        trials: A number, or one for each output.
+        logits: The outputs are log odds, not probabilities.
+
+    Examples:
+        >>> problem = jb.Problem(lambda x, d: x * d, jb.Uniform(0, 1), jb.Binomial(10))
     """
 
     trials: int | tuple[int, ...] = eqx.field(static=True)

@@ -23,6 +23,14 @@ class Distribution(Prior):
 
     Arrays among its parameters give several independent ones. Its quantiles are tabulated once, so
     that JAX can trace and differentiate them.
+
+    Args:
+        frozen: The distribution, of either of SciPy's two interfaces.
+
+    Examples:
+        >>> from scipy import stats
+        >>> print(jb.Distribution(stats.expon()).from_cube(jnp.array([0.5])).round(2))
+        [0.69]
     """
 
     _quantiles: Quantiles

@@ -107,9 +107,17 @@ def _as_rows(draws: Any) -> Host:
 class Fitted(Prior):
     """A smooth prior with the margins and the rank correlations of `draws`, as from MCMC.
 
-    `draws` is (draws, parameters) or (chains, draws, parameters), or a dict of arrays by name,
-    which are joined in its order. Unlike `Samples` it puts no ceiling on the EIG. It warns if it
-    fits held-out draws badly, as with two modes or a curved ridge.
+    Unlike `Samples` it puts no ceiling on the EIG. It warns if it fits held-out draws badly, as
+    with two modes or a curved ridge.
+
+    Args:
+        draws: (draws, parameters) or (chains, draws, parameters); or a dict of arrays by name,
+            which are joined in its order.
+        weights: One for each draw; by default equal.
+
+    Examples:
+        >>> jb.Fitted(np.random.default_rng(0).gamma(3, size=(500, 2))).dim
+        2
     """
 
     _quantiles: Quantiles

@@ -58,7 +58,17 @@ def leading_root(root: Array, rows: Sequence[int]) -> Array:
 
 
 class Normal(_Gaussian):
-    """A Gaussian prior, with exactly one of `std` (a number or a vector) and `cov`."""
+    """A Gaussian prior, with exactly one of `std` and `cov`.
+
+    Args:
+        mean: A number or a vector.
+        std: A number or a vector, for independent entries.
+        cov: Or their covariance matrix.
+
+    Examples:
+        >>> print(jb.Normal([1, 2], std=3).from_cube(jnp.array([0.5, 0.5])).round(2))
+        [1. 2.]
+    """
 
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
         self._set(mean, std, cov)
@@ -68,7 +78,17 @@ class Normal(_Gaussian):
 
 
 class LogNormal(_Gaussian):
-    """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm."""
+    """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm.
+
+    Args:
+        mean: A number or a vector.
+        std: A number or a vector, for independent entries.
+        cov: Or their covariance matrix.
+
+    Examples:
+        >>> print(jb.LogNormal(np.log(20), std=0.3).from_cube(jnp.array([0.5])).round(2))
+        [20.]
+    """
 
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
         self._set(mean, std, cov)

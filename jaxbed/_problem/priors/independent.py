@@ -19,7 +19,13 @@ from .uniform import Uniform
 class Independent(Prior):
     """The product of priors: x is their parameters, concatenated in order.
 
-    A part may also be a distribution of `scipy.stats`.
+    Args:
+        *parts: Priors, or distributions of `scipy.stats`.
+
+    Examples:
+        >>> prior = jb.Independent(jb.Uniform(0, 4), jb.Normal(7, std=1))
+        >>> print(prior.from_cube(jnp.array([0.25, 0.5])))
+        [1. 7.]
     """
 
     parts: tuple[Prior, ...]

@@ -20,6 +20,14 @@ class Samples(Prior):
 
     Its EIG cannot exceed the entropy of the weights. If the points are draws from a continuous
     prior, `eig_from_outputs` accounts for their sampling error.
+
+    Args:
+        points: A row for each value of x, or a vector for one parameter.
+        weights: One for each row; by default equal.
+
+    Examples:
+        >>> print(jb.Samples([3, 8], [0.9, 0.1]).from_cube(jnp.array([0.95])).round(2))
+        [8.]
     """
 
     points: Float[Array, "count parameters"]

@@ -15,7 +15,16 @@ from .base import Prior, open_cube
 
 
 class Transformed(Prior):
-    """Your own prior: `transform` maps a uniform point of `(0, 1)^dim` to x, in JAX."""
+    """Your own prior, as a map from the unit cube.
+
+    Args:
+        transform: From a uniform point of `(0, 1)^dim` to x, in JAX.
+        dim: The dimension of that cube.
+
+    Examples:
+        >>> print(jb.Transformed(lambda u: 100**u, 1).from_cube(jnp.array([0.5])).round(2))
+        [10.]
+    """
 
     transform: Callable[[Array], Array]
     _dim: int = eqx.field(static=True)

@@ -14,7 +14,16 @@ from .base import Prior, as_vectors, open_cube
 
 
 class Uniform(Prior):
-    """Independent uniform parameters, `low[i] <= x[i] <= high[i]`."""
+    """Independent uniform parameters, `low[i] <= x[i] <= high[i]`.
+
+    Args:
+        low: A number or a vector.
+        high: Likewise.
+
+    Examples:
+        >>> print(jb.Uniform([0, 10], [4, 20]).from_cube(jnp.array([0.25, 0.5])).round(2))
+        [ 1. 15.]
+    """
 
     low: Float[Array, " dim"]
     high: Float[Array, " dim"]

@@ -24,11 +24,20 @@ _OVERSHOOT = 1e-4
 
 
 class Sensors(Space):
-    """`count` sensors to place. The design is a (sensors, 2) array, the `fixed` ones first.
+    """Sensors to place. The design is a (sensors, 2) array, the `fixed` ones first.
 
-    A region is two corners `[[x0, y0], [x1, y1]]`, the vertices of a polygon, a `Box` or a
-    shapely geometry. Sensors stay in `region`, in the model's mesh, out of each region in
-    `forbidden`, and `min_spacing` from each other and from the fixed ones.
+    A region is two corners `[[x0, y0], [x1, y1]]`, the vertices of a polygon, a `Box` or a shapely
+    geometry.
+
+    Args:
+        count: How many to place, at most 200.
+        region: Where they may stand. They stay in the model's mesh in any case.
+        min_spacing: The least distance between two, and from a fixed one.
+        fixed: Points that are measured already.
+        forbidden: Regions to stay out of.
+
+    Examples:
+        >>> field = jb.Sensors(4, region=[[0, 0], [900, 600]], min_spacing=50, fixed=[[10, 10]])
     """
 
     count: int = eqx.field(static=True)

@@ -39,6 +39,19 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     Quadrilaterals are split, cells of higher order lose all but their corners, a terrain is
     projected, and pieces that touch are joined. Each such change gives a warning, and is listed in
     the mesh's `notes`.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The mesh.
+
+    Examples:
+        >>> import meshio
+        >>> corners = [[0.0, 0, 0], [1, 0, 0], [0, 1, 0]]
+        >>> meshio.write_points_cells("site.vtu", corners, [("triangle", [[0, 1, 2]])])
+        >>> len(jb.fem.read_mesh("site.vtu").cells)
+        1
     """
     return announce(read_quietly(Path(path)))
 
