@@ -152,8 +152,7 @@ def _all_sums(
 def drawn(
     likelihood: AbstractLikelihood, outputs: Host, index: Host, rng: np.random.Generator
 ) -> tuple[Host, Host, Host, Host]:
-    """A datum at each node of `index`, the factors of data and nodes, and its own log "
-    "likelihood."""
+    """A datum at each node of `index`, the factors of data and nodes, and its own log density."""
     y = likelihood._sample(rng, outputs[index])
     of_data, of_nodes = likelihood._factors(y, outputs)
     own = likelihood._matched(of_data, of_nodes[index])

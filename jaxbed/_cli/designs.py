@@ -29,7 +29,7 @@ def named_entries(design: Any) -> list[tuple[str, Any]]:
 
 
 def design_fields(study: Study, design: Any) -> dict[str, Any]:
-    fields = dict(design) if isinstance(design, dict) and study.spec.wells else {}
+    fields = dict(design) if isinstance(design, dict) and not study.spec.design else {}
     if (sensors := sensors_of(study, design)) is not None:
         fields |= {"sensors": sensors, "names": study.sensor_names(len(sensors))}
     elif design is not None:
@@ -73,12 +73,13 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
         ]
 
     tables: list[Rows] = [[("sensor", "x", "y", "status"), *spell(_sites(study, sensors))]]
-    if isinstance(design, dict):
+    if study.spec.wells:
         tables.append([("new well", "x", "y", "rate"), *spell(_wells(design))])
-    if study.field is not None:
-        kept = (
-            f"{study.field.terms} terms keep {float(study.field.variance_kept):.1%} of its variance"
-        )
+    if study.spec.times:
+        times = enumerate(np.asarray(design["times"]), 1)
+        tables.append([("reading", "time"), *((str(k), f"{time:.5g}") for k, time in times)])
+    for field in study.fields:
+        kept = f"{field.terms} terms keep {float(field.variance_kept):.1%} of its variance"
         tables.append([("", ""), ("field", kept)])
     return tables
 
@@ -90,19 +91,20 @@ def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {
         "sensors.csv": as_csv([("name", "x", "y", "status"), *_sites(study, sensors)])
     }
-    if isinstance(design, dict):
+    if study.spec.wells:
         files["wells.csv"] = as_csv([("name", "x", "y", "rate"), *_wells(design)])
+    if study.spec.times:
+        files["times.csv"] = as_csv([("time",), *np.asarray(design["times"])[:, None]])
     return files
 
 
 def field_warnings(study: Study) -> list[str]:
     """On what was changed in the mesh, and left out of the field."""
-    if study.field is None:
-        return []
-    warnings = list(study.field.mesh.notes)
-    if (kept := float(study.field.variance_kept)) < 0.8:
-        warnings.append(
-            f"The field's {study.field.terms} terms keep only {kept:.0%} of its variance, and the "
-            "EIG is that of this truncated field. Raise terms in [model.field]."
-        )
+    warnings = list(study.mesh.notes) if study.mesh and (study.field or study.is_in_time) else []
+    for field in study.fields:
+        if (kept := float(field.variance_kept)) < 0.8:
+            warnings.append(
+                f"The field's {field.terms} terms keep only {kept:.0%} of its variance, and the "
+                "EIG is that of this truncated field. Raise its terms."
+            )
     return warnings

@@ -34,15 +34,17 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     optimum, criteria = search.optimum(), search.criteria
     design, problem = optimum.design, study.problem
     answers = answers_for(study, study.searched, design, optimum.estimate, common.seed)
-    if study.spec.wells:
-        problem = study.with_wells(design["wells"], design["rates"])
+    if study.spec.wells or study.spec.times:
+        problem = study.for_sensors(design)
         if with_curve or common.out:
             placed, rng = np.asarray(design["sensors"]), generator(key)
             criteria = criteria_for(problem, placed, options.get("target"), rng, options["devices"])
     fields, tables = design_fields(study, design), design_tables(study, design)
     warnings = [*answers.warnings, *optimum.estimate.warnings, *field_warnings(study)]
     options["rtol"], curve = _LOOSER * options.get("rtol", RTOL), None
-    if (sensors := sensors_of(study, design)) is not None and (with_curve or common.out):
+    # A model in time is too costly to score at every count unasked, and its report has a guide.
+    wants_curve = with_curve or (common.out and not study.is_in_time)
+    if (sensors := sensors_of(study, design)) is not None and wants_curve:
         counts = len(sensors) - len(study.fixed) + 1
         runs = max(2 * optimum.estimate.evaluations, _RUNS_FOR_EACH * counts)
         options["max_evaluations"] = min(runs, options.get("max_evaluations", runs))

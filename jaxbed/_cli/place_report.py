@@ -11,12 +11,11 @@ from scipy.interpolate import griddata
 
 from .. import plot
 from .._base.arrays import Host
-from .._estimate.linearised import with_steps
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
 from .._results.display import interval_text
 from .._results.types import Optimum
-from .._search.baselines import baselines
+from .._search.baselines import against_even, baselines
 from .._search.criteria import Criteria
 from .._search.field_spread import field_spreads
 from .._search.spaces.regions import as_shape, as_zones
@@ -25,6 +24,7 @@ from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import spread_by_count
 from ..plot.maps import before_and_after, mark, zones
 from ..plot.report import Part, render
+from . import time_report
 from .answers import Answers
 from .curve import Curve
 from .designs import design_tables, sensors_of
@@ -42,9 +42,9 @@ def draw_sites(study: Study, design: Any, ax: Axes) -> None:
     sensors = sensors_of(study, plain)
     assert sensors is not None
     plot.sensors(design, fixed=len(study.fixed), names=study.sensor_names(len(sensors)), ax=ax)
-    wells = getattr(study.spec.model, "wells", [])
+    wells = getattr(getattr(study.spec.model, "flow", None) or study.spec.model, "wells", [])
     mark(ax, [well.at for well in wells], [well.name for well in wells], "v", "gold", "well")
-    if isinstance(plain, dict):
+    if study.spec.wells:
         new = np.asarray(plain["wells"])
         mark(ax, new, [f"N{k + 1}" for k in range(len(new))], "v", "darkorange", "new well")
     if spec := study.spec.sensors:
@@ -67,7 +67,7 @@ def draw_background(study: Study, problem: Problem, seed: int, ax: Axes) -> None
 @dataclasses.dataclass
 class Pages:
     study: Study
-    # With the placed wells, if any, built in, so that its design is the sensors alone.
+    # With any chosen wells or times built in, so that its design is the sensors alone.
     problem: Problem
     criteria: Criteria
     optimum: Optimum
@@ -79,11 +79,22 @@ class Pages:
         sensors, picture = sensors_of(study, design), self._picture()
         first, *others = design_tables(study, design)
         parts = [Part("The design", self._aim(), picture, first)]
-        parts += [Part("New wells", rows=rows) for rows in others if any(rows[0])]
-        if sensors is not None and curve is not None:
-            parts += [*self._spreads(sensors), self._curve(curve)]
-        # A constraint on wells and sensors together says nothing of other layouts of the sensors.
-        is_tied = study.spec.wells and study.constraint
+        title = "New wells" if study.spec.wells else "When to read"
+        parts += [Part(title, rows=rows) for rows in others if any(rows[0])]
+        if sensors is not None and study.is_in_time:
+            times = design["times"] if study.spec.times else study.reading_times
+            parts.append(time_report.over_time(study, self.criteria, sensors))
+            parts.append(time_report.readings(study, self.criteria, sensors, np.asarray(times)))
+        if sensors is not None:
+            parts += self._spreads(sensors)
+            parts += (
+                [self._curve(curve)]
+                if curve
+                else time_report.by_count(study, self.criteria, sensors)
+            )
+        # Such a constraint says nothing of other layouts of the sensors, or may forbid the even
+        # one.
+        is_tied = (study.spec.wells or study.is_in_time) and study.constraint
         if sensors is None or (len(sensors) > len(study.fixed) and not is_tied):
             parts.append(self._baselines(design if sensors is None else sensors))
         if sensors is not None:
@@ -129,12 +140,16 @@ class Pages:
         ):
             return []
         secants = criteria.secants
-        if getattr(secants.solved.states, "shape", ())[1:] != (len(mesh.points),):
+        states, is_in_time = secants.solved.states, self.study.is_in_time
+        if not is_in_time and getattr(states, "shape", ())[1:] != (len(mesh.points),):
             return []
-        fields = {"the solution": np.asarray(secants.solved.states)}
-        if (field := self.study.field) is not None:
-            points = criteria.model.parameters(with_steps(criteria.secant_nodes, secants.step))
-            fields["the logarithm of the coefficient"] = points @ np.asarray(field._modes)
+        fields = {"the solution": np.asarray(states)}
+        if is_in_time:
+            fields = time_report.fields_at(self.study, np.asarray(states), criteria.secant_points)
+        elif (field := self.study.field) is not None:
+            fields["the logarithm of the coefficient"] = criteria.secant_points @ np.asarray(
+                field._modes
+            )
         parts = []
         for name, values in fields.items():
             figure, axes = panels(5.5, 5.5, height=3.6)
@@ -163,15 +178,12 @@ class Pages:
 
     def _baselines(self, design: Any) -> Part:
         space = self.study.space() if self.study.spec.design else self.study.sensors()
-        rivals = baselines(
-            self.problem,
-            self.criteria,
-            space,
-            self.study.constraint,
-            design,
-            np.random.default_rng(self.common.seed),
-            **self.options,
-        )
+        study, rng = self.study, np.random.default_rng(self.common.seed)
+        if study.is_in_time:
+            rivals = against_even(self.problem, space, self.optimum.estimate, rng, **self.options)
+        else:
+            arguments = self.problem, self.criteria, space, study.constraint, design, rng
+            rivals = baselines(*arguments, **self.options)
         rows = [
             (b.name, f"{b.eig:.4g}", f"{b.lead:.3g}", interval_text(b.lower, b.upper))
             for b in rivals

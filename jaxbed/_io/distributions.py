@@ -12,7 +12,10 @@ from . import schema
 
 # For each kind: the settings that it needs, and those that it may have besides.
 _SETTINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "gaussian": ((), ("std", "cov", "relative", "correlation_length", "low", "high")),
+    "gaussian": (
+        (),
+        ("std", "cov", "relative", "correlation_length", "correlation_time", "low", "high"),
+    ),
     "student": (("df", "scale"), ("low", "high")),
     "bernoulli": ((), ("logits",)),
     "binomial": (("trials",), ("logits",)),
@@ -22,17 +25,38 @@ _SETTINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 
 def _gaussian(
-    std: Any = None, cov: Any = None, relative: float = 0.0, correlation_length: Any = None
+    std: Any = None,
+    cov: Any = None,
+    relative: float = 0.0,
+    correlation_length: float | None = None,
+    correlation_time: float | None = None,
+    times: Any = None,
 ) -> GaussianNoise:
-    if (std is None) == (cov is None) or (cov and correlation_length):
-        raise ValueError("Gaussian noise takes one of std and cov; correlation_length needs std.")
-    if correlation_length is None:
+    """`times` are those at which each sensor of a model in time reads, unless the design says."""
+    is_correlated = bool(correlation_length or correlation_time)
+    if (std is None) == (cov is None) or (cov and is_correlated):
+        raise ValueError("Gaussian noise takes one of std and cov; a correlation needs std.")
+    if correlation_time and times is None:
+        raise ValueError("correlation_time is for a pumping test or a plume. Remove it.")
+    if not is_correlated:
         return GaussianNoise(std=std, cov=cov, relative=relative)
-    nearby = likelihoods.ExponentialCov(std, correlation_length)
-    return GaussianNoise(
-        cov=lambda design: nearby(design["sensors"] if isinstance(design, dict) else design),
-        relative=relative,
-    )
+    nearby = likelihoods.ExponentialCov(std, correlation_length) if correlation_length else None
+    lasting = likelihoods.ExponentialCov(1.0, correlation_time) if correlation_time else None
+
+    def covariance(design: Any) -> Any:
+        parts = design if isinstance(design, dict) else {"sensors": design}
+        sensors, own_times = (
+            parts["sensors"],
+            jnp.asarray(parts.get("times", [0.0] if times is None else times)),
+        )
+        in_space = (
+            nearby(sensors)
+            if nearby
+            else jnp.diag(jnp.broadcast_to(jnp.asarray(std) ** 2, len(sensors)))
+        )
+        return jnp.kron(in_space, lasting(own_times) if lasting else jnp.eye(len(own_times)))
+
+    return GaussianNoise(cov=covariance, relative=relative)
 
 
 _MAKERS: dict[str, Callable[..., AbstractLikelihood]] = {
@@ -46,7 +70,7 @@ _MAKERS: dict[str, Callable[..., AbstractLikelihood]] = {
 
 
 def likelihood_of(
-    kind: str, settings: dict[str, Any], spelled: Callable[[str], str] = str
+    kind: str, settings: dict[str, Any], spelled: Callable[[str], str] = str, *, times: Any = None
 ) -> AbstractLikelihood:
     """A setting of None is not given. `spelled` names one as the user wrote it."""
     if kind not in _SETTINGS:
@@ -63,7 +87,12 @@ def likelihood_of(
     if missing := [key for key in needed if key not in given]:
         raise ValueError(f"{kind} data need {spelled(missing[0])}.")
     limits = {side: given.pop(side) for side in ("low", "high") if side in given}
-    likelihood = _MAKERS[kind](**given)
+    if limits and given.keys() & {"correlation_length", "correlation_time"}:
+        raise ValueError(
+            "Readings that are correlated and also stop at a limit have no likelihood in closed "
+            "form. Keep the one that matters more, or space the readings beyond the correlation."
+        )
+    likelihood = _MAKERS[kind](**given, **({"times": times} if kind == "gaussian" else {}))
     return likelihoods.Censored(likelihood, **limits) if limits else likelihood
 
 

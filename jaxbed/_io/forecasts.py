@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 
 class _OfSolution(eqx.Module):
     weights: Array
+    # Which of a solution's times, if it has several.
+    row: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, x: Array, solution: Array) -> Array:
-        return matmul(solution, self.weights)
+        return matmul(solution[self.row], self.weights)
 
 
 class _OfCoefficient(eqx.Module):
@@ -29,7 +31,7 @@ class _OfCoefficient(eqx.Module):
     weights: Array
 
     def __call__(self, x: Array, solution: Array) -> Array:
-        return matmul(self.field(x), self.weights)
+        return jnp.sum(self.field(x) * self.weights)
 
 
 class _OfFlux(eqx.Module):
@@ -62,20 +64,30 @@ def _part(study: "Study", spec: schema.ForecastSpec) -> Callable[[Array, Any], A
 
     if isinstance(spec, schema.FromFunction):
         return _OfFunction(study.function(spec.function), spec.solved)
-    if study.mesh is None or (spec.kind != "solution" and study.field is None):
-        raise ValueError(f'this model has no {spec.kind} on a mesh. Use kind = "python".')
+    solve = study.solve
+    coefficient = study.field or (
+        solve.coefficient if study.is_in_time and hasattr(solve, "storage") else None
+    )
+    is_there = {"solution": True, "coefficient": coefficient, "flux": study.field}[spec.kind]
+    if study.mesh is None or not is_there:
+        raise ValueError(f'this model has no {spec.kind} to read. Use kind = "python".')
     if isinstance(spec, schema.Flux):
         assert study.field is not None
-        load = study.problem.forward.solve.load  # type: ignore[attr-defined]
-        return _OfFlux(study.field, BoundaryFlux(study.mesh, study.conditions, spec.boundary, load))
+        return _OfFlux(
+            study.field, BoundaryFlux(study.mesh, study.conditions, spec.boundary, solve.load)
+        )
     if (spec.at is None) == (spec.region is None):
         raise ValueError("give either `at`, a point, or a `region` to average over.")
     shape = shapely.Point(spec.at) if spec.region is None else as_shape(spec.region, "region")
     nodal, by_cell = map(to_device, mean_weights(study.mesh, shape))
+    if (spec.time is not None) != (study.is_in_time and spec.kind == "solution"):
+        raise ValueError(
+            "a solution that changes in time needs a `time`, and nothing else has one."
+        )
     if spec.kind == "solution":
-        return _OfSolution(nodal)
-    assert study.field is not None
-    return _OfCoefficient(study.field, by_cell)
+        return _OfSolution(nodal, (solve.equation.times.index(spec.time),) if spec.time else ())
+    assert coefficient is not None
+    return _OfCoefficient(coefficient, by_cell)
 
 
 def forecast_of(study: "Study", names: Sequence[str], needs_resolution: bool) -> Forecast:

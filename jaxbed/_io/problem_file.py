@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import fem, models
@@ -18,13 +18,14 @@ from .._nodes.sobol import Sobol
 from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
-from .._problem.problem import Problem
-from .._search.spaces import Box, Sensors
-from .._search.spaces.regions import edges_within
-from ..fem.files.reader import read_quietly
+from .._problem.problem import FieldModel, Problem
+from .._search.spaces import Box, Sensors, Times
+from ..models.in_time import AtTimes
 from . import schema
 from .distributions import likelihood_of, prior_of
 from .forecasts import forecast_of
+from .in_time import field_of, problem_in_time
+from .meshes import conditions_of, mesh_file, mesh_of
 from .spaces import fixed_of, is_searched, listed, space_of
 from .user_code import import_file, problem_in
 
@@ -48,6 +49,10 @@ class Study:
                 f"{path}: new [wells] would change the [[forecasts]] themselves. Place the wells "
                 "first, list them in [model], and then ask for forecasts."
             )
+        if spec.times and not isinstance(spec.model, schema.InTime):
+            raise ValueError(
+                f'{path}: [times] is for a pumping test or a plume. See kind = "times" in [design].'
+            )
         if spec.design and (spec.sensors or not isinstance(spec.model, schema.Python)):
             raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
         if spec.sensors and isinstance(spec.model, schema.Deconvolution):
@@ -57,7 +62,7 @@ class Study:
     @property
     def inputs(self) -> list[Path]:
         """The files that the problem file names: its mesh or model, and those of its functions."""
-        name = getattr(self.spec.model, "mesh", None) or getattr(self.spec.model, "file", None)
+        name = mesh_file(self.spec.model) or getattr(self.spec.model, "file", None)
         functions = [getattr(spec, "function", "") for spec in self.spec.forecasts]
         functions.append(self.spec.search.constraint or "")
         names = [name, *(function.rpartition(":")[0] for function in functions)]
@@ -78,35 +83,34 @@ class Study:
         except ValueError as error:
             raise ValueError(f"{self.path}: {error}") from None
 
+    @property
+    def is_in_time(self) -> bool:
+        return isinstance(self.spec.model, schema.InTime)
+
+    @functools.cached_property
+    def _own_mesh(self) -> fem.Mesh:
+        assert isinstance(self.spec.model, schema.OnAMesh)
+        with self._naming_the_file():
+            return mesh_of(self.spec.model, self._beside)
+
     @functools.cached_property
     def field(self) -> models.RandomField | None:
+        """That of a steady model."""
         if not isinstance(self.spec.model, schema.Elliptic):
             return None
-        options = self.spec.model.field.given("covariance")
-        if self.spec.model.field.covariance == "squared_exponential":
-            options = {"smoothness": math.inf} | options
-            if options["smoothness"] != math.inf:
-                raise ValueError(
-                    f'{self.path}: smoothness is for covariance = "matern". Remove it.'
-                )
-        return models.RandomField(self._read_mesh(self.spec.model), **options)
+        mesh = self._own_mesh
+        with self._naming_the_file():
+            return field_of(mesh, self.spec.model.field)
 
-    def _read_mesh(self, model: schema.Elliptic) -> fem.Mesh:
-        """With a boundary for each that the file gives by a region."""
-        mesh = read_quietly(self.inputs[0])
-        for name, part in model.boundaries.items():
-            if part.region is None:
-                continue
-            if name in mesh.boundaries:
-                raise ValueError(
-                    f"{self.path}: the mesh has a boundary {name!r} already. Remove its region, or "
-                    "choose another name."
-                )
-            role = f"{self.path}: the region of boundaries.{name}"
-            mesh.boundaries[name] = mesh._outline[
-                edges_within(mesh.points[mesh._outline], part.region, role)
-            ]
-        return mesh
+    @property
+    def fields(self) -> list[models.RandomField]:
+        """All that a model on a mesh has."""
+        if not self.is_in_time:
+            return [self.field] if self.field else []
+        parts = jax.tree.leaves(
+            self.problem.forward, is_leaf=lambda one: isinstance(one, models.RandomField)
+        )
+        return [part for part in parts if isinstance(part, models.RandomField)]
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -116,6 +120,10 @@ class Study:
             raise ValueError(f"{self.path} has no [model]. `jaxbed init NAME` writes an example.")
         if isinstance(model, schema.Elliptic):
             problem = self.with_wells([], [])
+        elif self.is_in_time:
+            mesh, noise = self._own_mesh, self.noise()
+            with self._naming_the_file():
+                problem = problem_in_time(mesh, self.spec, noise)
         else:
             if isinstance(model, schema.Python):
                 problem = problem_in(self._module(model.file), model.name)
@@ -123,9 +131,9 @@ class Study:
                 problem = getattr(models, model.kind)(**model.given())
             if self.spec.noise:
                 problem = Problem(problem.forward, problem.prior, self.noise())
-        if (mesh := getattr(problem.forward, "domain", None)) is not None and len(self.fixed):
+        if (domain := getattr(problem.forward, "domain", None)) is not None and len(self.fixed):
             try:
-                fem.Probe(mesh).load(self.fixed, np.zeros(len(self.fixed)))
+                fem.Probe(domain).load(self.fixed, np.zeros(len(self.fixed)))
             except ValueError as error:
                 raise ValueError(f"{self.path}: a fixed sensor cannot be placed. {error}") from None
         return problem
@@ -136,10 +144,7 @@ class Study:
 
     @property
     def conditions(self) -> dict[str, Any]:
-        parts = getattr(self.spec.model, "boundaries", {}).items()
-        return {
-            name: getattr(fem, part.kind.title())(**part.given("region")) for name, part in parts
-        }
+        return conditions_of(getattr(self.spec.model, "boundaries", {}))
 
     def with_wells(self, points: Any, rates: Any, *, movable: bool = False) -> Problem:
         model, noise = self.spec.model, self.noise()
@@ -156,13 +161,27 @@ class Study:
             preconditioner=model.preconditioner,
         )
 
+    def for_sensors(self, design: dict[str, Any]) -> Problem:
+        """With the wells or the times of `design` built in."""
+        if self.spec.wells:
+            return self.with_wells(design["wells"], design["rates"])
+        forward: Any = self.problem.forward
+        reader = AtTimes(forward.observe, design["times"])
+        noise = self.noise(times=np.asarray(design["times"]).tolist())
+        return Problem(FieldModel(self.solve, reader, domain=self.mesh), self.problem.prior, noise)
+
+    @property
+    def solve(self) -> Any:
+        """That of a `FieldModel`."""
+        return getattr(self.problem.forward, "solve", None)
+
     @functools.cached_property
     def searched(self) -> Problem:
         """The problem whose design lies in `space`."""
         problem = self.problem
         return self.with_wells([], [], movable=True) if self.spec.wells else problem
 
-    def noise(self, std: float | None = None) -> AbstractLikelihood:
+    def noise(self, std: float | None = None, times: Any = None) -> AbstractLikelihood:
         """The file's noise, or the same with another `std` or scale."""
         if (spec := self.spec.noise) is None and std is None:
             raise ValueError(f"{self.path} needs a [noise] table, with the std of a measurement.")
@@ -171,9 +190,14 @@ class Study:
         if std is not None:
             settings |= {"scale": std} if spec.kind == "student" else {"std": std, "cov": None}
         try:
-            return likelihood_of(spec.kind, settings)
+            return likelihood_of(spec.kind, settings, times=times or self.reading_times)
         except ValueError as error:
             raise ValueError(f"{self.path}: in [noise], {error}") from None
+
+    @property
+    def reading_times(self) -> Any:
+        """Of each sensor, unless the design has its own. None for a steady model."""
+        return (getattr(self.spec.model, "times", None) or ()) if self.is_in_time else None
 
     @property
     def fixed(self) -> Host:
@@ -192,14 +216,21 @@ class Study:
                 return fixed_of(self.spec.design)
         if self.spec.sensors is None and isinstance(self.spec.model, schema.Darcy):
             return np.array(models.paper.PAPER_SENSORS)
-        if self.spec.sensors is None and not isinstance(self.spec.model, schema.Elliptic):
+        if self.spec.sensors is None and not isinstance(self.spec.model, schema.OnAMesh):
             return None
         if not len(self.fixed):
             raise ValueError(
                 f"{self.path} has no sensors to score. List them as `fixed = [[x, y], ...]` in "
                 "[sensors], or run `jaxbed place`."
             )
-        return self.fixed
+        return self._with_times(self.fixed)
+
+    def _with_times(self, sensors: Host) -> Any:
+        if (times := self.spec.times) is None:
+            return sensors
+        if not times.fixed:
+            raise ValueError(f"{self.path}: give the times to score as `fixed` in [times].")
+        return {"sensors": sensors, "times": np.sort(times.existing + times.fixed)}
 
     def listed_design(self, values: Any) -> Any:
         """One of those in [batch]."""
@@ -208,14 +239,17 @@ class Study:
                 return listed(self.spec.design, values)
         design = as_design(values)
         is_sensors = len(self.fixed) and np.shape(design)[1:] == (2,)
-        return np.vstack([self.fixed, design]) if is_sensors else design
+        return self._with_times(np.vstack([self.fixed, design]) if is_sensors else design)
 
     @property
     def places(self) -> bool:
         """Whether the file asks for a search."""
         sensors, design = self.spec.sensors, self.spec.design
         return bool(
-            self.spec.wells or (sensors and sensors.count) or (design and is_searched(design))
+            self.spec.wells
+            or self.spec.times
+            or (sensors and sensors.count)
+            or (design and is_searched(design))
         )
 
     def sensors(self, count: int | None = None) -> Sensors:
@@ -233,11 +267,20 @@ class Study:
                 if count and (design.parts or design.kind == "box"):
                     raise ValueError("this [design] has no count. Remove counts from [batch].")
                 return space_of(design.model_copy(update={"count": count}) if count else design)
-        if not (wells := self.spec.wells):
+        if not (self.spec.wells or self.spec.times):
             return self.sensors(count)
         placing = count or (self.spec.sensors and self.spec.sensors.count) or not len(self.fixed)
+        sensors = self.sensors(count) if placing else Box(self.fixed, self.fixed)
+        if times := self.spec.times:
+            with self._naming_the_file():
+                return {
+                    "sensors": sensors,
+                    "times": Times(**times.given("existing", "fixed"), fixed=times.existing),
+                }
+        wells = self.spec.wells
+        assert wells is not None
         return {
-            "sensors": self.sensors(count) if placing else Box(self.fixed, self.fixed),
+            "sensors": sensors,
             "wells": Sensors(wells.count, **wells.given("count", "min_rate", "max_rate")),
             "rates": Box(np.full(wells.count, wells.min_rate), wells.max_rate),
         }

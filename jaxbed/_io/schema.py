@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from .._base.files import read_text
 
@@ -18,6 +18,10 @@ Length = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 Array = float | list[float] | list[list[float]]
+# A key that takes a plain value or a table is judged as the one that it looks like.
+_BY_FORM = Discriminator(
+    lambda value: "table" if isinstance(value, dict | pydantic.BaseModel) else "plain"
+)
 Flags = bool | list[bool] | list[list[bool]]
 Preconditioner = Literal["auto", "poisson", "direct", "multigrid", "jacobi"]
 
@@ -85,15 +89,102 @@ class Well(Site):
     rate: float
 
 
-class Elliptic(Section):
+class Outline(Section):
+    outline: str | list[Point]
+    size: Positive
+    holes: list[list[Point]] = []
+    stretches: dict[str, list[Point]] = {}
+    refine_at: list[Point] = []
+    well_size: Positive | None = None
+    growth: Positive = 0.25
+
+
+Boundaries = dict[str, Annotated[Dirichlet | Neumann | Robin, Field(discriminator="kind")]]
+
+
+class OnAMesh(Section):
+    mesh: Annotated[Annotated[str, Tag("plain")] | Annotated[Outline, Tag("table")], _BY_FORM]
+    boundaries: Boundaries = {}
+    sensor_radius: Length = 0.0
+
+
+class Elliptic(OnAMesh):
     kind: Literal["elliptic"]
-    mesh: str
     field: RandomField
-    boundaries: dict[str, Annotated[Dirichlet | Neumann | Robin, Field(discriminator="kind")]] = {}
     source: float = 0.0
     wells: list[Well] = []
-    sensor_radius: Length = 0.0
     preconditioner: Preconditioner = "auto"
+
+
+class Uncertain(Section):
+    """Which keys go together is in `in_time.py`."""
+
+    low: float | Point | None = None
+    high: float | Point | None = None
+    median: Positive | None = None
+    std: Positive | None = None
+    length: Positive | None = None
+    covariance: Literal["matern", "squared_exponential"] = "matern"
+    smoothness: Positive | None = None
+    terms: Count | None = None
+
+
+_Uncertain = Annotated[Uncertain, Tag("table")]
+Size = Annotated[Annotated[Positive, Tag("plain")] | _Uncertain, _BY_FORM]
+
+
+class InTime(OnAMesh):
+    times: list[float] | None = None
+    refine: Positive = 1.0
+
+
+class ScheduledWell(Site):
+    rate: float | None = None
+    schedule: list[Point] | None = None
+
+
+class PumpingTest(InTime):
+    kind: Literal["pumping_test"]
+    transmissivity: Size
+    storage: Size
+    wells: list[ScheduledWell]
+
+
+class Flow(Section):
+    transmissivity: Size
+    boundaries: Boundaries
+    source: float = 0.0
+    wells: list[Well] = []
+
+
+class Release(Section):
+    place: Annotated[Annotated[Point, Tag("plain")] | _Uncertain, _BY_FORM]
+    mass: Size
+    radius: Size
+    start: Annotated[Annotated[Length, Tag("plain")] | _Uncertain, _BY_FORM] = 0.0
+    duration: Positive | None = None
+
+
+class Plume(InTime):
+    kind: Literal["plume"]
+    dispersivity: Size
+    velocity: Point | None = None
+    flow: Flow | None = None
+    release: Release | None = None
+    initial: Size | None = None
+    porosity: Annotated[float, Field(gt=0, le=1)] = 1.0
+    thickness: Positive = 1.0
+    diffusion: Length = 0.0
+    decay: Length = 0.0
+
+
+class Times(Section):
+    count: Count
+    low: Length
+    high: Positive
+    min_gap: Length = 0.0
+    existing: list[Length] = []
+    fixed: list[Length] = []
 
 
 class Noise(Section):
@@ -110,6 +201,7 @@ class Noise(Section):
     cov: list[list[float]] | None = None
     relative: Length = 0.0
     correlation_length: Positive | None = None
+    correlation_time: Positive | None = None
 
 
 class Places(Section):
@@ -184,6 +276,7 @@ class OnMesh(Named):
     kind: Literal["solution", "coefficient"]
     at: Point | None = None
     region: list[Point] | None = None
+    time: Positive | None = None
 
 
 class Flux(Named):
@@ -241,11 +334,16 @@ Parameter = Bounded | Gaussian | FromScipy | FromDraws
 class ProblemFile(Section):
     format: int = FORMAT
     model: (
-        Annotated[Darcy | Deconvolution | Elliptic | Python, Field(discriminator="kind")] | None
+        Annotated[
+            Darcy | Deconvolution | Elliptic | PumpingTest | Plume | Python,
+            Field(discriminator="kind"),
+        ]
+        | None
     ) = None
     noise: Noise | None = None
     sensors: Sensors | None = None
     wells: Wells | None = None
+    times: Times | None = None
     design: Design | None = None
     search: Search = Search()
     estimate: Estimate = Estimate()

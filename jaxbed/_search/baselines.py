@@ -7,6 +7,7 @@ import numpy as np
 from .._base.arrays import fresh_key
 from .._estimate.driver import score
 from .._problem.problem import Problem
+from .._results.types import Estimate
 from .criteria import Criteria
 from .feasible import Feasible
 from .readings import Readings, is_for_rank_one
@@ -55,6 +56,20 @@ def baselines(
         Baseline(name, scores.estimates[k].eig, *(float(row[k]) for row in ends))
         for name, k in rivals.items()
     ]
+
+
+def against_even(
+    problem: Problem, space: Any, found: Estimate, rng: np.random.Generator, **options: Any
+) -> list[Baseline]:
+    """For a costly model: only the even layout is scored, against what was `found` for the "
+    "design."""
+    chart = as_chart(space, getattr(problem.forward, "domain", None))
+    assert isinstance(chart, Placement)
+    (even,) = score(
+        problem, [chart.decode(chart.even(rng))], key=fresh_key(rng), **options
+    ).estimates
+    ends = found.lower - even.upper, found.upper - even.lower
+    return [Baseline("evenly spread", even.eig, found.eig - even.eig, *ends)]
 
 
 def _linearised_gains(criteria: Criteria, design: Any, layouts: list[Any]) -> list[float] | None:

@@ -97,7 +97,22 @@ class Criteria:
         # The points and weights of a prior that is used whole.
         self._support = support if support and len(support[0]) <= nodes.n else None
         self._solved: dict[tuple[str, int, int], Any] = {}
+        self._check_memory()
         self._set_noise(problem.noise, design)
+
+    def _check_memory(self) -> None:
+        """For a model that states how much of its solutions may be held."""
+        solve, prior = getattr(self.model.forward, "solve", None), self.model.prior
+        if solve is None or (most := getattr(solve, "most_held_bytes", None)) is None:
+            return
+        solution = jax.eval_shape(solve, np.zeros(prior._size))
+        count = 2 * self.count + self.can_linearise * len(self.secant_nodes) * (prior.dim + 1)
+        if (held := count * solution.size * solution.dtype.itemsize) > most:
+            raise ValueError(
+                f"The search would hold {count:,} solutions of {solution.shape[0]} times by "
+                f"{solution.shape[1]:,} nodes: {held / 2**30:.1f} GiB, and the limit is "
+                f"{most / 2**30:g}. Coarsen the mesh, or give fewer times or search nodes."
+            )
 
     @property
     def is_exact(self) -> bool:
@@ -252,6 +267,11 @@ class Criteria:
     def secants(self) -> Secants:
         return self._secants_at("secants", self.secant_nodes, secant_step(self.model.dtype))
 
+    @property
+    def secant_points(self) -> Host:
+        """The x at which the secants are solved."""
+        return self.model.parameters(with_steps(self.secant_nodes, secant_step(self.model.dtype)))
+
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0
     ) -> Criterion:
@@ -353,8 +373,7 @@ class Criteria:
         return np.vstack([w[: 2 * third], (w[:third] + w[third : 2 * third]) / 2, w[2 * third :]])
 
     def check(self, design: Any) -> Host:
-        """The outputs at the first nodes. Raises what `eig` would, before a search is spent on "
-        "it."""
+        """The outputs at the first nodes. Raises what `eig` would, before a search is spent."""
         name = b"|".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(design))
         if name not in self._checked:
             first = self._latents(1, min(self.count, SMALL_BATCH))[:SMALL_BATCH]

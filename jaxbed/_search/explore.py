@@ -239,8 +239,7 @@ class Explorer:
 
 
 def beside_exchanges(starts: int, is_renewed: bool) -> int:
-    """The most designs that are scored for the race and the history, in a search without a "
-    "climb."""
+    """The most designs that the race and the history score, in a search without a climb."""
     heats = sum(heat * max(starts >> k, 2) for k, heat in enumerate(_HEATS)) if starts > 1 else 2
     return _HISTORY + starts + heats * is_renewed
 

@@ -49,6 +49,9 @@ _DESIGNS_FOR_EACH_START = 60
 _LEAST_BUDGET = 2000
 # A figure that is only context gets so many times the tolerance.
 _LOOSER = 5
+# A run of this work takes a millisecond or more, and comparing finalists far longer than finding
+# them. The mixture has fitted its own nodes, so it may prefer its own design by this share.
+_COSTLY_WORK, _NO_FAULT = 1e7, 0.03
 
 _RISING = (
     "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
@@ -307,9 +310,23 @@ class Search:
         budget = min(max(self.budget // 4, 1024), self._spare_runs)
         if len(rivals) == 1 or budget < 4 * SMALL_BATCH * self.criteria.model.cost(len(rivals)):
             return rivals[-1]
+        if not len(self.given) and self._is_not_worth_comparing(rivals):
+            return rivals[-1]
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
         is_behind = self._is_behind([found.best for _, found in rivals], int(budget))
         return rivals[np.flatnonzero(~is_behind)[-1]]
+
+    def _is_not_worth_comparing(self, rivals: list[tuple[Explorer, Found]]) -> bool:
+        """Whether runs are costly, and the mixture finds no fault with the last rival."""
+        model, (mixture, first) = self.criteria.model, rivals[0]
+        if (
+            self.is_variance
+            or not isinstance(model.forward, FieldModel)
+            or model.work < _COSTLY_WORK
+        ):
+            return False
+        best, last = mixture.score(np.array([first.best, rivals[-1][1].best]))
+        return bool(last >= (1 - _NO_FAULT) * best)
 
     def _is_behind(self, points: list[Host], budget: int) -> Host:
         """Only a clear lead matters here, so this has a looser tolerance."""

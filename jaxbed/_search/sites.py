@@ -72,9 +72,10 @@ def _peaks(criteria: Criteria, chart: Placement) -> Host:
     Such peaks are too narrow for random sites or for a gradient to find.
     """
     mesh, states = criteria.model.forward.domain, criteria.whole.states
-    if mesh is None or getattr(states, "shape", ())[1:] != (len(mesh.points),):
+    if mesh is None or getattr(states, "shape", ())[1:][-1:] != (len(mesh.points),):
         return np.zeros((0, 2))
-    spread, (a, b) = np.asarray(states)[:_SPREAD_NODES].var(axis=0), mesh._edges.T
+    variances, (a, b) = np.asarray(states)[:_SPREAD_NODES].var(axis=0), mesh._edges.T
+    spread = variances.reshape(-1, len(mesh.points)).sum(axis=0)
     is_top = np.ones(len(spread), bool)
     is_top[np.where(spread[a] < spread[b], a, b)] = False
     tops = np.flatnonzero(is_top)

@@ -4,7 +4,9 @@ from .conditions import Dirichlet, Neumann, Robin
 from .diffusion import Diffusion, Solution
 from .files.reader import read_mesh
 from .mesh import Mesh, rectangle
+from .outline import triangulate
 from .probe import Probe
+from .transient import Transient
 
 __all__ = [
     "Diffusion",
@@ -14,6 +16,8 @@ __all__ = [
     "Probe",
     "Robin",
     "Solution",
+    "Transient",
     "read_mesh",
     "rectangle",
+    "triangulate",
 ]

@@ -118,12 +118,12 @@ class Diffusion(ByIdentity):
         and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap` gives NaN.
         """
         cells, nodes = len(self.mesh.cells), len(self.mesh.points)
-        coefficient = _sized(coefficient, "coefficient", f"one for each of {cells} cells", cells)
+        coefficient = sized(coefficient, "coefficient", f"one for each of {cells} cells", cells)
         total = jnp.zeros(nodes, coefficient.dtype)
         if source is not None:
             total += self.load(source).astype(total.dtype)
         if load is not None:
-            total += _sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(
+            total += sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(
                 total.dtype
             )
         solution = _solve(self, jnp.broadcast_to(coefficient, (cells,)), total)
@@ -135,7 +135,7 @@ class Diffusion(ByIdentity):
         """The right-hand side for `source`, to assemble once what many solves share."""
         cells, nodes = self.mesh.cells, len(self.mesh.points)
         sizes = f"one for each of {nodes} nodes or of {len(cells)} cells"
-        source = _sized(source, "source", sizes, nodes, len(cells))
+        source = sized(source, "source", sizes, nodes, len(cells))
         areas = self.mesh.areas
         # A function of constants alone folds away under jit only if it is done in NumPy.
         xp = np if is_concrete(source) else jnp
@@ -149,6 +149,15 @@ class Diffusion(ByIdentity):
         if xp is np:
             return to_device(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
         return jnp.zeros(nodes, source.dtype).at[cells].add(shares)
+
+    def flux(self, coefficient: Any, values: Any) -> Float[Array, "cells 2"]:
+        """`-a ∇u` in each cell, for nodal `values`: a `velocity` for `Transient.solve`."""
+        values, coefficient = as_float(values, "values"), as_float(coefficient, "coefficient")
+        at_corners = values[self.mesh.cells]
+        rises = (at_corners - at_corners[:, :1])[..., None]
+        return -coefficient.reshape(-1, 1) * jnp.sum(
+            rises * self.mesh._gradients.astype(rises.dtype), axis=1
+        )
 
     def _failure(self, coefficient: np.ndarray, load: Array, solution: Solution) -> ValueError:
         if (bad := np.flatnonzero(~((coefficient > 0) & np.isfinite(coefficient)))).size:
@@ -166,7 +175,7 @@ class Diffusion(ByIdentity):
         )
 
 
-def _sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
+def sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
     with jax.ensure_compile_time_eval():
         array = as_float(value, name)
     if array.ndim > 1 or (array.ndim == 1 and len(array) not in sizes):

@@ -54,7 +54,8 @@ def plan_elimination(
     columns: Int[np.ndarray, "width nodes"],
     present: np.ndarray,
 ) -> Elimination:
-    """For a symmetric matrix in padded rows, whose entries are nonzero only where `present`."""
+    """For a symmetric matrix in padded rows, whose entries are nonzero only in the symmetric "
+    "pattern `present`."""
     count = len(points)
     if count > MAX_NODES:
         raise ValueError(

@@ -16,7 +16,7 @@ from ..fem.conditions import Condition
 from .field import RandomField
 
 
-class _Solve(ByIdentity):
+class SteadySolve(ByIdentity):
     equation: Diffusion
     field: RandomField
     load: Array
@@ -26,7 +26,7 @@ class _Solve(ByIdentity):
 
 
 class MovableWells(ByIdentity):
-    solve: _Solve
+    solve: SteadySolve
     observe: Probe
     place: Probe
 
@@ -92,7 +92,7 @@ def elliptic(
             load = load + place.load(wells, rates)
         except ValueError as error:
             raise ValueError(f"A well cannot be placed. {error}") from None
-    solve = _Solve(equation, field, load)
+    solve = SteadySolve(equation, field, load)
     observe = Probe(mesh, radius=sensor_radius) if sensor_radius else place
     return Problem(
         MovableWells(solve, observe, place)

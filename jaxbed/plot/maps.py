@@ -51,9 +51,9 @@ def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = 
     else:
         if (values := np.asarray(values)).shape not in ((len(x),), (len(mesh.cells),)):
             raise ValueError(f"values has shape {values.shape}; give one for each node or cell.")
-        colours = _painted(mesh, values, ax)
+        colours = painted(mesh, values, ax)
         ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
-    return _outlined(mesh, ax)
+    return outlined(mesh, ax)
 
 
 def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) -> None:
@@ -62,22 +62,22 @@ def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) ->
     is_wide = 0 < _WIDE * typical < top
     scale = LogNorm(typical / 3, top, clip=True) if is_wide else Normalize(0, top or 1)
     for ax, values, title in zip(pair, stds, ("now", "after the measurements"), strict=True):
-        colours = _painted(mesh, np.maximum(values, 1e-300), ax, scale)
-        _outlined(mesh, ax).set_title(title)
+        colours = painted(mesh, np.maximum(values, 1e-300), ax, scale)
+        outlined(mesh, ax).set_title(title)
     ticks = LogLocator(subs=(1, 2, 5)) if is_wide else None
     pair[0].figure.colorbar(
         colours, ax=pair, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
     )
 
 
-def _painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:
+def painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:
     shading: Any = "gouraud" if len(values) == len(mesh.points) else "flat"
     options: Any = {"cmap": "YlGnBu", "norm": scale, "rasterized": True}
     x, y = mesh.points.T
     return ax.tripcolor(x, y, values, triangles=mesh.cells, shading=shading, **options)
 
 
-def _outlined(mesh: Mesh, ax: Axes) -> Axes:
+def outlined(mesh: Mesh, ax: Axes) -> Axes:
     ax.add_collection(
         LineCollection(list(mesh.points[mesh._outline]), colors="0.2", linewidths=0.8)
     )
@@ -93,6 +93,8 @@ def _as_map(ax: Axes) -> Axes:
 
 def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
     """The standard deviation, under the prior, of the field that a `FieldModel` solves for.
+
+    Of a field in time, it is the largest over the times.
 
     Args:
         problem: The model, the prior and the noise.
@@ -111,11 +113,12 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
     model = Model(forward, problem.prior, forward.domain.centroids[:1])
     w = Stream(problem.prior.dim, generator(key), 1).take(_SPREAD_NODES)
     states, logs = model.states(w), model.log_weights(w)
-    if getattr(states, "shape", ())[1:] != (len(forward.domain.points),):
+    if getattr(states, "shape", ())[1:][-1:] != (len(forward.domain.points),):
         return field(forward.domain, ax=ax)
     weights = softmax(logs)
     mean = np.average(states, axis=0, weights=weights)
     std = np.sqrt(np.average((np.asarray(states) - mean) ** 2, axis=0, weights=weights))
+    std = std.reshape(-1, std.shape[-1]).max(axis=0)
     return field(forward.domain, std, label="prior std of the field", ax=ax)
 
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from ..._base.arrays import Host, as_float, brief, is_concrete, namespace
+from ..._base.arrays import Host, as_float, brief, is_concrete, matmul, namespace
 from .base import Working
 from .entrywise import AbstractEntrywise, check_length, like, refuse_entry
 from .gaussian import GaussianNoise
@@ -15,6 +16,8 @@ from .student import StudentNoise
 _DEAD_ZONE = 2.0
 # A limit that is infinite stands this many stds away, where its derivatives are still finite.
 _NO_LIMIT = 1e6
+# A limit this many stds off has no chance, and its log cdf is still a modest term in a sum.
+_NO_CHANCE = 100.0
 # In prior stds of its output, the softest that a limit is made for a proposal. A Gaussian prior
 # under that probit has about the mean and the spread that it has when cut off.
 _SOFTENING = 0.4
@@ -151,7 +154,49 @@ class Censored(AbstractEntrywise):
             y = xp.minimum(y, limit) if side > 0 else xp.maximum(y, limit)
         return y
 
+    @property
+    def _has_products(self) -> bool:
+        return isinstance(self.noise, GaussianNoise)
+
+    def _factors(self, y: Any, outputs: Any) -> tuple[Any, Any]:
+        """Each entry is a quadratic in y, or a node's chance of lying past that limit."""
+        if not self._has_products:
+            return y, outputs
+        xp, scale, centre = (
+            namespace(y, outputs),
+            self.noise._scale(outputs),
+            outputs.mean(axis=0, keepdims=True),
+        )
+        centre = centre if xp is np else jax.lax.stop_gradient(centre)
+        rows = [
+            self._is_at(side, limit, y).astype(outputs.dtype) for side, limit in self._limits(y)
+        ]
+        columns = [
+            self.noise._standard_log_cdf(
+                xp.maximum(self._beyond(side, limit, outputs), -_NO_CHANCE)
+            )
+            for side, limit in self._limits(outputs)
+        ]
+        is_read, y, z = 1 - sum(rows), y - centre, (outputs - centre) / scale
+        rows += [is_read, is_read * y, -0.5 * is_read * y**2]
+        columns += [self.noise._standard_log_density(z) - xp.log(scale), z / scale, scale**-2]
+        return xp.hstack(rows), xp.hstack(columns)
+
+    def _pairs(self, of_data: Any, of_nodes: Any) -> Any:
+        return (
+            matmul(of_data, of_nodes.T) if self._has_products else super()._pairs(of_data, of_nodes)
+        )
+
+    def _matched(self, of_data: Any, of_nodes: Any) -> Any:
+        return (
+            (of_data * of_nodes).sum(axis=1)
+            if self._has_products
+            else self._log_prob(of_data, of_nodes)
+        )
+
     def _pair_work(self, outputs: int) -> float:
+        if self._has_products:
+            return 4.0 + outputs / 5
         return self.noise._pair_work(outputs) + outputs
 
     def _check(self, outputs: Host) -> None:

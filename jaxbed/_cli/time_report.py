@@ -1,0 +1,108 @@
+"""The parts of a report that only a pumping test or a plume has."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._base.arrays import Host
+from .._io import schema
+from .._io.problem_file import Study
+from .._runtime.forecasts import values_at
+from .._search.criteria import Criteria
+from .._search.criterion import LINEARISED, value_at
+from .._search.field_spread import field_spreads
+from .._search.survey import stages_of
+from ..models.in_time import Input
+from ..plot import sensors as draw_sensors
+from ..plot.canvas import INK, as_png, literal, panels
+from ..plot.in_time import reading_range, snapshots
+from ..plot.report import Part
+
+# So many panels fit in a row, and so many sensors are drawn. The table has all.
+_COLUMNS, _MOST_DRAWN = 3, 12
+_QUANTILES = (0.05, 0.5, 0.95)
+
+
+def quantity(study: Study) -> str:
+    return "drawdown" if isinstance(study.spec.model, schema.PumpingTest) else "concentration"
+
+
+def fields_at(study: Study, states: Host, points: Host) -> dict[str, Host]:
+    """The solution at the time when it is least known, and the logarithm of each random field."""
+    solve = study.solve
+    k = states.var(axis=0).mean(axis=1).argmax()
+    fields = {f"the {quantity(study)} at time {solve.equation.times[k]:.4g}": states[:, k]}
+    names = {"coefficient": "transmissivity", "storage": "storage", "initial": "initial field"}
+    for attribute, name in names.items():
+        if isinstance(one := getattr(solve, attribute, None), Input) and one.field is not None:
+            modes = np.asarray(one.field._modes)
+            fields[f"the logarithm of the {name}"] = points[:, slice(*one.entries)] @ modes
+    return fields
+
+
+def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
+    assert study.mesh is not None
+    times, states = np.array(study.solve.equation.times), np.asarray(criteria.whole.states)
+    shown = np.unique(np.linspace(0, len(times) - 1, _COLUMNS).round().astype(int))
+    width, height = np.ptp(study.mesh.points, axis=0)
+    figure, axes = panels(*[4] * len(shown), height=1 + np.clip(3.2 * height / width, 1, 4))
+    snapshots(study.mesh, times[shown], states[:, shown].mean(axis=0), quantity(study), axes)
+    for ax in axes:
+        draw_sensors(sensors, fixed=len(study.fixed), ax=ax).label_outer()
+    text = (
+        f"The {quantity(study)}, averaged over all that the prior allows. The maps have one scale."
+    )
+    return Part("The field over time", text, as_png(figure))
+
+
+def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Part:
+    observe = criteria.model.forward.observe
+    values = np.asarray(jax.jit(jax.vmap(observe, (0, None)))(criteria.whole.states, sensors))
+    ranges = np.quantile(values.reshape(len(values), len(sensors), -1), _QUANTILES, axis=0)
+    names, count = study.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
+    shape = -(-count // _COLUMNS), min(count, _COLUMNS)
+    figure = Figure(figsize=(3.8 * shape[1], 2.8 * shape[0]), layout="constrained")
+    limit = study.spec.noise and study.spec.noise.low
+    for k in range(count):
+        ax = figure.add_subplot(*shape, k + 1)
+        reading_range(times, ranges[:, k], names[k], limit if np.ndim(limit) == 0 else None, ax)
+        ax.set_ylabel(quantity(study))
+    rows = [
+        (name, f"{ranges[0, k].min():.3g}", f"{ranges[2, k].max():.3g}")
+        for k, name in enumerate(names)
+    ]
+    text = (
+        "Nine in ten of the cases that the prior allows lie within each bar, before noise. The "
+        "line is their median. Choose instruments whose range covers the bars."
+    )
+    return Part(
+        "What each sensor will read", text, as_png(figure), [("sensor", "from", "to"), *rows]
+    )
+
+
+def by_count(study: Study, criteria: Criteria, sensors: Host) -> list[Part]:
+    """From the linearised model that the search has solved, and so without another run."""
+    if not criteria.can_linearise:
+        return []
+    secants, forecasts = criteria.secants, study.spec.forecasts[:_COLUMNS]
+    parts = stages_of(criteria.noise, criteria, sensors, len(study.fixed)).parts
+    counts, (figure, axes) = list(map(len, parts)), panels(*[4] * (len(forecasts) + 1), height=3.4)
+    columns = {}
+    if study.forecasts is not None:
+        forward, states = criteria.model.placed.forward, secants.solved.states
+        values = values_at(study.forecasts, forward, criteria.secant_points, states)
+        stds = np.array([field_spreads(secants, part, values)[1] for part in parts])
+        columns = {f"{one.name}, ± {one.unit}": stds[:, k] for k, one in enumerate(forecasts)}
+    columns["EIG, nats"] = np.array([value_at(criteria.get(LINEARISED), part) for part in parts])
+    for ax, (name, column) in zip(axes, columns.items(), strict=True):
+        ax.plot(counts, column, "o-", color=INK)
+        ax.set(title=literal(name, 44), xlabel="sensors", xticks=counts, ylim=(0, None))
+        ax.title.set_fontsize(10)
+    text = (
+        "The sensors join one at a time, the most useful first. This is a guide from the "
+        "linearised "
+        "model, which may be hopeful; --curve gives the figures with intervals, and takes longer."
+    )
+    return [Part("How many sensors?", text, as_png(figure))]

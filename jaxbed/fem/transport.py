@@ -1,0 +1,157 @@
+"""The P1 matrices of  s ∂u/∂t + v · ∇u - div(a ∇u) + λ u,  in padded rows.
+
+Where advection dominates, the test functions lean upstream, φ + τ v · ∇φ (Brooks and Hughes,
+"Streamline upwind/Petrov-Galerkin formulations for convection dominated flows"). They weigh the
+storage, the decay and the source too, so the method stays consistent and does not smear a plume.
+The added parts sum to zero over a cell, so mass is conserved.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import to_device
+from .conditions import Boundary
+from .elimination import Elimination, plan_elimination
+from .mesh import Mesh
+from .rows import slots, spread, take
+
+# ∫ φ_i φ_j over a cell of unit area.
+_MASS = (1 + np.eye(3)) / 12
+# At this cell Péclet number half of the stabilisation is on. With all of it from 2, a puff four
+# cells wide errs by 3% and not by 1%.
+_ONSET = 6.0
+# This share of the mass matrix is lumped with it, which takes the dip ahead of a sharp front from
+# 13% to under 5%, and raises the hump behind it from 6% to 12%.
+_LUMPING = 0.3
+
+
+class Stabilisation(NamedTuple):
+    share: Float[Array, " cells"]
+    # τ v · ∇φ.
+    leaning: Float[Array, "cells 3"]
+
+
+class Transport(eqx.Module):
+    """The first entry of each row is the diagonal."""
+
+    columns: Int[Array, "width nodes"]
+    # Where each entry's mirror image is, and where each entry of each cell's matrix goes.
+    mirrors: Int[Array, "width nodes"]
+    places: Int[Array, "cells 3 3"]
+    corners: Int[Array, "cells 3"]
+    gradients: Float[Array, "cells 3 2"]
+    areas: Float[Array, " cells"]
+    robin: Float[Array, "width nodes"]
+    free: Bool[Array, " nodes"]
+    elimination: Elimination
+
+    def __init__(self, mesh: Mesh, boundary: Boundary) -> None:
+        count, own = len(mesh.points), np.arange(len(mesh.points))
+        start, end = np.concatenate(
+            [np.column_stack([own, own]), mesh._edges, mesh._edges[:, ::-1]]
+        ).T
+        (slot, row), shape = where = slots(start, count)
+        flat, order = slot * count + row, np.argsort(start * count + end)
+
+        def find(rows: Any, columns: Any) -> Any:
+            return flat[
+                order[np.searchsorted((start * count + end)[order], rows * count + columns)]
+            ]
+
+        self.columns = spread(end, *where)
+        # Padding is its own mirror image, and so stays zero.
+        mirrors = np.arange(shape[0] * count)
+        mirrors[flat] = find(end, start)
+        self.mirrors = to_device(mirrors.reshape(shape).astype(np.int32))
+        self.places = to_device(find(mesh.cells[:, :, None], mesh.cells[:, None]).astype(np.int32))
+        self.corners = to_device(mesh.cells.astype(np.int32))
+        self.gradients, self.areas = to_device(mesh._gradients), to_device(mesh.areas)
+        across = np.tile(boundary.on_edges, 2)
+        diagonal = boundary.row_sums - np.bincount(start[count:], across, count)
+        self.robin, self.free = (
+            spread(np.append(diagonal, across), *where),
+            to_device(~boundary.fixed),
+        )
+        is_coupled = (start == end) | ~(boundary.fixed[start] | boundary.fixed[end])
+        present = np.asarray(spread(is_coupled, *where))
+        plan = plan_elimination(mesh._local, np.asarray(self.columns), present)
+        self.elimination = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+
+    def along(self, velocity: Float[Array, "cells 2"]) -> Float[Array, "cells 3"]:
+        """v · ∇φ."""
+        return jnp.sum(self.gradients.astype(velocity.dtype) * velocity[:, None], axis=-1)
+
+    def stabilisation(self, coefficient: Array, velocity: Array) -> Stabilisation:
+        """τ = ξ h / 2|v|, for the cell's length h along the flow and Pe = |v| h / a.
+
+        ξ is a smooth max(0, 1 - 2 / Pe), the least that keeps a layer from oscillating. Linear
+        elements cannot weigh the diffusion, so where that matters it is switched off.
+        """
+        along = self.along(velocity)
+        squared_rate = 0.5 * jnp.sum(along**2, axis=1)  # |v|² / h²
+        inverse_rate = jax.lax.rsqrt(jnp.where(squared_rate > 0, squared_rate, 1))
+        peclet = jnp.minimum(jnp.sum(velocity**2, axis=1) * inverse_rate / coefficient, 1e4)
+        share = (1 - (1 + (peclet / 2) ** 4) ** -0.25) * (1 - 1 / (1 + (peclet / _ONSET) ** 4))
+        return Stabilisation(share, (share * inverse_rate / 2)[:, None] * along)
+
+    def inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " nodes"]:
+        """What a flux gains at each node: through the outline, or from a source."""
+        by_cell = self.along(velocity) * self.areas.astype(velocity.dtype)[:, None]
+        return jnp.maximum(
+            -jnp.zeros(len(self.free), velocity.dtype).at[self.corners].add(by_cell), 0
+        )
+
+    def _assembled(self, by_cell: Float[Array, "cells 3 3"]) -> Float[Array, "width nodes"]:
+        by_cell *= self.areas.astype(by_cell.dtype)[:, None, None]
+        total = jnp.zeros(self.columns.size, by_cell.dtype).at[self.places].add(by_cell)
+        return total.reshape(self.columns.shape)
+
+    def matrices(
+        self, coefficient: Array, storage: Array, decay: Array, velocity: Array | None
+    ) -> tuple[Array, Array]:
+        """What multiplies ∂u/∂t, and what multiplies u. All arguments are by cell."""
+        gradients = self.gradients.astype(coefficient.dtype)
+        weighed = jnp.broadcast_to(_MASS.astype(coefficient.dtype), (len(gradients), 3, 3))
+        flow = coefficient[:, None, None] * jnp.sum(gradients[:, :, None] * gradients[:, None], -1)
+        if velocity is not None:
+            share, leaning = self.stabilisation(coefficient, velocity)
+            lumping = (
+                _LUMPING * share[:, None, None] * (np.eye(3) / 3 - _MASS).astype(share.dtype)[None]
+            )
+            weighed += lumping + leaning[:, :, None] / 3
+            flow += (1 / 3 + leaning[:, :, None]) * self.along(velocity)[:, None]
+        operator = self._assembled(flow + decay[:, None, None] * weighed)
+        return self._assembled(storage[:, None, None] * weighed), operator + self.robin.astype(
+            flow.dtype
+        )
+
+    def load(self, source: Array, leaning: Array | None) -> Float[Array, " nodes"]:
+        """`source` is a number, or by node, or by cell."""
+        if source.shape == self.free.shape:
+            at_corners = take(source, self.corners)
+        else:
+            at_corners = jnp.broadcast_to(source.reshape(-1, 1), self.corners.shape)
+        mean = at_corners.mean(axis=1, keepdims=True)
+        shares = (at_corners + 3 * mean) / 12 + (0 if leaning is None else leaning * mean)
+        shares *= self.areas.astype(source.dtype)[:, None]
+        return jnp.zeros(len(self.free), source.dtype).at[self.corners].add(shares)
+
+    def on_nodes(self, values: Array) -> Float[Array, " nodes"]:
+        """Values by cell keep their integral."""
+        if values.shape in ((), self.free.shape):
+            return jnp.broadcast_to(values, self.free.shape)
+        return self.load(values, None) / self.load(jnp.ones((), values.dtype), None)
+
+    def with_fixed_nodes(self, values: Array) -> Float[Array, "width nodes"]:
+        """Those get rows and columns of the identity."""
+        is_coupled = self.free[None] & take(self.free, self.columns)
+        return jnp.where(is_coupled, values, 0).at[0].add(jnp.where(self.free, 0, 1))
+
+    def transposed(self, values: Array) -> Float[Array, "width nodes"]:
+        return take(values.ravel(), self.mirrors)

@@ -1,0 +1,51 @@
+"""A field at several times, and what each sensor may read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
+
+from .._base.arrays import Host
+from ..fem import Mesh
+from .canvas import ACCENT, INK, literal
+from .maps import outlined, painted
+
+# Times that span more than this ratio get a logarithmic axis.
+_WIDE = 30
+
+
+def snapshots(
+    mesh: Mesh,
+    times: Host,
+    values: Float[np.ndarray, "times nodes"],
+    label: str,
+    row: Sequence[Axes],
+) -> None:
+    """On one scale, by the square root, or a well or a source would leave all else blank."""
+    top = np.abs(values).max() or 1
+    is_positive = values.min() > -0.05 * top  # what a front undershoots by
+    scale = (
+        PowerNorm(0.5, 0, top, clip=True) if is_positive else Normalize(values.min(), values.max())
+    )
+    for ax, time, own in zip(row, times, values, strict=True):
+        colours = painted(mesh, own, ax, scale)
+        outlined(mesh, ax).set_title(f"time {time:.4g}")
+        ax.label_outer()
+    row[0].figure.colorbar(colours, ax=row, label=literal(label, 80), shrink=0.7)
+
+
+def reading_range(
+    times: Host, quantiles: Float[np.ndarray, "3 times"], name: str, limit: float | None, ax: Axes
+) -> None:
+    """The `quantiles` are the low end, the median and the high end."""
+    low, median, high = quantiles
+    ax.vlines(times, low, high, color=INK, alpha=0.3, linewidth=7)
+    ax.plot(times, median, "o-", color=INK, markersize=4, linewidth=0.8)
+    if limit is not None:
+        ax.axhline(limit, color=ACCENT, linestyle="--", linewidth=0.9, label="limit of detection")
+        ax.legend(fontsize=8, frameon=False)
+    if 0 < _WIDE * times[0] < times[-1]:
+        ax.set_xscale("log")
+    ax.set(title=literal(name), xlabel="time")
