@@ -50,6 +50,8 @@ def answers_for(
     study: Study, problem: Problem, design: Any, estimate: Estimate, seed: int
 ) -> Answers:
     options = study.spec.estimate.given("rtol", "atol", "target")
+    if rtol := options.pop("std_rtol", None):
+        options["rtol"] = rtol
     if not (forecasts := study.spec.forecasts):
         is_plain = isinstance(study.spec.model, schema.Python) and not isinstance(
             problem.forward, Simulator

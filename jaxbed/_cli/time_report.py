@@ -69,10 +69,10 @@ def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Par
         ax = figure.add_subplot(*shape, k + 1)
         reading_range(times, ranges[:, k], names[k], limit if np.ndim(limit) == 0 else None, ax)
         ax.set_ylabel(quantity(study))
-    rows = [
-        (name, f"{ranges[0, k].min():.3g}", f"{ranges[2, k].max():.3g}")
-        for k, name in enumerate(names)
-    ]
+    # Three digits of the greatest reading, so that rounding about zero shows as zero.
+    places = int(np.clip(2 - np.floor(np.log10(np.abs(ranges).max() or 1)), 0, 15))
+    ends = np.round([ranges[0].min(axis=1), ranges[2].max(axis=1)], places).T + 0.0
+    rows = [(name, f"{low:g}", f"{high:g}") for name, (low, high) in zip(names, ends, strict=True)]
     text = (
         "Nine in ten of the cases that the prior allows lie within each bar, before noise. The "
         "line is their median. Choose instruments whose range covers the bars."

@@ -315,7 +315,7 @@ class Study:
 
     def estimate_options(self) -> dict[str, Any]:
         """Every forecast is checked here, before anything is spent on a search."""
-        options = self.spec.estimate.given()
+        options = self.spec.estimate.given("std_rtol")
         if self.forecasts is None and not self.target_names:
             return options
         with self._naming_the_file():

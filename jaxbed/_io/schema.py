@@ -260,6 +260,7 @@ class Search(Section):
 
 
 class Estimate(Section):
+    std_rtol: Positive | None = None
     rtol: Length | None = None
     atol: Length | None = None
     max_evaluations: Count | None = None

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.ticker import MaxNLocator
 
 from .._base.arrays import Host
 from ..fem import Mesh
@@ -33,7 +34,9 @@ def snapshots(
         colours = painted(mesh, own, ax, scale)
         outlined(mesh, ax).set_title(f"time {time:.4g}")
         ax.label_outer()
-    row[0].figure.colorbar(colours, ax=row, label=literal(label, 80), shrink=0.7)
+    row[0].figure.colorbar(
+        colours, ax=row, label=literal(label, 80), shrink=0.7, ticks=MaxNLocator(4)
+    )
 
 
 def reading_range(
