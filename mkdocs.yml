@@ -25,6 +25,7 @@ nav:
   - choosing.md
   - intervals.md
   - problem-files.md
+  - in-time.md
   - tables.md
   - clusters.md
   - method.md

@@ -9,6 +9,7 @@ from jaxbed._base.files import write_atomically
 SPEED = [
     "aquifer",
     "solves",
+    "transient",
     "calls",
     "kernels",
     "time_to_error",

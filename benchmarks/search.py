@@ -1,5 +1,4 @@
-"""The designs that `optimize` finds, beside Adam on the contrastive bound and differential "
-"evolution."""
+"""What `optimize` finds, beside Adam on the contrastive bound and differential evolution."""
 
 import functools
 import sys

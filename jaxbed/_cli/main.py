@@ -77,11 +77,16 @@ def _root(
 
 
 @app.command()
-def init(name: Annotated[str, Argument(metavar="NAME", help="Writes NAME.toml.")]) -> None:
+def init(
+    name: Annotated[str, Argument(metavar="NAME", help="Writes NAME.toml.")],
+    example: Annotated[
+        str | None, Option(help="Start from a worked case: aquifer, pumping_test or plume.")
+    ] = None,
+) -> None:
     """Write a commented problem file to start from."""
     from .init import run
 
-    run(name)
+    run(name, example)
 
 
 @app.command()

@@ -115,8 +115,7 @@ class Pages:
             return ""
         return (
             "It was chosen to learn most about the model as a whole. To choose it for the "
-            "forecasts "
-            'alone, add goal = "variance" under [search].'
+            'forecasts alone, add goal = "variance" under [search].'
         )
 
     def _curve(self, curve: Curve) -> Part:

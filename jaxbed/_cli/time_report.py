@@ -64,15 +64,17 @@ def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Par
     names, count = study.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
     shape = -(-count // _COLUMNS), min(count, _COLUMNS)
     figure = Figure(figsize=(3.8 * shape[1], 2.8 * shape[0]), layout="constrained")
-    limit = study.spec.noise and study.spec.noise.low
+    low: Any = getattr(study.spec.noise, "low", None)
     for k in range(count):
         ax = figure.add_subplot(*shape, k + 1)
-        reading_range(times, ranges[:, k], names[k], limit if np.ndim(limit) == 0 else None, ax)
+        reading_range(times, ranges[:, k], names[k], None if np.ndim(low) else low, ax)
         ax.set_ylabel(quantity(study))
     # Three digits of the greatest reading, so that rounding about zero shows as zero.
     places = int(np.clip(2 - np.floor(np.log10(np.abs(ranges).max() or 1)), 0, 15))
     ends = np.round([ranges[0].min(axis=1), ranges[2].max(axis=1)], places).T + 0.0
-    rows = [(name, f"{low:g}", f"{high:g}") for name, (low, high) in zip(names, ends, strict=True)]
+    rows = [
+        (name, f"{least:g}", f"{most:g}") for name, (least, most) in zip(names, ends, strict=True)
+    ]
     text = (
         "Nine in ten of the cases that the prior allows lie within each bar, before noise. The "
         "line is their median. Choose instruments whose range covers the bars."

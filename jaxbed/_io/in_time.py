@@ -56,7 +56,7 @@ def model_times(model: schema.InTime, chosen: schema.Times | None) -> Host:
     if not isinstance(model, schema.PumpingTest) or low >= high:
         return np.linspace(low, high, _GRID)
     # Drawdown goes as the logarithm of the time since each change.
-    grids = [[low], np.geomspace(first := low or 1e-4 * high, high, _GRID)]
+    grids: list[Any] = [[low], np.geomspace(first := low or 1e-4 * high, high, _GRID)]
     for change in {
         row[0] for well in model.wells for row in well.schedule or () if 0 < row[0] < high
     }:
@@ -118,9 +118,11 @@ def _plume(mesh: fem.Mesh, model: schema.Plume, noise: AbstractLikelihood) -> di
 def problem_in_time(mesh: fem.Mesh, spec: schema.ProblemFile, noise: AbstractLikelihood) -> Problem:
     model = spec.model
     assert isinstance(model, schema.PumpingTest | schema.Plume)
-    shared = mesh, conditions_of(model.boundaries), model_times(model, spec.times), noise
+    conditions, times = conditions_of(model.boundaries), model_times(model, spec.times)
     later = [time for one in spec.forecasts if (time := getattr(one, "time", None))]
     options: Any = {"also_at": later, "sensor_radius": model.sensor_radius, "refine": model.refine}
     if isinstance(model, schema.PumpingTest):
-        return models.pumping_test(*shared, **_pumping(mesh, model), **options)
-    return models.plume(*shared, **_plume(mesh, model, noise), **options)
+        return models.pumping_test(
+            mesh, conditions, times, noise, **_pumping(mesh, model), **options
+        )
+    return models.plume(mesh, conditions, times, noise, **_plume(mesh, model, noise), **options)

@@ -61,8 +61,7 @@ def baselines(
 def against_even(
     problem: Problem, space: Any, found: Estimate, rng: np.random.Generator, **options: Any
 ) -> list[Baseline]:
-    """For a costly model: only the even layout is scored, against what was `found` for the "
-    "design."""
+    """For a costly model: only the even layout, against what was `found` for the design."""
     chart = as_chart(space, getattr(problem.forward, "domain", None))
     assert isinstance(chart, Placement)
     (even,) = score(

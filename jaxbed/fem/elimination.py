@@ -54,8 +54,7 @@ def plan_elimination(
     columns: Int[np.ndarray, "width nodes"],
     present: np.ndarray,
 ) -> Elimination:
-    """For a symmetric matrix in padded rows, whose entries are nonzero only in the symmetric "
-    "pattern `present`."""
+    """For a matrix in padded rows, which is nonzero only in the symmetric pattern `present`."""
     count = len(points)
     if count > MAX_NODES:
         raise ValueError(

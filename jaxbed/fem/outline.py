@@ -136,11 +136,9 @@ def _refuse_degrees(ring: Host, size: float) -> None:
     if x <= 360 and y <= 90 and is_tiny:
         raise ValueError(
             f"The outline, near {brief(ring[0])} and {extent:.2g} across, seems to be longitudes "
-            f"and "
-            "latitudes, in which lengths are distorted. Project it to metres, as with `ogr2ogr "
-            "-t_srs "
-            "EPSG:<your UTM zone>` or QGIS's Reproject Layer. If these are lengths, move the "
-            "origin to the site and give a size smaller than it."
+            "and latitudes, in which lengths are distorted. Project it to metres, as with `ogr2ogr "
+            "-t_srs EPSG:<your UTM zone>` or QGIS's Reproject Layer. If these are lengths, move "
+            "the origin to the site and give a size smaller than it."
         )
 
 

@@ -161,7 +161,7 @@ class Transient(ByIdentity):
         inputs = self._checked(inputs)
         # A plain function may hold traced values, which must not enter a cache of programs.
         is_plain = any(map(callable, jax.tree.leaves((inputs.source, inputs.load))))
-        solution, checks = (_solve if is_plain else _compiled)(self, inputs)
+        solution, checks = (_compiled_anew if is_plain else _compiled)(self, inputs)
         if is_concrete(solution) and not solution.converged:
             raise self._failure(inputs, checks)
         return solution
@@ -368,6 +368,11 @@ def _residual(system: Rows, x: Float[Array, " nodes"], rhs: Array) -> tuple[Arra
     )
     allowed = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(system.values[0] * x).max()
     return left / (jnp.abs(rhs).max() + tiny), left / (allowed + tiny)
+
+
+def _compiled_anew(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
+    arrays, rest = eqx.partition((equation, inputs), eqx.is_array)
+    return jax.jit(lambda arrays: _solve(*eqx.combine(arrays, rest)))(arrays)
 
 
 _compiled = eqx.filter_jit(_solve)

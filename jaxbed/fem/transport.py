@@ -27,8 +27,8 @@ _MASS = (1 + np.eye(3)) / 12
 # cells wide errs by 3% and not by 1%.
 _ONSET = 6.0
 # This share of the mass matrix is lumped with it, which takes the dip ahead of a sharp front from
-# 13% to under 5%, and raises the hump behind it from 6% to 12%.
-_LUMPING = 0.3
+# 13% to under 5%, and raises the hump behind it from 6% to 13%.
+_LUMPING = 0.35
 
 
 class Stabilisation(NamedTuple):

@@ -1,0 +1,82 @@
+"""Solves in time, beside scikit-fem with one SuperLU factorisation for all steps."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+import skfem
+from oracles import scattered_square
+from scipy.sparse.linalg import splu
+from skfem.helpers import dot, grad
+
+import jaxbed as jb
+from benchmarks.measure import race, table
+from benchmarks.solves import batch_of
+from jaxbed import fem
+
+_RUNS, _PEER_RUNS, _END = 64, 4, 0.1
+
+
+def peer_solve(mesh, steps):
+    """Crank-Nicolson takes one substitution for each step, where our scheme takes two."""
+    basis = skfem.Basis(
+        skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy()), skfem.ElementTriP1()
+    )
+    free, size = basis.complement_dofs(basis.get_dofs()), _END / steps
+    mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(basis)[free][:, free]
+    load = skfem.LinearForm(lambda v, _: 1.0 * v).assemble(basis)[free]
+    form = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
+
+    def solve(coefficient):
+        at_points = np.broadcast_to(coefficient[:, None], basis.dx.shape)
+        half = size / 2 * form.assemble(basis, a=at_points)[free][:, free]
+        factor, explicit = splu((mass + half).tocsc(), permc_spec="MMD_AT_PLUS_A"), mass - half
+        u, whole = np.zeros(len(free)), np.zeros(basis.N)
+        for _ in range(steps):
+            u = factor.solve(explicit @ u + size * load)
+        whole[free] = u
+        return whole
+
+    return solve
+
+
+def problem_of(mesh, field, steps):
+    equation = fem.Transient(mesh, fem.Dirichlet(), [_END], max_step=_END / steps)
+    forward = jb.FieldModel(lambda x: equation.solve(field(x), 1.0).values[0], fem.Probe(mesh))
+    prior = jb.Normal(np.zeros(field.terms), std=1.0)
+    return jb.Problem(forward, prior, jb.GaussianNoise(std=1)), equation
+
+
+def gradient_mib(equation, coefficient):
+    gradient = jax.grad(lambda a, equation: equation.solve(a, 1.0).values.sum())
+    memory = jax.jit(gradient).lower(coefficient, equation).compile().memory_analysis()
+    return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / 2**20
+
+
+def run():
+    mesh = fem.Mesh(*scattered_square(71))
+    field = jb.models.RandomField(mesh, length=0.2, std=0.5, terms=30)
+    x, rows, works = np.random.default_rng(0).normal(size=(_RUNS, 30)), [], {}
+    coefficients, equations = np.asarray(jax.vmap(field)(x[:_PEER_RUNS])), {}
+    for steps in (50, 500):
+        problem, equations[steps] = problem_of(mesh, field, steps)
+        works["ours", steps], peer = batch_of(problem, x), peer_solve(mesh, steps)
+        works["peer", steps] = functools.partial(lambda peer: list(map(peer, coefficients)), peer)
+        expected = peer(coefficients[0])
+        np.testing.assert_allclose(works["ours", steps]()[0], expected, atol=5e-3 * expected.max())
+    times = race(works, 2)
+    for steps, equation in equations.items():
+        ours, peer = times["ours", steps] / _RUNS, times["peer", steps] / _PEER_RUNS
+        rows.append(
+            [
+                math.prod(equation._steps.ages.shape),
+                f"{1e3 * ours:.3g}",
+                f"{1e3 * peer:.3g}",
+                f"{peer / ours:.1f}",
+                f"{times['ours', steps] / times['ours', 50]:.1f}",
+                f"{gradient_mib(equation, coefficients[0]):.1f}",
+            ]
+        )
+    header = ["steps", "ms a run", "scikit-fem, ms", "× scikit-fem", "× the first row's time"]
+    return table([*header, "MiB a gradient"], rows)
