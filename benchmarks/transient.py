@@ -16,9 +16,11 @@ from benchmarks.solves import batch_of
 from jaxbed import fem
 
 _RUNS, _PEER_RUNS, _END = 64, 4, 0.1
+_TUNED = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_PEERS = {"SuperLU": {}, "SuperLU, symmetric": _TUNED}
 
 
-def peer_solve(mesh, steps):
+def peer_solve(mesh, steps, options):
     """Crank-Nicolson takes one substitution for each step, where our scheme takes two."""
     basis = skfem.Basis(
         skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy()), skfem.ElementTriP1()
@@ -31,7 +33,7 @@ def peer_solve(mesh, steps):
     def solve(coefficient):
         at_points = np.broadcast_to(coefficient[:, None], basis.dx.shape)
         half = size / 2 * form.assemble(basis, a=at_points)[free][:, free]
-        factor, explicit = splu((mass + half).tocsc(), permc_spec="MMD_AT_PLUS_A"), mass - half
+        factor, explicit = splu((mass + half).tocsc(), **options), mass - half
         u, whole = np.zeros(len(free)), np.zeros(basis.N)
         for _ in range(steps):
             u = factor.solve(explicit @ u + size * load)
@@ -61,22 +63,23 @@ def run():
     coefficients, equations = np.asarray(jax.vmap(field)(x[:_PEER_RUNS])), {}
     for steps in (50, 500):
         problem, equations[steps] = problem_of(mesh, field, steps)
-        works["ours", steps], peer = batch_of(problem, x), peer_solve(mesh, steps)
-        works["peer", steps] = functools.partial(lambda peer: list(map(peer, coefficients)), peer)
-        expected = peer(coefficients[0])
-        np.testing.assert_allclose(works["ours", steps]()[0], expected, atol=5e-3 * expected.max())
-    times = race(works, 2)
+        works["ours", steps] = batch_of(problem, x)
+        found = works["ours", steps]()[0]
+        for name, options in _PEERS.items():
+            peer = peer_solve(mesh, steps, options)
+            works[name, steps] = functools.partial(lambda peer: list(map(peer, coefficients)), peer)
+            np.testing.assert_allclose(found, peer(coefficients[0]), atol=5e-3 * found.max())
+    times = race(works, 1)
     for steps, equation in equations.items():
-        ours, peer = times["ours", steps] / _RUNS, times["peer", steps] / _PEER_RUNS
+        ours = times["ours", steps] / _RUNS
         rows.append(
             [
                 math.prod(equation._steps.ages.shape),
                 f"{1e3 * ours:.3g}",
-                f"{1e3 * peer:.3g}",
-                f"{peer / ours:.1f}",
+                *(f"{times[name, steps] / _PEER_RUNS / ours:.1f}" for name in _PEERS),
                 f"{times['ours', steps] / times['ours', 50]:.1f}",
                 f"{gradient_mib(equation, coefficients[0]):.1f}",
             ]
         )
-    header = ["steps", "ms a run", "scikit-fem, ms", "× scikit-fem", "× the first row's time"]
+    header = ["steps", "ms a run", *(f"× {name}" for name in _PEERS), "× the first row's time"]
     return table([*header, "MiB a gradient"], rows)
