@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow lint docs notebooks bench
+.PHONY: demo test slow long lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxbed place examples/darcy.toml
@@ -10,8 +10,8 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
+slow long: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m $@ $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +22,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=600 $(ARGS) notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --timeout=900 $(ARGS)
 
 # ARGS names benchmarks; without it, those of speed run.
 bench: $(VENV)/.bench

@@ -34,6 +34,7 @@ problem = jb.Problem(model, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
 """
 
 
+@pytest.mark.slow
 def test_a_killed_batch_resumes_to_the_same_table(tmp_path):
     path, out = written(tmp_path / "s.toml", SWEEP + "seeds = [0, 1, 2]"), tmp_path / "killed"
     whole, rng = answer("batch", path, "--out", tmp_path / "whole"), np.random.default_rng(0)
@@ -86,6 +87,7 @@ def test_jobs_share_their_solves(tmp_path):
     assert np.loadtxt(tmp_path / "counting.py.log").sum() == jobs[0]["evaluations"] < 1000
 
 
+@pytest.mark.slow
 def test_distributed_processes_end_on_sigterm(tmp_path):
     text = SMALL_DARCY + f"[batch]\ndesigns = [[[0.3, 0.3]]]\nseeds = {list(range(2000))}"
     shared = dict.fromkeys(

@@ -51,7 +51,7 @@ def test_place_writes_its_files_and_keeps_names_as_text(tmp_path):
     np.testing.assert_array_equal([[float(row[k]) for k in "xy"] for row in rows], optimum.design)
     assert "&lt;b&gt;W1" in report
     assert "<b>" not in report
-    assert report.count('src="data:image/png') == report.count("src=") == 3
+    assert report.count('src="data:image/png') == report.count("src=") == 4
     assert "evenly spread" in report
     assert (tmp_path / "design.png").read_bytes().startswith(b"\x89PNG")
     curve = json.loads((tmp_path / "result.json").read_text())["curve"]
@@ -115,6 +115,7 @@ own = jb.Problem(forward, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
     assert "m.py, line 3: NameError" in refusal("place", path)
 
 
+@pytest.mark.long
 def test_the_sampling_times_example_beats_its_fixed_times():
     path = ROOT / "examples" / "sampling_times.toml"
     assert answer("place", path)["lower"] > answer("eig", path)["upper"]

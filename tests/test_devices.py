@@ -25,6 +25,7 @@ def check(process, alone, share):
     assert found["solves"] == alone["solves"] * share
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(alone):
     check(spawn(on_devices.__file__), alone, 1)
 

@@ -94,6 +94,7 @@ def _two_models(x, time):
     return jnp.where(x[0] > 0, jnp.exp(-x[1] * time), 1 / (1 + x[1] * time))
 
 
+@pytest.mark.slow
 def test_choosing_between_two_models_converges_in_few_runs(key):
     prior = jb.Independent(jb.Samples([0, 1], [0.3, 0.7]), jb.LogNormal(0, std=0.3))
     problem = jb.Problem(_two_models, prior, jb.GaussianNoise(std=0.05))
@@ -127,6 +128,7 @@ def test_a_prior_of_points_and_a_posterior(key):
 
 
 @lenient
+@pytest.mark.slow
 def test_simulated_truths_have_the_error_that_was_foretold(key):
     prior = jb.LogNormal([0.0, -0.5], std=0.4)
     problem = jb.Problem(lambda x, t: x[0] * jnp.exp(-x[1] * t), prior, jb.GaussianNoise(std=0.1))
@@ -154,6 +156,7 @@ def test_the_variance_is_another_goal_than_the_gain(key):
         jb.optimize(problem, jb.Shares(2), key=key, goal="D")
 
 
+@pytest.mark.slow
 def test_a_nonlinear_design_for_the_variance(key):
     """At d = 0 the square teaches most, and nothing of the sign."""
     problem = jb.Problem(lambda x, d: (1 - d) * 3 * x**2 + d * x, STANDARD, NOISE)
@@ -166,6 +169,7 @@ def _rod():
     return jb.models.elliptic(field, fem.Dirichlet(), jb.GaussianNoise(std=2e-3), source=1.0), mesh
 
 
+@pytest.mark.slow
 def test_sensors_for_a_forecast_share_its_solves(key):
     problem, mesh = _rod()
     probe, place = fem.Probe(mesh), np.array([[0.25, 0.75]])

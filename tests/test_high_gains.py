@@ -107,6 +107,7 @@ def test_a_high_gain_after_conditioning(key):
     assert estimate.lower <= truth <= estimate.upper
 
 
+@pytest.mark.slow
 def test_a_high_gain_under_relative_and_correlated_noise(key):
     # In the logarithm, noise that is a small share of the signal is additive.
     prior = jb.LogNormal(np.zeros(3), std=0.5)
@@ -121,6 +122,7 @@ def test_a_high_gain_under_relative_and_correlated_noise(key):
         assert estimate.lower <= truth <= estimate.upper
 
 
+@pytest.mark.slow
 def test_a_low_gain_about_a_bounded_target_converges_for_every_key():
     times, prior = np.array([1.0, 2.0]), jb.Uniform([1.0, 0.1], [2.0, 1.0])
     problem = jb.Problem(

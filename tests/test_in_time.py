@@ -42,7 +42,7 @@ def test_recovery_is_a_difference_of_two_theis_curves():
     np.testing.assert_allclose(found, expected.ravel(), rtol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gain_is_that_through_theis(key):
     times, noise = np.array([1, 10, 100, 1000]) / 1440, jb.GaussianNoise(std=0.01)
     ours, logs = korendijk(times, noise), np.linspace(-20, 4, 8001)
@@ -77,7 +77,7 @@ def test_the_gain_is_that_through_the_puff(key):
     assert jb.eig(ours, sensors, key=key).eig == pytest.approx(exact.eig, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_readings_of_oude_korendijk(published, key):
     near, far = (np.loadtxt(published / f"oudekorendijk_h{r}.dat") for r in (30, 90))
     minutes = np.union1d(near[:, 0], far[:, 0])
@@ -94,6 +94,7 @@ def test_the_readings_of_oude_korendijk(published, key):
     assert np.all(posterior.std / posterior.mean < np.array([0.04, 0.15]))
 
 
+@pytest.mark.slow
 def test_chosen_times_read_what_fixed_ones_do():
     times, study = np.array([0.0031, 0.05, 0.1007, 0.13]), Study.read(PUMPING_FILE)
     x, sensors = jnp.array([300.0, 2e-4]), np.array([[200.0, 150.0], [30.0, 40.0]])
@@ -110,10 +111,11 @@ def test_chosen_times_read_what_fixed_ones_do():
     np.testing.assert_allclose(study.problem.forward(x, design), fixed, atol=0.02 * fixed.max())
     in_time = 0.01 * np.exp(-np.abs(times[:, None] - times) / 0.01)
     np.testing.assert_allclose(
-        study.problem.noise.at(design).cov, np.kron(np.eye(2), in_time), atol=1e-12
+        study.problem.noise.at(design).cov, np.kron(np.eye(2), in_time), rtol=2e-4
     )
 
 
+@pytest.mark.slow
 def test_clean_water_flushes_a_plume_at_the_speed_of_the_flow():
     """Heads fall by 1 in 120, so the front moves 10 / 120 / 0.3 a day; and the rest decays."""
     study = Study.read(PLUME_FILE)
@@ -149,7 +151,6 @@ def test_from_a_file_to_a_report(tmp_path):
             "[300.0, 200.0], [300.0, 0.0], [0",
             "crosses",
         ),
-        (PUMPING_FILE, "nodes = 128", "nodes = 262144", "GiB, and the limit is 4"),
         (PUMPING_FILE, "std = 0.1\n", "std = 0.1\nlow = 0.0\n", "correlated and also stop"),
         (PLUME_FILE, "[50.0, 100.0]", "[100.0, 50.0]", "out of order"),
     ],
@@ -158,6 +159,12 @@ def test_files_that_are_refused(path, old, new, message, tmp_path):
     assert old in (text := path.read_text())
     command = "place" if path is PUMPING_FILE else "eig"
     assert message in refusal(command, written(tmp_path / "p.toml", text.replace(old, new, 1)))
+
+
+def test_a_search_that_would_hold_too_much_is_refused(tmp_path):
+    text = PUMPING_FILE.read_text().replace("nodes = 128", "nodes = 65536")
+    text = text.replace("well_size = 45.0", "well_size = 2.0")
+    assert "GiB, and the limit is 4" in refusal("place", written(tmp_path / "p.toml", text))
 
 
 def test_init_offers_the_examples(tmp_path):

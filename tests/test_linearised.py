@@ -91,6 +91,7 @@ def test_exchanges_end_where_no_single_move_helps(seed):
     np.testing.assert_allclose(rows.added(best), added, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_search_at_low_noise_beats_every_layout_on_a_grid(key):
     problem = jb.Problem(MODEL, PRIOR, jb.GaussianNoise(std=1e-3))
     best = jb.optimize(problem, jb.Sensors(3), key=key)

@@ -23,6 +23,7 @@ def bump(std=1.0, unit=1.0):
     )
 
 
+@pytest.mark.slow
 def test_darcy_with_spacing(key):
     best = jb.optimize(jb.models.darcy(noise_std=1e-3), jb.Sensors(3, min_spacing=0.15), key=key)
     assert best.estimate.eig >= 1.99
@@ -74,6 +75,7 @@ def test_a_target_changes_the_design(key):
     assert jb.optimize(problem, jb.Box(0, 1), key=key, target=[1], **QUICK).design < 0.03
 
 
+@pytest.mark.slow
 def test_sensors_on_one_point_come_apart(key):
     problem, start = jb.models.darcy(noise_std=2e-3, cells=8, terms=4), jnp.full((2, 2), 0.5)
     gain = jb.eig_objective(problem, key=key, nodes=jb.Sobol(64))
@@ -123,6 +125,7 @@ def test_impossible_spaces(options, message, key):
         jb.optimize(bump(), jb.Sensors(3, **options), key=key)
 
 
+@pytest.mark.slow
 def test_wells_and_rates_are_part_of_the_design(key):
     field = jb.models.RandomField(fem.rectangle(6), length=0.5, std=0.3, terms=3)
     problem = jb.models.elliptic(

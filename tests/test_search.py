@@ -21,7 +21,7 @@ NOISE = jb.GaussianNoise(std=0.5)
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in SEARCHES]
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in SEARCHES]
 )
 def test_the_best_design_is_found(name, key):
     case = SEARCHES[name]()
