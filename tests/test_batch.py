@@ -50,6 +50,7 @@ def test_a_killed_batch_resumes_to_the_same_table(tmp_path):
     assert "another sweep" in refusal("batch", written(path, SWEEP), "--out", out)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_table_and_cache_nothing(tmp_path):
     path = written(tmp_path / "s.toml", SMALL_DARCY + "[batch]\ndesigns = [[[0.3, 0.3]]]")
     shared = dict.fromkeys(

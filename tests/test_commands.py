@@ -195,6 +195,7 @@ def test_convergence_resumes_and_finds_the_rates(tmp_path):
     assert "another sweep" in refusal(*command, "--seed", 1)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_cleanly(tmp_path):
     process = spawn("-m", "jaxbed", "convergence", "deconvolution", "--out", tmp_path)
     wait_until(lambda: list(tmp_path.glob("checkpoints/*.json")), process)

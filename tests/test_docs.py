@@ -12,15 +12,19 @@ from jaxbed._io.schema import parse
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(language):
+def blocks(language, slow=()):
     found = {
         page.name: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
         for page in PAGES
     }
-    return [pytest.param(own, id=name) for name, own in found.items() if own]
+    return [
+        pytest.param(own, id=name, marks=[pytest.mark.slow] * (name in slow))
+        for name, own in found.items()
+        if own
+    ]
 
 
-@pytest.mark.parametrize("code", blocks("python"))
+@pytest.mark.parametrize("code", blocks("python", slow=("data.md", "forecasts.md", "search.md")))
 def test_python_runs_in_default_precision(code, tmp_path, monkeypatch, single):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(code), {"__name__": "page"})

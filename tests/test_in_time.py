@@ -161,6 +161,7 @@ def test_files_that_are_refused(path, old, new, message, tmp_path):
     assert message in refusal(command, written(tmp_path / "p.toml", text.replace(old, new, 1)))
 
 
+@pytest.mark.slow
 def test_a_search_that_would_hold_too_much_is_refused(tmp_path):
     text = PUMPING_FILE.read_text().replace("nodes = 128", "nodes = 65536")
     text = text.replace("well_size = 45.0", "well_size = 2.0")

@@ -149,6 +149,7 @@ def test_parameters_from_scipy_and_from_draws(tmp_path):
     assert "a, loc and scale" in refusal("nodes", wrong)
 
 
+@pytest.mark.slow
 def test_sensors_that_count(key):
     def forward(x, sensors):
         return 30 * jax.numpy.exp(-20 * jax.numpy.sum((sensors - x) ** 2, axis=1))
