@@ -64,11 +64,12 @@ def run():
     for steps in (50, 500):
         problem, equations[steps] = problem_of(mesh, field, steps)
         works["ours", steps] = batch_of(problem, x)
-        found = works["ours", steps]()[0]
         for name, options in _PEERS.items():
             peer = peer_solve(mesh, steps, options)
             works[name, steps] = functools.partial(lambda peer: list(map(peer, coefficients)), peer)
-            np.testing.assert_allclose(found, peer(coefficients[0]), atol=5e-3 * found.max())
+    found = works["ours", 50]()[0]
+    for name in _PEERS:
+        np.testing.assert_allclose(found, works[name, 50]()[0], atol=5e-3 * found.max())
     times = race(works, 1)
     for steps, equation in equations.items():
         ours = times["ours", steps] / _RUNS

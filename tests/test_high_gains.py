@@ -169,7 +169,7 @@ def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
     assert (choice and choice.plan.step) == chosen
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("std", "terms", "sensors"), [(1.0, 100, 10), (0.5, 30, 30)])
 def test_harder_aquifers_converge_under_their_gaussian_bound(std, terms, sensors, key):
     mesh = aquifer_study().mesh
@@ -187,7 +187,7 @@ def test_harder_aquifers_converge_under_their_gaussian_bound(std, terms, sensors
     assert np.log(2**15) < estimate.lower < 0.5 * np.linalg.slogdet(np.eye(sensors) + signal)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_the_example_reaches_the_best_known_gain(seed):
     found = answer("place", ROOT / "examples" / "aquifer.toml", "--seed", seed)
