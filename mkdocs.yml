@@ -11,6 +11,7 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             filters: ["!^_"]
             heading_level: 3
             merge_init_into_class: true
