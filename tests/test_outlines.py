@@ -64,6 +64,7 @@ def test_outlines_that_are_refused(tmp_path):
         (geojson(SITE, crs={"properties": {"name": "EPSG:4326"}}), {}, "longitudes"),
         (geojson(SITE)[:-9], {}, "cut short"),
         ("[1, 2]", {}, "not GeoJSON"),
+        (geojson(SITE).replace("500900.0", '"n/a"'), {}, "not GeoJSON"),
         (SITE, {"wells": [[0, 0]]}, "not inside"),
         (SITE, {"stretches": {"road": [SITE[0], SITE.mean(0)]}}, "'road' needs"),
         (SITE, {"size": 0.01}, "the limit is 200,000"),

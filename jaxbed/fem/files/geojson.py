@@ -16,9 +16,9 @@ _DEGREES = re.compile(r"CRS84|\b(4326|4258|4269)\b")
 def read_outline(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     import shapely
 
-    path = Path(path)
+    text = read_text(path := Path(path), _MOST_BYTES)
     try:
-        content = json.loads(read_text(path, _MOST_BYTES))
+        content = json.loads(text)
         features = content.get("features", [content])
         geometries = [one.get("geometry", one) for one in features]
         shapes = [
@@ -30,7 +30,13 @@ def read_outline(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
         raise ValueError(
             f"{path} is not JSON, or is cut short ({error}). Export it again."
         ) from None
-    except (AttributeError, KeyError, TypeError, IndexError, shapely.errors.ShapelyError) as error:
+    except (
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        shapely.errors.ShapelyError,
+    ) as error:
         raise ValueError(
             f"{path} is not GeoJSON ({error!r:.80}). Export the layer as GeoJSON."
         ) from None
