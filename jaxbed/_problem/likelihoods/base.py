@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.arrays import Host
+from ..._base.arrays import Host, matmul
 
 # Up to this many outcomes are summed. More take longer than a sample that is as good.
 MOST_OUTCOMES = 4096
@@ -85,12 +85,21 @@ class AbstractLikelihood(eqx.Module):
         """A row for each datum and one for each node, from which `_pairs` takes the least work."""
         return y, outputs
 
+    @property
+    def _has_products(self) -> bool:
+        """Whether log p(y | outputs) is the inner product of their `_factors`."""
+        return False
+
     def _pairs(self, of_data: Any, of_nodes: Any) -> Float[Any, "data nodes"]:
         """log p(y | outputs) for every datum and node."""
+        if self._has_products:
+            return matmul(of_data, of_nodes.T)
         return self._log_prob(of_data[:, None], of_nodes[None])
 
     def _matched(self, of_data: Any, of_nodes: Any) -> Float[Any, " data"]:
         """The diagonal of `_pairs`."""
+        if self._has_products:
+            return (of_data * of_nodes).sum(axis=1)
         return self._log_prob(of_data, of_nodes)
 
     def _pair_work(self, outputs: int) -> float:

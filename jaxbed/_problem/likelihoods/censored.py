@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._base.arrays import Host, as_float, brief, is_concrete, matmul, namespace
+from ..._base.arrays import Host, as_float, brief, is_concrete, namespace
 from .base import Working
 from .entrywise import AbstractEntrywise, check_length, like, refuse_entry
 from .gaussian import GaussianNoise
@@ -181,18 +181,6 @@ class Censored(AbstractEntrywise):
         rows += [is_read, is_read * y, -0.5 * is_read * y**2]
         columns += [self.noise._standard_log_density(z) - xp.log(scale), z / scale, scale**-2]
         return xp.hstack(rows), xp.hstack(columns)
-
-    def _pairs(self, of_data: Any, of_nodes: Any) -> Any:
-        return (
-            matmul(of_data, of_nodes.T) if self._has_products else super()._pairs(of_data, of_nodes)
-        )
-
-    def _matched(self, of_data: Any, of_nodes: Any) -> Any:
-        return (
-            (of_data * of_nodes).sum(axis=1)
-            if self._has_products
-            else self._log_prob(of_data, of_nodes)
-        )
 
     def _pair_work(self, outputs: int) -> float:
         if self._has_products:

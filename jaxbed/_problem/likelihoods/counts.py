@@ -83,11 +83,9 @@ class AbstractCounts(AbstractEntrywise):
             xp.concatenate([natural, of_node, xp.ones_like(of_node)], axis=1),
         )
 
-    def _pairs(self, of_data: Any, of_nodes: Any) -> Any:
-        return matmul(of_data, of_nodes.T)
-
-    def _matched(self, of_data: Any, of_nodes: Any) -> Any:
-        return namespace(of_data).einsum("nk,nk->n", of_data, of_nodes)
+    @property
+    def _has_products(self) -> bool:
+        return True
 
     def _pair_work(self, outputs: int) -> float:
         return 4.0 + outputs / 20

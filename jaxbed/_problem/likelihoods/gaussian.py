@@ -193,18 +193,6 @@ class GaussianNoise(AbstractLikelihood):
             rows, columns = [y, -0.5 * y**2], [precision * z, precision]
         return xp.hstack([*rows, xp.ones_like(y[:, :1])]), xp.hstack([*columns, own])
 
-    def _pairs(self, of_data: Any, of_nodes: Any) -> Any:
-        return (
-            matmul(of_data, of_nodes.T) if self._has_products else super()._pairs(of_data, of_nodes)
-        )
-
-    def _matched(self, of_data: Any, of_nodes: Any) -> Any:
-        return (
-            (of_data * of_nodes).sum(axis=1)
-            if self._has_products
-            else self._log_prob(of_data, of_nodes)
-        )
-
     def _pair_work(self, outputs: int) -> float:
         return 4.9 + outputs / 10 if self._has_products else 3.0 + 2.0 * outputs**2
 
