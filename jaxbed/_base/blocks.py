@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 # 4 MB of float64 suit a CPU's caches, and 256 MB keep an accelerator busy.
@@ -104,3 +106,36 @@ LANES_MARK = "jaxbed lanes"
 
 def in_lanes(array: Array) -> Array:
     return checkpoint_name(array, LANES_MARK)
+
+
+def run_by_run(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """`function(arrays)`, which under `vmap` on a CPU takes one run after another.
+
+    This suits a run that reads the same megabytes many times: alone it finds them in the cache.
+    Derivatives are batched as usual, since a loop over runs cannot be transposed.
+    """
+    if has_large_blocks():
+        return function(arrays)
+    # What the function closes over may be batched too, and so has to become an argument.
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
+
+    def plain(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
+
+    @jax.custom_jvp
+    def looped(*arguments: Any) -> list[Any]:
+        return jax.custom_batching.sequential_vmap(plain)(*arguments)
+
+    def differentiated(primals: Any, tangents: Any) -> Any:
+        # Inputs that do not move get no tangent, so that no work is done on zeros.
+        moving = jax.tree.map(lambda own: not isinstance(own, SymbolicZero), tangents)
+        varied, held = eqx.partition(primals, moving)
+        return jax.jvp(
+            lambda varied: plain(*eqx.combine(varied, held)),
+            (varied,),
+            (eqx.filter(tangents, moving),),
+        )
+
+    looped.defjvp(differentiated, symbolic_zeros=True)
+    results = looped(list(program.consts), jax.tree.leaves(arrays))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

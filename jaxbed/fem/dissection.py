@@ -49,7 +49,7 @@ def dissect(
         local = np.cumsum(waiting) - 1
         _, own_part, sizes = np.unique(part[nodes], return_inverse=True, return_counts=True)
         inner_edges = local[edges[waiting[edges].all(axis=1)]]
-        upper, separator = _shortest_cuts(points[nodes], inner_edges, own_part, sizes)
+        upper, separator = shortest_cuts(points[nodes], inner_edges, own_part, sizes, _SHARES)
         placed = separator | (sizes[own_part] <= leaf_size)
         depth_placed[nodes] = depth
         part[nodes] = 2 * own_part + (upper & ~placed)
@@ -64,8 +64,12 @@ def dissect(
     return places
 
 
-def _shortest_cuts(
-    points: np.ndarray, edges: np.ndarray, part: np.ndarray, sizes: np.ndarray
+def shortest_cuts(
+    points: np.ndarray,
+    edges: np.ndarray,
+    part: np.ndarray,
+    sizes: np.ndarray,
+    shares: tuple[float, ...],
 ) -> tuple[Bool[np.ndarray, " nodes"], Bool[np.ndarray, " nodes"]]:
     """For all parts at once: which side each node is on, and whether it lies on the cut."""
     best_cost = np.full(len(sizes), np.inf)
@@ -74,7 +78,7 @@ def _shortest_cuts(
         rank = np.empty(len(points), int)
         rank[np.lexsort((points @ [np.cos(angle), np.sin(angle)], part))] = np.arange(len(points))
         position = (rank - (np.cumsum(sizes) - sizes)[part] + 0.5) / sizes[part]
-        for share in _SHARES:
+        for share in shares:
             upper = position > share
             ends = np.zeros(len(points), bool)
             ends[edges[upper[edges[:, 0]] != upper[edges[:, 1]]]] = True

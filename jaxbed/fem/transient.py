@@ -22,12 +22,13 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, as_finite, as_float, brief, is_concrete, to_device
+from .._base.blocks import in_lanes, run_by_run
 from .._base.callables import ByIdentity
 from .conditions import Condition, assemble_boundary
 from .diffusion import Solution, sized
-from .direct import direct_solver, nonsymmetric_solvers
 from .elimination import MAX_NODES
 from .mesh import Mesh
+from .multifrontal import Front, factorise, substitute, transposed
 from .rows import Rows
 from .steps import Steps, plan_steps
 from .transport import Transport
@@ -256,33 +257,26 @@ def _forcing(
 
 def _solver(transport: Transport, values: Array, is_symmetric: bool) -> Callable[[Array], Array]:
     """`rhs -> x`, on one factorisation, and differentiated implicitly."""
-    held, plan = jax.lax.stop_gradient(values), transport.elimination
-    if is_symmetric:
-        mirrored, (forward, backward) = held, (direct_solver(held, plan),) * 2
-    else:
-        mirrored = transport.transposed(held)
-        forward, backward = nonsymmetric_solvers(held, mirrored, plan)
+    factor = factorise(transport.levels, jax.lax.stop_gradient(values), is_symmetric)
 
-    def solve(inverse: Callable[[Array], Array], matrix: Array, _: Any, rhs: Array) -> Array:
-        x = inverse(rhs)
+    def solve(factor: list[Front], product: Callable[[Array], Array], rhs: Array) -> Array:
+        x = substitute(transport.levels, factor, rhs)
+        if x.dtype == jnp.float64:
+            return x
         # A factor in float32 loses digits to the condition number, which one iteration wins back.
-        return (
-            x
-            if x.dtype == jnp.float64
-            else x + inverse(rhs - Rows(transport.columns, matrix).times(x))
-        )
+        return x + substitute(transport.levels, factor, rhs - product(x))
 
     return lambda rhs: jax.lax.custom_linear_solve(
         Rows(transport.columns, values).times,
         rhs,
-        functools.partial(solve, forward, held),
-        functools.partial(solve, backward, mirrored),
+        functools.partial(solve, factor),
+        functools.partial(solve, transposed(factor)),
     )
 
 
 def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
     transport, free, cells = equation._transport, equation._transport.free, len(equation.mesh.cells)
-    dtype = inputs.coefficient.dtype
+    dtype = in_lanes(inputs.coefficient).dtype
     coefficient, storage, decay = (
         jnp.broadcast_to(own.astype(dtype), (cells,)) for own in inputs[:3]
     )
@@ -370,9 +364,14 @@ def _residual(system: Rows, x: Float[Array, " nodes"], rhs: Array) -> tuple[Arra
     return left / (jnp.abs(rhs).max() + tiny), left / (allowed + tiny)
 
 
+def _each_run(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
+    arrays, rest = eqx.partition((equation, inputs), eqx.is_array)
+    return run_by_run(lambda arrays: _solve(*eqx.combine(arrays, rest)), arrays)
+
+
 def _compiled_anew(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
     arrays, rest = eqx.partition((equation, inputs), eqx.is_array)
-    return jax.jit(lambda arrays: _solve(*eqx.combine(arrays, rest)))(arrays)
+    return jax.jit(lambda arrays: _each_run(*eqx.combine(arrays, rest)))(arrays)
 
 
-_compiled = eqx.filter_jit(_solve)
+_compiled = eqx.filter_jit(_each_run)

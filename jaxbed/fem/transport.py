@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import to_device
 from .conditions import Boundary
-from .elimination import Elimination, plan_elimination
+from .fronts import Level, plan_fronts
 from .mesh import Mesh
 from .rows import slots, spread, take
 
@@ -41,22 +41,21 @@ class Transport(eqx.Module):
     """The first entry of each row is the diagonal."""
 
     columns: Int[Array, "width nodes"]
-    # Where each entry's mirror image is, and where each entry of each cell's matrix goes.
-    mirrors: Int[Array, "width nodes"]
+    # Where each entry of each cell's matrix goes.
     places: Int[Array, "cells 3 3"]
     corners: Int[Array, "cells 3"]
     gradients: Float[Array, "cells 3 2"]
     areas: Float[Array, " cells"]
     robin: Float[Array, "width nodes"]
     free: Bool[Array, " nodes"]
-    elimination: Elimination
+    levels: tuple[Level, ...]
 
     def __init__(self, mesh: Mesh, boundary: Boundary) -> None:
         count, own = len(mesh.points), np.arange(len(mesh.points))
         start, end = np.concatenate(
             [np.column_stack([own, own]), mesh._edges, mesh._edges[:, ::-1]]
         ).T
-        (slot, row), shape = where = slots(start, count)
+        (slot, row), _ = where = slots(start, count)
         flat, order = slot * count + row, np.argsort(start * count + end)
 
         def find(rows: Any, columns: Any) -> Any:
@@ -65,10 +64,6 @@ class Transport(eqx.Module):
             ]
 
         self.columns = spread(end, *where)
-        # Padding is its own mirror image, and so stays zero.
-        mirrors = np.arange(shape[0] * count)
-        mirrors[flat] = find(end, start)
-        self.mirrors = to_device(mirrors.reshape(shape).astype(np.int32))
         self.places = to_device(find(mesh.cells[:, :, None], mesh.cells[:, None]).astype(np.int32))
         self.corners = to_device(mesh.cells.astype(np.int32))
         self.gradients, self.areas = to_device(mesh._gradients), to_device(mesh.areas)
@@ -80,8 +75,8 @@ class Transport(eqx.Module):
         )
         is_coupled = (start == end) | ~(boundary.fixed[start] | boundary.fixed[end])
         present = np.asarray(spread(is_coupled, *where))
-        plan = plan_elimination(mesh._local, np.asarray(self.columns), present)
-        self.elimination = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+        plan = plan_fronts(mesh._local, np.asarray(self.columns), present)
+        self.levels = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
 
     def along(self, velocity: Float[Array, "cells 2"]) -> Float[Array, "cells 3"]:
         """v · ∇φ."""
@@ -152,6 +147,3 @@ class Transport(eqx.Module):
         """Those get rows and columns of the identity."""
         is_coupled = self.free[None] & take(self.free, self.columns)
         return jnp.where(is_coupled, values, 0).at[0].add(jnp.where(self.free, 0, 1))
-
-    def transposed(self, values: Array) -> Float[Array, "width nodes"]:
-        return take(values.ravel(), self.mirrors)
