@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         Bernoulli,
         Binomial,
         Censored,
+        CensoredSeries,
         ExponentialCov,
         GaussianNoise,
         Likelihood,
@@ -61,7 +62,7 @@ _MODULES = {
     "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed Distribution "
     "Fitted",
     "_problem.likelihoods": (
-        "GaussianNoise ExponentialCov StudentNoise Censored Likelihood "
+        "GaussianNoise ExponentialCov StudentNoise Censored CensoredSeries Likelihood "
         "Bernoulli Binomial Multinomial Poisson"
     ),
     "_nodes.cube": "MonteCarlo",
@@ -95,6 +96,7 @@ __all__ = [
     "Binomial",
     "Box",
     "Censored",
+    "CensoredSeries",
     "Choice",
     "Comparison",
     "Distribution",

@@ -151,7 +151,12 @@ def test_from_a_file_to_a_report(tmp_path):
             "[300.0, 200.0], [300.0, 0.0], [0",
             "crosses",
         ),
-        (PUMPING_FILE, "std = 0.1\n", "std = 0.1\nlow = 0.0\n", "correlated and also stop"),
+        (
+            PUMPING_FILE,
+            "std = 0.1\n",
+            "std = 0.1\nlow = 0.0\ncorrelation_length = 9.0\n",
+            "not between",
+        ),
         (PLUME_FILE, "[50.0, 100.0]", "[100.0, 50.0]", "out of order"),
     ],
 )

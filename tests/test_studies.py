@@ -75,6 +75,10 @@ STUDIES = {
         jb.Independent(stats.gamma(2), jb.LogNormal(0, std=1)),
         jb.Censored(jb.StudentNoise(4, scale=0.3), low=1.0, high=np.inf),
     ),
+    "series": lambda: (
+        jb.Normal([1, 1], std=1.0),
+        jb.CensoredSeries(jb.GaussianNoise(std=0.5), 0.6, low=1.0),
+    ),
     "fitted": lambda: (jb.Fitted(np.random.default_rng(0).gamma(3, size=(200, 2))), jb.Poisson()),
     "samples": lambda: (jb.Samples([[0, 0], [1, 1], [0, -2]]), jb.Binomial(3, logits=True)),
     "functions": lambda: (jb.Transformed(lambda u: 3 * u**2, 2), LAPLACE),

@@ -102,6 +102,8 @@ def _all_lanes_batched(size: int, batched: Any, flag: Array) -> tuple[Array, boo
 # Marks, in a traced model, work that is vectorised across runs, and so wants a batch of them even
 # where a single run fills the cache.
 LANES_MARK = "jaxbed lanes"
+# Marks work that `run_by_run` takes: a batch of it needs the memory of one run.
+LOOP_MARK = "jaxbed run by run"
 
 
 def in_lanes(array: Array) -> Array:
@@ -120,7 +122,11 @@ def run_by_run(function: Callable[[Any], Any], arrays: Any) -> Any:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
 
     def plain(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
+        results = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
+        # The loop batches every result if any input is batched, and the derivative's rule has to
+        # agree with it. A choice between equals ties each result to all inputs.
+        tie = jnp.stack([jnp.any(jnp.ravel(own)[:1] != 0) for own in (*constants, *leaves)]).any()
+        return [jnp.where(tie, own, own) for own in results]
 
     @jax.custom_jvp
     def looped(*arguments: Any) -> list[Any]:
@@ -137,5 +143,5 @@ def run_by_run(function: Callable[[Any], Any], arrays: Any) -> Any:
         )
 
     looped.defjvp(differentiated, symbolic_zeros=True)
-    results = looped(list(program.consts), jax.tree.leaves(arrays))
+    results = checkpoint_name(looped(list(program.consts), jax.tree.leaves(arrays)), LOOP_MARK)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

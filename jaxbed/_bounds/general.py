@@ -179,6 +179,10 @@ def sampled_gains(
     masses, logs = _all_sums(likelihood, nodes, (of_data, own), size, devices).swapaxes(0, 1)
     total, is_other = np.maximum(masses.sum(axis=1), 1e-300), 1 - is_in[index]
     others = np.sum(masses * is_other, axis=1) / np.maximum(is_other @ (weights @ is_in), 1e-300)
+    if not likelihood._is_exact:
+        # Averaging over the posterior would take on the density's error. Without it, the gain falls
+        # short only by the divergence between the two posteriors, which is of second order.
+        logs = np.zeros_like(logs)
     mean_log = logs.sum(axis=1) / total
     contrastive = mean_log - np.log(total)
     influence = (logs - masses * mean_log[:, None]) / total[:, None]

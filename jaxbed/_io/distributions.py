@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._problem import likelihoods, priors
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
@@ -24,6 +25,22 @@ _SETTINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 }
 
 
+def _sensors_and_times(design: Any, times: Any) -> tuple[Any, Array]:
+    parts = design if isinstance(design, dict) else {"sensors": design}
+    return parts["sensors"], jnp.asarray(parts.get("times", [0.0] if times is None else times))
+
+
+def _in_series(correlation_time: float, times: Any) -> Callable[[Any], Array]:
+    """Each reading's correlation with the one before it, which a sensor's first does not have."""
+
+    def correlation(design: Any) -> Array:
+        sensors, own_times = _sensors_and_times(design, times)
+        later = jnp.exp(-jnp.abs(jnp.diff(own_times)) / correlation_time)
+        return jnp.tile(jnp.append(0, later), len(sensors))
+
+    return correlation
+
+
 def _gaussian(
     std: Any = None,
     cov: Any = None,
@@ -36,19 +53,13 @@ def _gaussian(
     is_correlated = bool(correlation_length or correlation_time)
     if (std is None) == (cov is None) or (cov and is_correlated):
         raise ValueError("Gaussian noise takes one of std and cov; a correlation needs std.")
-    if correlation_time and times is None:
-        raise ValueError("correlation_time is for a pumping test or a plume. Remove it.")
     if not is_correlated:
         return GaussianNoise(std=std, cov=cov, relative=relative)
     nearby = likelihoods.ExponentialCov(std, correlation_length) if correlation_length else None
     lasting = likelihoods.ExponentialCov(1.0, correlation_time) if correlation_time else None
 
     def covariance(design: Any) -> Any:
-        parts = design if isinstance(design, dict) else {"sensors": design}
-        sensors, own_times = (
-            parts["sensors"],
-            jnp.asarray(parts.get("times", [0.0] if times is None else times)),
-        )
+        sensors, own_times = _sensors_and_times(design, times)
         in_space = (
             nearby(sensors)
             if nearby
@@ -86,12 +97,17 @@ def likelihood_of(
         )
     if missing := [key for key in needed if key not in given]:
         raise ValueError(f"{kind} data need {spelled(missing[0])}.")
+    if "correlation_time" in given and times is None:
+        raise ValueError("correlation_time is for a pumping test or a plume. Remove it.")
     limits = {side: given.pop(side) for side in ("low", "high") if side in given}
-    if limits and given.keys() & {"correlation_length", "correlation_time"}:
+    if limits and "correlation_length" in given:
         raise ValueError(
-            "Readings that are correlated and also stop at a limit have no likelihood in closed "
-            "form. Keep the one that matters more, or space the readings beyond the correlation."
+            "Readings that stop at a limit can be correlated in time, but not between sensors. "
+            "Remove correlation_length and keep the sensors that far apart, or remove the limit."
         )
+    if limits and "correlation_time" in given:
+        correlation = _in_series(given.pop("correlation_time"), times)
+        return likelihoods.CensoredSeries(_gaussian(**given), correlation, **limits)
     likelihood = _MAKERS[kind](**given, **({"times": times} if kind == "gaussian" else {}))
     return likelihoods.Censored(likelihood, **limits) if limits else likelihood
 

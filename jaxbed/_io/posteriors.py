@@ -52,6 +52,8 @@ def _with_infinity(values: Any, infinity: float) -> Host:
 
 
 def _encode_likelihood(likelihood: AbstractLikelihood | None) -> dict[str, Any] | None:
+    if isinstance(likelihood, likelihoods.CensoredSeries):
+        return {**(_encode_likelihood(likelihood.alone) or {}), "series": likelihood.correlation}
     if isinstance(likelihood, likelihoods.Censored):
         limits = {"low": likelihood.low, "high": likelihood.high}
         given = {side: limit for side, limit in limits.items() if limit is not None}
@@ -67,7 +69,9 @@ def _decode_likelihood(stored: dict[str, Any]) -> AbstractLikelihood:
     for side, infinity in (("low", -np.inf), ("high", np.inf)):
         if side in settings:
             settings[side] = _with_infinity(settings[side], infinity)
-    return likelihood_of(settings.pop("kind"), settings)
+    series = settings.pop("series", None)
+    alone: Any = likelihood_of(settings.pop("kind"), settings)
+    return alone if series is None else likelihoods.CensoredSeries._of(alone, series)
 
 
 def _encode_prior(prior: Prior) -> dict[str, Any] | None:

@@ -19,8 +19,8 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from .._base.arrays import Host, brief, is_double, power_of_two_above, power_of_two_below
-from .._base.blocks import block_numbers
+from .._base.arrays import Host, brief, is_double
+from .._base.blocks import LANES_MARK
 from .._problem.forecast import Forecast, with_forecast
 from .._problem.likelihoods import BadOutputs
 from .._problem.priors import Prior
@@ -33,6 +33,7 @@ from .._problem.priors.posterior import (
 )
 from .._problem.problem import FieldModel, run
 from . import programs
+from .batch_sizes import BatchSizes
 from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .failures import RunFailed, gist, guarded, without_callback_logs
 from .forecasts import names_of, simulated
@@ -46,12 +47,6 @@ from .tracing import Program, Traced, trace
 REACH = 5.0
 # A model is cheap if a million runs take under a minute.
 CHEAP_WORK = 5e4
-# A run holds about four arrays as large as its largest at once.
-_LIVE_ARRAYS = 4
-# However small a run is, it is given this share of a block, so that batches stay moderate.
-_LEAST_NUMBERS = 128
-# A direct solver is fastest with this many runs side by side, while its factors fit in 64 MB.
-_LANES, _LANE_NUMBERS = 32, 2**23
 # Threads pay for batches of about half a millisecond or more.
 _THREAD_WORK = 5e5
 # The most designs in one stack, and the most outputs of them all.
@@ -98,11 +93,8 @@ class Model:
         self.traced, footprint = Traced(forward, program.digest), program.footprint
         self.placed, self._placed_prior = placed((self.traced, self._base), devices)
         self._double = is_double()
-        numbers = _LIVE_ARRAYS * max(footprint.largest_array, _LEAST_NUMBERS)
-        self._lanes = 1
-        if footprint.has_lanes:
-            self._lanes = min(_LANES, power_of_two_below(_LANE_NUMBERS / footprint.largest_array))
-        self.size = max(power_of_two_below(block_numbers() / numbers), self._lanes)
+        self._sizes = BatchSizes.of(footprint)
+        self.size = self._sizes.runs
         self.dtype: Any = np.dtype(float)  # of the outputs, once some are seen
         self._runs, self._has_repeated = 0, False
         self._modes: dict[int, Any] = {}
@@ -110,7 +102,7 @@ class Model:
         # Of one run, in pairs of a datum and a mixture component.
         self.work = footprint.work
         # Of one pass of a Jacobian, which shares much with the run, and most with a factorisation.
-        self.pass_work = footprint.work * (0.2 if footprint.has_lanes else 0.5)
+        self.pass_work = footprint.work * (0.2 if LANES_MARK in footprint.marks else 0.5)
 
     def _program(self, design: Any) -> Program:
         """Designs of another shape, or with other plain values, may take another path."""
@@ -300,7 +292,7 @@ class Model:
             self._modes[outputs] = None
             modes = [(jax.jacfwd, self.prior.dim), (jax.jacrev, outputs)]
             for mode, passes in sorted(modes, key=lambda pair: pair[1]):
-                block = np.zeros((min(self._jacobian_size(passes), SMALL_BATCH), self.prior.dim))
+                block = np.zeros((min(self._sizes.jacobians(passes), SMALL_BATCH), self.prior.dim))
                 try:
                     with jax.enable_x64(self._double):
                         jax.eval_shape(self._jacobian_kernel(design, mode), block)
@@ -320,7 +312,7 @@ class Model:
         mode, passes = self._modes[outputs]
         w = w if self._posterior is None else base_latents(self._posterior, w)
         with jax.enable_x64(self._double):
-            kernel, size = self._jacobian_kernel(design, mode), self._jacobian_size(passes)
+            kernel, size = self._jacobian_kernel(design, mode), self._sizes.jacobians(passes)
             slopes, values = self._run(
                 kernel, w, self._base, size, 1 + passes, kernel.suits_threads, True
             )
@@ -334,9 +326,6 @@ class Model:
             (self._placed_for(design), self._placed_prior, design, mode),
             self.devices,
         )
-
-    def _jacobian_size(self, passes: int) -> int:
-        return max(self.size // power_of_two_above(passes), self._lanes // 2, 1)
 
     def _run(
         self,

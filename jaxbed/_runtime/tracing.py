@@ -14,7 +14,6 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
 from .._base.arrays import brief
-from .._base.blocks import LANES_MARK
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Prior
 from .._problem.problem import run
@@ -51,8 +50,8 @@ class Footprint(NamedTuple):
 
     largest_array: int
     work: float
-    # Whether it is vectorised across runs, and so slow in small batches.
-    has_lanes: bool
+    # The names that its parts are marked with, which say how it is best batched.
+    marks: frozenset[str]
     # Of the operations, with their parameters and literal values.
     digest: bytes
     # The part of the work that is callbacks.
@@ -166,7 +165,7 @@ _KNOWN: weakref.WeakKeyDictionary[Any, Footprint] = weakref.WeakKeyDictionary()
 def _footprint(program: Any) -> Footprint:
     if program in _KNOWN:
         return _KNOWN[program]
-    largest, work, opaque_work, has_lanes, digest = 1, 0.0, 0.0, False, hashlib.sha256()
+    largest, work, opaque_work, marks, digest = 1, 0.0, 0.0, frozenset[str](), hashlib.sha256()
     numbers = {var: k for k, var in enumerate([*program.constvars, *program.invars])}
     for operation in program.eqns:
         digest.update(_describe(operation, numbers))
@@ -186,9 +185,10 @@ def _footprint(program: Any) -> Footprint:
         else:
             opaque_work += inner_opaque
         largest = max(largest, size, *(part.largest_array for part in parts))
-        has_lanes |= operation.params.get("name") == LANES_MARK or any(p.has_lanes for p in parts)
+        own_marks = [operation.params["name"]] if name == "name" else []
+        marks = marks.union(own_marks, *(part.marks for part in parts))
         digest.update(b"".join(part.digest for part in parts))
     for var in program.outvars:
         digest.update(_bytes(var.val) if isinstance(var, Literal) else b"%d" % numbers[var])
-    _KNOWN[program] = Footprint(largest, work, has_lanes, digest.digest(), opaque_work)
+    _KNOWN[program] = Footprint(largest, work, marks, digest.digest(), opaque_work)
     return _KNOWN[program]

@@ -20,13 +20,14 @@ _SMALLEST_PART = 4
 # Costs, in multiplications of one substitution. A level has a fixed one, to launch and compile its
 # kernels. Reading or writing a node by its index is dearer than multiplying. So is each of the k³
 # products that invert an interior, but about forty substitutions share those.
-_LEVEL_COST, _INDEX_COST, _INVERSE_COST = 150_000, 20, 0.1
+_LEVEL_COST, _INDEX_COST, _INVERSE_COST = 100_000, 20, 0.1
 
 
 class Level(NamedTuple):
     # The nodes of each front. Padding is one past the last node.
     interior: Int[Any, "fronts interior"]
     border: Int[Any, "fronts border"]
+    nodes: Int[Any, "fronts interior+border"]
     # The entries of the matrix that start in this level, and where in its flattened fronts.
     sources: Int[Any, " entries"]
     targets: Int[Any, " entries"]
@@ -119,7 +120,7 @@ def plan_fronts(
         parents = np.arange(len(below))[:, None] >> (bottom - top)
         targets = (fronts * side + row) * side + column
         levels.append(
-            Level(interior, borders[top], stored[own], targets, _rows(table, parents, below))
+            Level(interior, borders[top], table, stored[own], targets, _rows(table, parents, below))
         )
         below = borders[top]
     return tuple(levels)

@@ -5,12 +5,12 @@ Each front holds the rows and columns of its interior I and its border B. Elimin
     lower = A_BI A_II⁻¹,    upper = A_II⁻¹ A_IB,    update = A_BB - lower A_IB,
 
 and the update is added to the parent's front (Duff and Reid, "The multifrontal solution of
-indefinite sparse symmetric linear equations"). With A_II⁻¹ kept, a substitution is three dense
+indefinite sparse symmetric linear equations"). With A_II⁻¹ kept, a substitution is two dense
 products for each level. That takes longer to factorise than `direct.py`, and far less to solve.
 The symmetric part of A is positive definite, so no pivoting between fronts is needed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,25 +26,32 @@ _MOST_GAUSS_JORDAN = 256
 
 
 class Front(NamedTuple):
-    inverse: Float[Array, "fronts interior interior"]
     lower: Float[Array, "fronts border interior"]
-    # None if it is the transpose of `lower`. Then half as much has to stay in the cache.
-    upper: Float[Array, "fronts interior border"] | None
+    # A_II⁻¹ beside -upper.
+    solving: Float[Array, "fronts interior interior+border"]
 
 
 def _inverted(matrices: Float[Array, "fronts side side"]) -> Array:
+    """Gauss-Jordan, whose step k is W -= (W e_k - e_k) (e_kᵀ W + e_kᵀ) / W_kk.
+
+    In that form it loses digits only to pivots far above one, so scale the matrix first.
+    """
     side = matrices.shape[-1]
     if side > _MOST_GAUSS_JORDAN:
         return jnp.linalg.inv(matrices)
 
-    def eliminate(k: Array, work: Array) -> Array:
-        in_row = (jnp.arange(side) == k)[None, :, None]
-        in_column = in_row.mT
-        row, column = (jax.lax.dynamic_slice_in_dim(work, k, 1, axis) for axis in (1, 2))
-        row = jnp.where(in_column, 1, row) / jax.lax.dynamic_slice_in_dim(row, k, 1, 2)
-        return jnp.where(in_row, row, jnp.where(in_column, 0, work) - column * row)
+    def cross(k: Any, work: Array) -> tuple[Array, Array]:
+        unit = (jnp.arange(side) == k).astype(work.dtype)[None]
+        row, column = (jax.lax.dynamic_index_in_dim(work, k, axis, False) for axis in (1, 2))
+        return column - unit, (row + unit) / jax.lax.dynamic_index_in_dim(row, k, 1)
 
-    return jax.lax.fori_loop(0, side, eliminate, matrices)
+    # The row and the column are carried, so that the step can write in place.
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        work, column, row = state
+        work -= column[:, :, None] * row[:, None]
+        return work, *cross(k + 1, work)
+
+    return jax.lax.fori_loop(0, side, eliminate, (matrices, *cross(0, matrices)))[0]
 
 
 def _added(vector: Array, index: Array, amounts: Array) -> Array:
@@ -66,47 +73,38 @@ def _assembled(level: Level, values: Float[Array, "width nodes"], updates: Array
     return flat.reshape(count, side, side)
 
 
-def factorise(
-    levels: tuple[Level, ...], values: Float[Array, "width nodes"], is_symmetric: bool
-) -> list[Front]:
+def factorise(levels: tuple[Level, ...], values: Float[Array, "width nodes"]) -> list[Front]:
     factor, updates = [], None
     for level in levels:
         whole, k = _assembled(level, values, updates), level.interior.shape[1]
         inverse = _inverted(whole[:, :k, :k])
-        lower = matmul(whole[:, k:, :k], inverse)
-        upper = None if is_symmetric else matmul(inverse, whole[:, :k, k:])
-        updates = whole[:, k:, k:] - matmul(lower, whole[:, :k, k:])
-        factor.append(Front(inverse, lower, upper))
+        lower, upper = matmul(whole[:, k:, :k], inverse), matmul(inverse, whole[:, :k, k:])
+        updates = whole[:, k:, k:] - matmul(whole[:, k:, :k], upper)
+        factor.append(Front(lower, jnp.concatenate([inverse, -upper], axis=2)))
     return factor
 
 
 def transposed(factor: list[Front]) -> list[Front]:
     """The factor of Aᵀ."""
-    return [
-        own if own.upper is None else Front(own.inverse.mT, own.upper.mT, own.lower.mT)
-        for own in factor
-    ]
+    mirrored = []
+    for lower, solving in factor:
+        inverse, less_upper = jnp.split(solving, [lower.shape[2]], axis=2)
+        mirrored.append(Front(-less_upper.mT, jnp.concatenate([inverse.mT, -lower.mT], axis=2)))
+    return mirrored
 
 
-def _product(subscripts: str, matrices: Array, vectors: Array) -> Array:
-    return jnp.einsum(subscripts, matrices, vectors, precision="highest")
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("fij,fj->fi", matrices, vectors, precision="highest")
 
 
 def substitute(
     levels: tuple[Level, ...], factor: list[Front], rhs: Float[Array, " nodes"]
 ) -> Float[Array, " nodes"]:
     """A⁻¹ rhs: r_B -= lower r_I from the leaves up, and x_I = A_II⁻¹ r_I - upper x_B back down."""
-    x, partial = jnp.append(rhs, 0), []
-    for level, front in zip(levels, factor, strict=True):
-        inner = take(x, level.interior)
-        partial.append(_product("fij,fj->fi", front.inverse, inner))
-        if level is not levels[-1]:
-            x = _added(x, level.border, -_product("fbi,fi->fb", front.lower, inner))
-    x = _added(jnp.zeros_like(x), levels[-1].interior, partial[-1])
-    for level, front, inner in list(zip(levels, factor, partial, strict=True))[-2::-1]:
-        if front.upper is None:
-            inner -= _product("fbi,fb->fi", front.lower, take(x, level.border))
-        else:
-            inner -= _product("fib,fb->fi", front.upper, take(x, level.border))
-        x = _added(x, level.interior, inner)
+    x, pairs = jnp.append(rhs, 0), list(zip(levels, factor, strict=True))
+    for level, front in pairs[:-1]:
+        x = _added(x, level.border, -_times(front.lower, take(x, level.interior)))
+    for level, front in reversed(pairs):
+        solved = _times(front.solving, take(x, level.nodes))
+        x = x.at[level.interior].set(solved, mode="promise_in_bounds", wrap_negative_indices=False)
     return x[:-1]

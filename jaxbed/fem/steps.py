@@ -20,7 +20,7 @@ _GROWTH, _FIRST_STEPS = 0.25, 12
 # Times that are closer together than this share of the whole do not shorten the steps further.
 _FINEST = 1 / 4096
 # The lengths of a block to choose from, and the steps that take as long as a factorisation does.
-_LENGTHS, _FACTORISATION = range(8, 65), 4
+_LENGTHS, _FACTORISATION = range(8, 65), 10
 _STENCIL = 4
 
 

@@ -22,7 +22,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, as_finite, as_float, brief, is_concrete, to_device
-from .._base.blocks import in_lanes, run_by_run
+from .._base.blocks import run_by_run
 from .._base.callables import ByIdentity
 from .conditions import Condition, assemble_boundary
 from .diffusion import Solution, sized
@@ -255,9 +255,9 @@ def _forcing(
     )
 
 
-def _solver(transport: Transport, values: Array, is_symmetric: bool) -> Callable[[Array], Array]:
+def _solver(transport: Transport, values: Array) -> Callable[[Array], Array]:
     """`rhs -> x`, on one factorisation, and differentiated implicitly."""
-    factor = factorise(transport.levels, jax.lax.stop_gradient(values), is_symmetric)
+    factor = factorise(transport.levels, jax.lax.stop_gradient(values))
 
     def solve(factor: list[Front], product: Callable[[Array], Array], rhs: Array) -> Array:
         x = substitute(transport.levels, factor, rhs)
@@ -276,7 +276,7 @@ def _solver(transport: Transport, values: Array, is_symmetric: bool) -> Callable
 
 def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
     transport, free, cells = equation._transport, equation._transport.free, len(equation.mesh.cells)
-    dtype = in_lanes(inputs.coefficient).dtype
+    dtype = inputs.coefficient.dtype
     coefficient, storage, decay = (
         jnp.broadcast_to(own.astype(dtype), (cells,)) for own in inputs[:3]
     )
@@ -294,8 +294,8 @@ def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
     # Norms weigh each node by its area, so that a refined well does not rule them.
     areas = jnp.where(free, transport.load(jnp.ones((), dtype), None), 0)
 
-    def norm(vector: Array) -> Array:
-        return jnp.sqrt(jnp.sum(areas * jax.lax.stop_gradient(vector) ** 2))
+    def norms(*vectors: Array) -> Array:
+        return jnp.sqrt(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2 @ areas)
 
     @jax.checkpoint
     def block(carry: tuple[Array, Array], steps: Steps) -> tuple[tuple[Array, Array], _Checks]:
@@ -303,7 +303,7 @@ def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
         # Rows of order one keep any units within float32.
         scale = jax.lax.stop_gradient(jnp.max(mass[0] + _GAMMA * size * operator[0]))
         system = transport.with_fixed_nodes((mass + _GAMMA * size * operator) / scale)
-        solve = _solver(transport, system, velocity is None)
+        solve = _solver(transport, system)
 
         def rhs(u: Array, time: Array) -> Array:
             total = Rows(transport.columns, mass).times(u) + _GAMMA * size * forcing(time)
@@ -317,7 +317,9 @@ def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
             last = rhs(u + (1 - _GAMMA) * slope, end * (1 - 4 * jnp.finfo(end.dtype).eps))
             new = solve(last)
             # The two slopes differ by h² u″ (1/2 - γ), and u‴ is about u″² / u′.
-            bend, rise = norm(new - u - slope) / (0.5 - _GAMMA), norm(new - u)
+            bend, rise, change = norms(
+                (new - u - slope) / (0.5 - _GAMMA), new - u, new + fixed - initial
+            )
             error = (
                 _ERROR_CONSTANT
                 * age
@@ -328,7 +330,7 @@ def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
             values = values.at[outputs].add(
                 weights.astype(dtype)[:, None] * new[None], mode="promise_in_bounds"
             )
-            return (new, values, last), (error * jnp.any(weights != 0), norm(new + fixed - initial))
+            return (new, values, last), (error * jnp.any(weights != 0), change)
 
         numbers = jnp.arange(len(steps.ages), dtype=steps.sizes.dtype)
         rows = numbers, steps.ages.astype(dtype), steps.outputs, steps.weights
@@ -344,7 +346,7 @@ def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
     first = (initial - fixed) * jnp.where(free, 1, transport.on_nodes((1 - share) ** 2))
     (_, values), by_block = jax.lax.scan(block, (first, blank), equation._steps)
     checks = _Checks(*(part.max() for part in by_block))
-    least = _ROUNDINGS * jnp.finfo(dtype).eps * norm(initial) * equation._steps.ages.size
+    least = _ROUNDINGS * jnp.finfo(dtype).eps * norms(initial)[0] * equation._steps.ages.size
     converged = (checks.excess <= 1) & (checks.error <= _MOST_ERROR * checks.change + least)
     converged &= (coefficient.min() > 0) & (storage.min() > 0) & jnp.isfinite(checks.change)
     values = jnp.where((np.array(equation.times) > 0)[:, None], values + fixed[None], initial[None])

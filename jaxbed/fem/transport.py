@@ -80,7 +80,8 @@ class Transport(eqx.Module):
 
     def along(self, velocity: Float[Array, "cells 2"]) -> Float[Array, "cells 3"]:
         """v · ∇φ."""
-        return jnp.sum(self.gradients.astype(velocity.dtype) * velocity[:, None], axis=-1)
+        terms = self.gradients.astype(velocity.dtype) * velocity[:, None]
+        return terms[..., 0] + terms[..., 1]
 
     def stabilisation(self, coefficient: Array, velocity: Array) -> Stabilisation:
         """τ = ξ h / 2|v|, for the cell's length h along the flow and Pe = |v| h / a.
@@ -113,7 +114,8 @@ class Transport(eqx.Module):
         """What multiplies ∂u/∂t, and what multiplies u. All arguments are by cell."""
         gradients = self.gradients.astype(coefficient.dtype)
         weighed = jnp.broadcast_to(_MASS.astype(coefficient.dtype), (len(gradients), 3, 3))
-        flow = coefficient[:, None, None] * jnp.sum(gradients[:, :, None] * gradients[:, None], -1)
+        x, y = gradients[..., 0], gradients[..., 1]
+        flow = coefficient[:, None, None] * (x[..., None] * x[:, None] + y[..., None] * y[:, None])
         if velocity is not None:
             share, leaning = self.stabilisation(coefficient, velocity)
             lumping = (

@@ -2,6 +2,7 @@
 
 from .base import AbstractLikelihood, BadOutputs
 from .censored import Censored
+from .censored_series import CensoredSeries
 from .custom import Likelihood
 from .exponential_cov import ExponentialCov
 from .gaussian import GaussianNoise, only_gaussian
@@ -15,6 +16,7 @@ __all__ = [
     "Bernoulli",
     "Binomial",
     "Censored",
+    "CensoredSeries",
     "ExponentialCov",
     "GaussianNoise",
     "Likelihood",

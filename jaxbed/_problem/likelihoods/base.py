@@ -143,6 +143,11 @@ class AbstractLikelihood(eqx.Module):
         return False
 
     @property
+    def _is_exact(self) -> bool:
+        """Whether `_log_prob` is the density of what `_sample` draws, and not just near it."""
+        return True
+
+    @property
     def _has_information(self) -> bool:
         """Whether `_whiten`, `_residual` and `_working` can be had."""
         return True

@@ -82,6 +82,10 @@ class Beside(AbstractLikelihood):
         return self.first._pair_work(self.size) + 2.0 * self.added
 
     @property
+    def _is_exact(self) -> bool:
+        return self.first._is_exact
+
+    @property
     def _has_information(self) -> bool:
         return self.first._has_information
 

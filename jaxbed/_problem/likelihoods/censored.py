@@ -20,7 +20,7 @@ _NO_LIMIT = 1e6
 _NO_CHANCE = 100.0
 # In prior stds of its output, the softest that a limit is made for a proposal. A Gaussian prior
 # under that probit has about the mean and the spread that it has when cut off.
-_SOFTENING = 0.4
+SOFTENING = 0.4
 # A y within this share of a limit is the limit, rounded in another precision.
 _ROUNDING = 2e-7
 
@@ -47,8 +47,8 @@ class Censored(AbstractEntrywise):
             or (isinstance(noise, GaussianNoise) and noise.cov is None)
         ):
             raise ValueError(
-                "Censored takes GaussianNoise(std=...) or StudentNoise. Correlated noise has no "
-                "censored density in closed form: make its shared part a parameter of the model."
+                "Censored takes GaussianNoise(std=...) or StudentNoise. For errors that last in "
+                "time, use CensoredSeries. Or make their shared part a parameter of the model."
             )
         if low is None and high is None:
             raise ValueError("Censored needs a limit: low=, high= or both.")
@@ -124,7 +124,7 @@ class Censored(AbstractEntrywise):
         wide the rest is. So the edge is softened.
         """
         xp, scale = namespace(outputs), self.noise._scale(outputs)
-        softer = xp.maximum(scale, _SOFTENING * xp.linalg.norm(jacobian, axis=1))
+        softer = xp.maximum(scale, SOFTENING * xp.linalg.norm(jacobian, axis=1))
         for side, limit in self._limits(outputs):
             scale = xp.where(self._is_at(side, limit, y), softer, scale)
         score, curvature = self._standard_terms(y, outputs, scale)
@@ -149,8 +149,11 @@ class Censored(AbstractEntrywise):
         return self.noise._embedded(outputs)
 
     def _sample(self, random: Any, outputs: Any) -> Any:
-        xp, y = namespace(outputs), self.noise._sample(random, outputs)
-        for side, limit in self._limits(outputs):
+        return self._clipped(self.noise._sample(random, outputs))
+
+    def _clipped(self, y: Any) -> Any:
+        xp = namespace(y)
+        for side, limit in self._limits(y):
             y = xp.minimum(y, limit) if side > 0 else xp.maximum(y, limit)
         return y
 

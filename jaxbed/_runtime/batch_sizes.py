@@ -1,0 +1,36 @@
+"""How many runs of a model go into one batch."""
+
+from typing import NamedTuple
+
+from .._base.arrays import power_of_two_above, power_of_two_below
+from .._base.blocks import LANES_MARK, LOOP_MARK, block_numbers
+from .tracing import Footprint
+
+# A run holds about four arrays as large as its largest at once.
+_LIVE_ARRAYS = 4
+# However small a run is, it is given this share of a block, so that batches stay moderate.
+_LEAST_NUMBERS = 128
+# A direct solver is fastest with this many runs side by side, while its factors fit in 64 MB.
+_LANES, _LANE_NUMBERS = 32, 2**23
+# Runs that follow one another in a batch share its memory, which is dear to allocate.
+_LOOPED = 16
+
+
+class BatchSizes(NamedTuple):
+    runs: int
+    # The runs that fit into a block, and the fewest Jacobians that are worth a batch.
+    fitting: int
+    fewest_jacobians: int
+
+    @staticmethod
+    def of(footprint: Footprint) -> "BatchSizes":
+        numbers = _LIVE_ARRAYS * max(footprint.largest_array, _LEAST_NUMBERS)
+        fitting = power_of_two_below(block_numbers() / numbers)
+        affordable = power_of_two_below(_LANE_NUMBERS / footprint.largest_array)
+        if LOOP_MARK in footprint.marks:
+            return BatchSizes(max(fitting, min(_LOOPED, affordable)), fitting, 1)
+        lanes = min(_LANES, affordable) if LANES_MARK in footprint.marks else 1
+        return BatchSizes(max(fitting, lanes), fitting, max(lanes // 2, 1))
+
+    def jacobians(self, passes: int) -> int:
+        return max(self.fitting // power_of_two_above(passes), self.fewest_jacobians)
