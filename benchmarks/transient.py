@@ -15,7 +15,7 @@ from benchmarks.measure import race, table
 from benchmarks.solves import batch_of
 from jaxbed import fem
 
-_RUNS, _PEER_RUNS, _END = 64, 4, 0.1
+_RUNS, _PEER_RUNS, _END = 64, 8, 0.1
 _TUNED = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 _PEERS = {"SuperLU": {}, "SuperLU, symmetric": _TUNED}
 
@@ -70,7 +70,7 @@ def run():
     found = works["ours", 50]()[0]
     for name in _PEERS:
         np.testing.assert_allclose(found, works[name, 50]()[0], atol=5e-3 * found.max())
-    times = race(works, 1)
+    times = race(works, 3)
     for steps, equation in equations.items():
         ours = times["ours", steps] / _RUNS
         rows.append(

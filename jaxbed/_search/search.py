@@ -51,7 +51,9 @@ _LEAST_BUDGET = 2000
 _LOOSER = 5
 # A run of this work takes a millisecond or more, and comparing finalists far longer than finding
 # them. The mixture has fitted its own nodes, so it may prefer its own design by this share.
-_COSTLY_WORK, _NO_FAULT = 1e7, 0.03
+_COSTLY_WORK, _NO_FAULT = 3e6, 0.03
+# If it does find fault, the comparison gets this many of such runs, which show any clear lead.
+_COSTLY_COMPARISON = 9000
 
 _RISING = (
     "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
@@ -310,23 +312,21 @@ class Search:
         budget = min(max(self.budget // 4, 1024), self._spare_runs)
         if len(rivals) == 1 or budget < 4 * SMALL_BATCH * self.criteria.model.cost(len(rivals)):
             return rivals[-1]
-        if not len(self.given) and self._is_not_worth_comparing(rivals):
-            return rivals[-1]
+        if self._is_costly and not len(self.given):
+            best, last = rivals[0][0].score(np.array([rivals[0][1].best, rivals[-1][1].best]))
+            if last >= (1 - _NO_FAULT) * best:
+                return rivals[-1]
+            budget = min(budget, _COSTLY_COMPARISON)
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
         is_behind = self._is_behind([found.best for _, found in rivals], int(budget))
         return rivals[np.flatnonzero(~is_behind)[-1]]
 
-    def _is_not_worth_comparing(self, rivals: list[tuple[Explorer, Found]]) -> bool:
-        """Whether runs are costly, and the mixture finds no fault with the last rival."""
-        model, (mixture, first) = self.criteria.model, rivals[0]
-        if (
-            self.is_variance
-            or not isinstance(model.forward, FieldModel)
-            or model.work < _COSTLY_WORK
-        ):
-            return False
-        best, last = mixture.score(np.array([first.best, rivals[-1][1].best]))
-        return bool(last >= (1 - _NO_FAULT) * best)
+    @property
+    def _is_costly(self) -> bool:
+        """Whether comparing the gains of finalists would take far longer than finding them."""
+        model = self.criteria.model
+        is_solved_once = isinstance(model.forward, FieldModel)
+        return is_solved_once and model.work >= _COSTLY_WORK and not self.is_variance
 
     def _is_behind(self, points: list[Host], budget: int) -> Host:
         """Only a clear lead matters here, so this has a looser tolerance."""

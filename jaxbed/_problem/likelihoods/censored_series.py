@@ -76,8 +76,10 @@ class CensoredSeries(AbstractLikelihood):
         readings = Reading(outputs, lasting, independent, like(self.correlation, outputs))
         if y is None:
             return readings
-        sides = [side * self.alone._is_at(side, limit, y) for side, limit in self.alone._limits(y)]
-        return readings._replace(side=sum(sides).astype(outputs.dtype), y=y)
+        sides: Any = [
+            side * self.alone._is_at(side, limit, y) for side, limit in self.alone._limits(y)
+        ]
+        return readings._replace(side=sum(sides[1:], sides[0]).astype(outputs.dtype), y=y)
 
     def _log_prob(self, y: Any, outputs: Any) -> Any:
         return innovations(self._readings(outputs, y))[0].sum(axis=-1)
