@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from .._base.arrays import power_of_two_below
 from .._problem.likelihoods import AbstractLikelihood
+from .._runtime.model import Model
 
 # Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
 # show that its shape is wrong.
@@ -17,8 +18,9 @@ CONSTANT_DRAWS = 32
 _MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 3, 2**14, 16
 # The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
 _PILOT_DRAWS = 8
-# With fewer, all the draws of a datum may lie beyond a limit of detection.
-_DRAWS_FOR_HEAVY_TAILS = 128
+# With fewer, all the draws of a datum may lie beyond a limit of detection. That only widens the
+# bounds, so a costly model tries fewer first.
+_DRAWS_FOR_HEAVY_TAILS, _FEWER_DRAWS = 128, 32
 # In more dimensions than this, some direction is poorly seen however many outputs there are.
 _FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
@@ -70,19 +72,24 @@ def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
 
 
 def first_efforts(
-    dim: int, outputs: int, has_derivatives: bool, has_target: bool, likelihood: AbstractLikelihood
+    model: Model,
+    outputs: int,
+    has_derivatives: bool,
+    has_target: bool,
+    likelihood: AbstractLikelihood,
 ) -> list[Effort]:
     """The best first, then what a smaller budget allows.
 
     A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. Draws
     from the prior serve only for a target: otherwise the mixture does the same for less.
     """
-    efforts = []
+    efforts, dim = [], model.prior.dim
     if has_derivatives and likelihood._has_scale:
         efforts.append(_for_a_noise_level(dim, has_target))
     has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
     if has_derivatives and likelihood._has_heavy_tails:
-        efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, _DRAWS_FOR_HEAVY_TAILS))
+        draws = _FEWER_DRAWS if model.is_costly else _DRAWS_FOR_HEAVY_TAILS
+        efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, draws))
     if has_derivatives:
         efforts.append(Effort(1, 1, 2) if has_ridge else Effort(1, 0, 8))
     if has_target:

@@ -107,7 +107,7 @@ class ImportanceWay(AbstractWay):
         dim, has_target = experiment.model.prior.dim, experiment.target is not None
         if self.effort is None or self.gains is None:
             efforts = first_efforts(
-                dim,
+                experiment.model,
                 experiment.size,
                 self.jacobian_runs > 0,
                 has_target,

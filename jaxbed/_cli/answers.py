@@ -49,7 +49,7 @@ class Answers(NamedTuple):
 def answers_for(
     study: Study, problem: Problem, design: Any, estimate: Estimate, seed: int
 ) -> Answers:
-    options = study.spec.estimate.given("rtol", "atol", "target")
+    options = study.budget | study.spec.estimate.given("rtol", "atol", "target")
     if rtol := options.pop("std_rtol", None):
         options["rtol"] = rtol
     if not (forecasts := study.spec.forecasts):

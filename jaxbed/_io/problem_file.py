@@ -29,6 +29,9 @@ from .meshes import conditions_of, mesh_file, mesh_of
 from .spaces import fixed_of, is_searched, listed, space_of
 from .user_code import import_file, problem_in
 
+# A solve in time takes milliseconds. So many end within minutes, with a warning if they do not do.
+_RUNS_IN_TIME = 40_000
+
 
 @dataclasses.dataclass
 class Study:
@@ -313,9 +316,14 @@ class Study:
             return [spec.name for spec in self.spec.forecasts]
         return [name for name in target or () if isinstance(name, str)]
 
+    @property
+    def budget(self) -> dict[str, Any]:
+        """The default of each estimate, where that is not the library's."""
+        return {"max_evaluations": _RUNS_IN_TIME} if self.is_in_time else {}
+
     def estimate_options(self) -> dict[str, Any]:
         """Every forecast is checked here, before anything is spent on a search."""
-        options = self.spec.estimate.given("std_rtol")
+        options = self.budget | self.spec.estimate.given("std_rtol")
         if self.forecasts is None and not self.target_names:
             return options
         with self._naming_the_file():

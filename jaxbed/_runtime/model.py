@@ -47,6 +47,8 @@ from .tracing import Program, Traced, trace
 REACH = 5.0
 # A model is cheap if a million runs take under a minute.
 CHEAP_WORK = 5e4
+# It is costly if ten thousand take about as long.
+_COSTLY_WORK = 3e6
 # Threads pay for batches of about half a millisecond or more.
 _THREAD_WORK = 5e5
 # The most designs in one stack, and the most outputs of them all.
@@ -144,6 +146,10 @@ class Model:
     def is_cheap_at_any_design(self) -> bool:
         """Whether runs are cheap, and are not solves that ought to be kept."""
         return self.work <= CHEAP_WORK and not isinstance(self.forward, FieldModel)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.work >= _COSTLY_WORK
 
     @property
     def may_have_derivatives(self) -> bool:

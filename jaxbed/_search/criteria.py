@@ -40,6 +40,9 @@ from .._runtime.tracing import trace_noise
 from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussian_bound, value_at
 
 SEARCH_NODES = Sobol(512)
+# Where one pair of a datum and a node takes this much work, a search on those would take many
+# minutes. It gets fewer, and so turns to the stand-ins at a lower gain.
+_DEAR_PAIR, _FEW_NODES = 100.0, Sobol(128)
 # The mixture ranks designs alone while it stays this many nats under its ceiling.
 HEADROOM = 2.5
 # A posterior's moments need more nodes than its density does: so many nats more.
@@ -99,6 +102,11 @@ class Criteria:
         self._solved: dict[tuple[str, int, int], Any] = {}
         self._check_memory()
         self._set_noise(problem.noise, design)
+        if nodes is SEARCH_NODES and not self._support and self._has_dear_pairs(design):
+            self.nodes, self.count = _FEW_NODES, _FEW_NODES.n
+
+    def _has_dear_pairs(self, design: Any) -> bool:
+        return self.noise.at(design)._pair_work(self.outputs) > _DEAR_PAIR
 
     def _check_memory(self) -> None:
         """For a model that states how much of its solutions may be held."""

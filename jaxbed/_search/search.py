@@ -49,11 +49,9 @@ _DESIGNS_FOR_EACH_START = 60
 _LEAST_BUDGET = 2000
 # A figure that is only context gets so many times the tolerance.
 _LOOSER = 5
-# A run of this work takes a millisecond or more, and comparing finalists far longer than finding
-# them. The mixture has fitted its own nodes, so it may prefer its own design by this share.
-_COSTLY_WORK, _NO_FAULT = 3e6, 0.03
-# If it does find fault, the comparison gets this many of such runs, which show any clear lead.
-_COSTLY_COMPARISON = 9000
+# For a costly model, finalists are compared only if the mixture prefers its own design by this
+# share; it has fitted its own nodes. They then get so many runs, which show any clear lead.
+_NO_FAULT, _COSTLY_COMPARISON = 0.03, 9000
 
 _RISING = (
     "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
@@ -325,8 +323,7 @@ class Search:
     def _is_costly(self) -> bool:
         """Whether comparing the gains of finalists would take far longer than finding them."""
         model = self.criteria.model
-        is_solved_once = isinstance(model.forward, FieldModel)
-        return is_solved_once and model.work >= _COSTLY_WORK and not self.is_variance
+        return isinstance(model.forward, FieldModel) and model.is_costly and not self.is_variance
 
     def _is_behind(self, points: list[Host], budget: int) -> Host:
         """Only a clear lead matters here, so this has a looser tolerance."""

@@ -119,9 +119,7 @@ class ImportanceSpreadWay(AbstractSpreadWay):
     def _first_effort(self, goal: float) -> Effort:
         experiment, split = self.experiment, self.experiment.split
         assert split is not None
-        effort = first_efforts(
-            experiment.model.prior.dim, split.size, True, False, split.likelihood
-        )[0]
+        effort = first_efforts(experiment.model, split.size, True, False, split.likelihood)[0]
         draws = _FEWEST_DRAWS * math.ceil(1 / (2 * _GAP_SHARE * goal * _FEWEST_DRAWS))
         is_chord = effort.ridge_steps == 1 and split.likelihood._is_additive
         return effort._replace(draws=max(draws, effort.draws), copies=1, is_chord=is_chord)
