@@ -32,9 +32,10 @@ def test_a_matrix_and_its_transpose_are_solved(name, monkeypatch):
     mesh, rng = MESHES[name](), np.random.default_rng(0)
     transport = fem.Transient(mesh, {}, [1.0])._transport
     cells, nodes = len(mesh.cells), len(mesh.points)
-    mass, operator = transport.matrices(
-        *np.exp(2 * rng.normal(size=(3, cells))), np.tile([0.3, 0.1], (cells, 1))
-    )
+    coefficient, storage, decay = np.exp(2 * rng.normal(size=(3, cells)))
+    velocity = np.tile([0.3, 0.1], (cells, 1))
+    leaning = transport.stabilisation(coefficient, velocity, True)
+    mass, operator = transport.matrices(coefficient, storage, decay, velocity, leaning)
     values = np.array(mass + operator)
     values /= values[0].max()
     dense, rhs = np.zeros((nodes, nodes)), rng.normal(size=nodes)

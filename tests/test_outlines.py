@@ -55,11 +55,20 @@ def test_geojson_with_a_named_line(tmp_path):
     assert (mesh.areas.sum(), length(mesh, "Río")) == pytest.approx((450_000, 200))
 
 
+def test_a_name_in_a_legacy_code_page_gets_a_warning(tmp_path):
+    (path := tmp_path / "site.geojson").write_bytes(
+        geojson(SITE).encode().replace(b"\\u00ed", b"\xed")
+    )
+    with pytest.warns(UserWarning, match="not UTF-8.*Río"):
+        assert "Río" in fem.triangulate(path, 300).boundaries
+
+
 def test_outlines_that_are_refused(tmp_path):
     degrees = (SITE - SITE[0]) / 1e5 + np.array([4.3, 51.8])
     for outline, options, message in [
         (SITE[[0, 2, 1, 3]], {}, "crosses"),
         (degrees, {}, "longitudes and latitudes.*Project it"),
+        (degrees + np.array([30, 85]), {}, "longitudes and latitudes"),  # latitude first
         (geojson(degrees), {}, "longitudes and latitudes.*Project it"),
         (geojson(SITE, crs={"properties": {"name": "EPSG:4326"}}), {}, "longitudes"),
         (geojson(SITE)[:-9], {}, "cut short"),

@@ -93,6 +93,15 @@ def test_a_closed_eddy_keeps_its_mass_at_a_high_peclet_number():
     assert after == pytest.approx(before, rel=1e-10)
 
 
+def test_an_inflow_without_a_condition_keeps_its_value():
+    """The gradient across it is zero, so u = t comes in, and flushes the rest out many times."""
+    mesh = fem.Mesh(*scattered_square(41))
+    solve = fem.Transient(mesh, {}, [1.0]).solve
+    for velocity in ([30.0, 9.0], [30.0, 0.0], [10.0, -1.0]):
+        values = solve(1e-6, 1.0, velocity=velocity, initial=mesh.points[:, 0]).values
+        assert values.min() > 0.99 and values.max() < (1.1 if velocity[1] == 0 else 2.01)
+
+
 def test_gradients_in_both_modes_agree_with_differences():
     mesh, rng = fem.Mesh(*scattered_square(6)), np.random.default_rng(0)
     cells, nodes = len(mesh.cells), len(mesh.points)

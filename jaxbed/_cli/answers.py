@@ -43,7 +43,9 @@ class Answers(NamedTuple):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.left.warnings if self.left and self.units else ()
+        """A file has its own name for this tolerance."""
+        own = self.left.warnings if self.left and self.units else ()
+        return tuple(text.replace("loosen rtol", "loosen std_rtol in [estimate]") for text in own)
 
 
 def answers_for(

@@ -92,8 +92,7 @@ class Pages:
                 if curve
                 else time_report.by_count(study, self.criteria, sensors)
             )
-        # Such a constraint says nothing of other layouts of the sensors, or may forbid the even
-        # one.
+        # Such a constraint says nothing of other layouts of the sensors, or may forbid an even one.
         is_tied = (study.spec.wells or study.is_in_time) and study.constraint
         if sensors is None or (len(sensors) > len(study.fixed) and not is_tied):
             parts.append(self._baselines(design if sensors is None else sensors))

@@ -17,7 +17,7 @@ from .._search.survey import stages_of
 from ..models.in_time import Input
 from ..plot import sensors as draw_sensors
 from ..plot.canvas import INK, as_png, literal, panels
-from ..plot.in_time import reading_range, snapshots
+from ..plot.in_time import reading_range, short_time, snapshots
 from ..plot.report import Part
 
 # So many panels fit in a row, and so many sensors are drawn. The table has all.
@@ -33,7 +33,7 @@ def fields_at(study: Study, states: Host, points: Host) -> dict[str, Host]:
     """The solution at the time when it is least known, and the logarithm of each random field."""
     solve = study.solve
     k = states.var(axis=0).mean(axis=1).argmax()
-    fields = {f"the {quantity(study)} at time {solve.equation.times[k]:.4g}": states[:, k]}
+    fields = {f"the {quantity(study)} at time {short_time(solve.equation.times[k])}": states[:, k]}
     names = {"coefficient": "transmissivity", "storage": "storage", "initial": "initial field"}
     for attribute, name in names.items():
         if isinstance(one := getattr(solve, attribute, None), Input) and one.field is not None:
@@ -100,11 +100,15 @@ def by_count(study: Study, criteria: Criteria, sensors: Host) -> list[Part]:
     columns["EIG, nats"] = np.array([value_at(criteria.get(LINEARISED), part) for part in parts])
     for ax, (name, column) in zip(axes, columns.items(), strict=True):
         ax.plot(counts, column, "o-", color=INK)
-        ax.set(title=literal(name, 44), xlabel="sensors", xticks=counts, ylim=(0, None))
+        ax.set(
+            title=literal(name, 44),
+            xlabel="sensors",
+            xticks=counts,
+            ylim=(0, 1.08 * column.max() or 1),
+        )
         ax.title.set_fontsize(10)
     text = (
         "The sensors join one at a time, the most useful first. This is a guide from the "
-        "linearised "
-        "model, which may be hopeful; --curve gives the figures with intervals, and takes longer."
+        "linearised model, which may be hopeful. The flag --curve gives figures with intervals."
     )
     return [Part("How many sensors?", text, as_png(figure))]

@@ -12,6 +12,7 @@ from .._problem.forecast import AbstractOfBoth, Forecast
 from .._search.spaces.regions import as_shape
 from ..fem.functionals import BoundaryFlux, mean_weights
 from . import schema
+from .parsing import suggest
 
 if TYPE_CHECKING:
     from .problem_file import Study
@@ -81,9 +82,9 @@ def _part(study: "Study", spec: schema.ForecastSpec) -> Callable[[Array, Any], A
     shape = shapely.Point(spec.at) if spec.region is None else as_shape(spec.region, "region")
     nodal, by_cell = map(to_device, mean_weights(study.mesh, shape))
     if (spec.time is not None) != (study.is_in_time and spec.kind == "solution"):
-        raise ValueError(
-            "a solution that changes in time needs a `time`, and nothing else has one."
-        )
+        if spec.time is None:
+            raise ValueError("the solution changes in time. Say when, with `time`.")
+        raise ValueError("this does not change in time. Remove `time`.")
     if spec.kind == "solution":
         return _OfSolution(nodal, (solve.equation.times.index(spec.time),) if spec.time else ())
     assert coefficient is not None
@@ -96,7 +97,7 @@ def forecast_of(study: "Study", names: Sequence[str], needs_resolution: bool) ->
         raise ValueError("two forecasts have one name. Give each its own.")
     for name in names:
         if name not in known:
-            hint = schema.suggest(name, list(known)) if known else "List it under [[forecasts]]."
+            hint = suggest(name, list(known)) if known else "List it under [[forecasts]]."
             raise ValueError(f"the target {name!r} is no forecast. {hint}")
         if needs_resolution and known[name].resolution is None:
             raise ValueError(

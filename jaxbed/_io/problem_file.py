@@ -26,6 +26,7 @@ from .distributions import likelihood_of, prior_of
 from .forecasts import forecast_of
 from .in_time import field_of, problem_in_time
 from .meshes import conditions_of, mesh_file, mesh_of
+from .parsing import parse
 from .spaces import fixed_of, is_searched, listed, space_of
 from .user_code import import_file, problem_in
 
@@ -44,7 +45,7 @@ class Study:
 
     @classmethod
     def read(cls, path: Path) -> "Study":
-        spec, text = schema.parse(path)
+        spec, text = parse(path)
         if spec.wells and not isinstance(spec.model, schema.Elliptic):
             raise ValueError(f'{path}: [wells] needs [model] kind = "elliptic".')
         if spec.wells and spec.forecasts:

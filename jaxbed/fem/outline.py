@@ -133,7 +133,7 @@ def _refuse_degrees(ring: Host, size: float) -> None:
     """A site in degrees is tiny beside its coordinates, or beside a cell size in metres."""
     extent, (x, y) = np.ptp(ring, axis=0).max(), np.abs(ring).max(axis=0)
     is_tiny = size > 2 * extent or (extent < 1 and max(x, y) > 10 * extent)
-    if x <= 360 and y <= 90 and is_tiny:
+    if max(x, y) <= 360 and min(x, y) <= 90 and is_tiny:
         raise ValueError(
             f"The outline, near {brief(ring[0])} and {extent:.2g} across, seems to be longitudes "
             "and latitudes, in which lengths are distorted. Project it to metres, as with `ogr2ogr "
@@ -152,7 +152,7 @@ def _check_size(shape: Any, extent: float, size: float, finest: float) -> None:
         raise ValueError(
             f"The outline is {extent:.3g} across, and has or is asked for detail as fine as "
             f"{min(finest, shape.minimum_clearance):.2g}. Keep sizes, and gaps between its "
-            f"vertices and edges, above a millionth of that."
+            "vertices and edges, above a millionth of that."
         )
 
 

@@ -1,25 +1,13 @@
-"""Diffusion, advection and decay in time.
+"""Diffusion, advection and decay in time: the arguments, and their errors. `stepping` solves."""
 
-With M u' + A u = f, and γ = 1 - 1/√2, a step of size h is
-
-    (M + γ h A) U  = M u + γ h f(t + γ h),
-    (M + γ h A) u⁺ = M (u + (1 - γ) / γ (U - u)) + γ h f(t + h).
-
-This is second order, damps what is stiff to zero, and has one matrix for both stages (Alexander,
-"Diagonally implicit Runge-Kutta methods for stiff O.D.E.'s").
-"""
-
-import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from .._base.arrays import Host, as_finite, as_float, brief, is_concrete, to_device
 from .._base.blocks import run_by_run
@@ -28,45 +16,15 @@ from .conditions import Condition, assemble_boundary
 from .diffusion import Solution, sized
 from .elimination import MAX_NODES
 from .mesh import Mesh
-from .multifrontal import Front, factorise, substitute, transposed
-from .rows import Rows
+from .stepping import MOST_ERROR, Checks, Discretisation, Inputs, march
 from .steps import Steps, plan_steps
 from .transport import Transport
 
-_GAMMA = 1 - math.sqrt(0.5)
 # Unless told otherwise no step is longer than this share of the last time, since the steps are
 # chosen before the velocity is known.
 _LONGEST = 1 / 64
 # A solution may hold this many numbers: 1 GB in float64.
 MAX_VALUES = 2**27
-# The residual of a sound factorisation stays under this many roundings of the matrix's product.
-_ROUNDINGS = 1000
-# A step errs by this times h³ u‴. A solve fails if such errors, had they been made at every step
-# since the last break, would exceed this share of how far the solution moves.
-_ERROR_CONSTANT, _MOST_ERROR = 0.0404, 0.2
-
-
-class Inputs(NamedTuple):
-    """The arguments of `solve`, by cell where they can be."""
-
-    coefficient: Array
-    storage: Array
-    decay: Array
-    velocity: Array | None
-    initial: Array
-    source: Any
-    load: Any
-    # What leaves each node in proportion to its value, as where clean water flows in.
-    dilution: Any = 0.0
-
-
-class _Checks(NamedTuple):
-    # The worst relative residual, and the worst in units of what rounding allows.
-    residual: Array
-    excess: Array
-    # The greatest norms of the error in time, and of the change from the initial field.
-    error: Array
-    change: Array
 
 
 class Transient(ByIdentity):
@@ -180,20 +138,13 @@ class Transient(ByIdentity):
                 f"{cells} cells."
             )
         fields = {
-            name: own if own is None or callable(own) else self._field(own, name)
+            name: own if own is None or callable(own) else self._transport.checked(own, name)
             for name in ("initial", "source", "load")
             for own in [getattr(inputs, name)]
         }
         return inputs._replace(velocity=velocity, **by_cell, **fields)
 
-    def _field(self, value: Any, name: str) -> Array:
-        nodes, cells = len(self.mesh.points), len(self.mesh.cells)
-        wanted, sizes = f"one for each of {nodes} nodes", [nodes]
-        if name != "load":
-            wanted, sizes = f"{wanted} or of {cells} cells", [nodes, cells]
-        return sized(value, name, wanted + ", or a function of time" * (name != "initial"), *sizes)
-
-    def _failure(self, inputs: Inputs, checks: _Checks) -> ValueError:
+    def _failure(self, inputs: Inputs, checks: Checks) -> ValueError:
         for name in ("coefficient", "storage"):
             values = np.broadcast_to(getattr(inputs, name), len(self.mesh.cells))
             if (bad := np.flatnonzero(~((values > 0) & np.isfinite(values)))).size:
@@ -213,7 +164,7 @@ class Transient(ByIdentity):
                 "float64, and check that no negative decay or converging flow outweighs the "
                 "storage."
             )
-        more = 2 * math.sqrt(checks.error / checks.change / _MOST_ERROR)
+        more = 2 * math.sqrt(checks.error / checks.change / MOST_ERROR)
         return ValueError(
             "The solution changes too fast for the steps in time. List any jumps of the load as "
             f"breaks, or make the steps shorter with refine={math.ceil(more)} or max_step."
@@ -236,142 +187,15 @@ def as_times(times: Any) -> Host:
     return times
 
 
-def _forcing(
-    equation: Transient, inputs: Inputs, operator: Rows, leaning: Any
-) -> Callable[[Array], Array]:
-    """f for the unknowns, which are u less its given boundary values."""
-    transport, dtype = equation._transport, operator.values.dtype
-    fixed, boundary_load = (part.astype(dtype) for part in equation._boundary)
-
-    def assembled(name: str, value: Any) -> Array:
-        value = equation._field(value, name).astype(dtype)
-        return transport.load(value, leaning) if name == "source" else value
-
-    given = {name: own for name in ("source", "load") if (own := getattr(inputs, name)) is not None}
-    constant = boundary_load - operator.times(fixed)
-    constant += sum(assembled(name, own) for name, own in given.items() if not callable(own))
-    return lambda time: (
-        constant + sum(assembled(name, own(time)) for name, own in given.items() if callable(own))
+def _each_run(equation: Transient, inputs: Inputs) -> tuple[Solution, Checks]:
+    parts = Discretisation(
+        equation._transport, equation._steps, equation.times, *equation._boundary
     )
+    arrays, rest = eqx.partition((parts, inputs), eqx.is_array)
+    return run_by_run(lambda arrays: march(*eqx.combine(arrays, rest)), arrays)
 
 
-def _solver(transport: Transport, values: Array) -> Callable[[Array], Array]:
-    """`rhs -> x`, on one factorisation, and differentiated implicitly."""
-    factor = factorise(transport.levels, jax.lax.stop_gradient(values))
-
-    def solve(factor: list[Front], product: Callable[[Array], Array], rhs: Array) -> Array:
-        x = substitute(transport.levels, factor, rhs)
-        if x.dtype == jnp.float64:
-            return x
-        # A factor in float32 loses digits to the condition number, which one iteration wins back.
-        return x + substitute(transport.levels, factor, rhs - product(x))
-
-    return lambda rhs: jax.lax.custom_linear_solve(
-        Rows(transport.columns, values).times,
-        rhs,
-        functools.partial(solve, factor),
-        functools.partial(solve, transposed(factor)),
-    )
-
-
-def _solve(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
-    transport, free, cells = equation._transport, equation._transport.free, len(equation.mesh.cells)
-    dtype = inputs.coefficient.dtype
-    coefficient, storage, decay = (
-        jnp.broadcast_to(own.astype(dtype), (cells,)) for own in inputs[:3]
-    )
-    velocity, leaning, share = None, None, jnp.zeros((), dtype)
-    if inputs.velocity is not None:
-        velocity = jnp.broadcast_to(inputs.velocity.astype(dtype), (cells, 2))
-        share, leaning = transport.stabilisation(coefficient, velocity)
-    mass, operator = transport.matrices(coefficient, storage, decay, velocity)
-    operator = operator.at[0].add(inputs.dilution)
-    forcing = _forcing(equation, inputs, Rows(transport.columns, operator), leaning)
-    fixed, initial = (
-        equation._boundary[0].astype(dtype),
-        transport.on_nodes(inputs.initial.astype(dtype)),
-    )
-    # Norms weigh each node by its area, so that a refined well does not rule them.
-    areas = jnp.where(free, transport.load(jnp.ones((), dtype), None), 0)
-
-    def norms(*vectors: Array) -> Array:
-        return jnp.sqrt(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2 @ areas)
-
-    @jax.checkpoint
-    def block(carry: tuple[Array, Array], steps: Steps) -> tuple[tuple[Array, Array], _Checks]:
-        size = steps.sizes.astype(dtype)
-        # Rows of order one keep any units within float32.
-        scale = jax.lax.stop_gradient(jnp.max(mass[0] + _GAMMA * size * operator[0]))
-        system = transport.with_fixed_nodes((mass + _GAMMA * size * operator) / scale)
-        solve = _solver(transport, system)
-
-        def rhs(u: Array, time: Array) -> Array:
-            total = Rows(transport.columns, mass).times(u) + _GAMMA * size * forcing(time)
-            return jnp.where(free, total, 0) / scale
-
-        def step(carry: tuple[Array, Array, Array], own: Any) -> tuple[Any, tuple[Array, Array]]:
-            (u, values, _), (number, age, outputs, weights) = carry, own
-            begin, end = (steps.starts + (number + k) * steps.sizes for k in range(2))
-            slope = (solve(rhs(u, begin + _GAMMA * steps.sizes)) - u) / _GAMMA
-            # Just before the end, so that a load which jumps there has its old value.
-            last = rhs(u + (1 - _GAMMA) * slope, end * (1 - 4 * jnp.finfo(end.dtype).eps))
-            new = solve(last)
-            # The two slopes differ by h² u″ (1/2 - γ), and u‴ is about u″² / u′.
-            bend, rise, change = norms(
-                (new - u - slope) / (0.5 - _GAMMA), new - u, new + fixed - initial
-            )
-            error = (
-                _ERROR_CONSTANT
-                * age
-                / size
-                * bend**2
-                / jnp.where(rise > 0, jnp.maximum(rise, bend), 1)
-            )
-            values = values.at[outputs].add(
-                weights.astype(dtype)[:, None] * new[None], mode="promise_in_bounds"
-            )
-            return (new, values, last), (error * jnp.any(weights != 0), change)
-
-        numbers = jnp.arange(len(steps.ages), dtype=steps.sizes.dtype)
-        rows = numbers, steps.ages.astype(dtype), steps.outputs, steps.weights
-        (u, values, last), (errors, changes) = jax.lax.scan(
-            jax.checkpoint(step, prevent_cse=False), (*carry, jnp.zeros_like(carry[0])), rows
-        )
-        residual, excess = _residual(Rows(transport.columns, system), u, last)
-        return (u, values), _Checks(residual, excess, errors.max(), changes.max())
-
-    blank = jnp.zeros((len(equation.times), len(free)), dtype)
-    # The first step takes the jump to a given boundary value through the mass matrix, so that a
-    # front starts in the right place. Where advection dominates that would oscillate.
-    first = (initial - fixed) * jnp.where(free, 1, transport.on_nodes((1 - share) ** 2))
-    (_, values), by_block = jax.lax.scan(block, (first, blank), equation._steps)
-    checks = _Checks(*(part.max() for part in by_block))
-    least = _ROUNDINGS * jnp.finfo(dtype).eps * norms(initial)[0] * equation._steps.ages.size
-    converged = (checks.excess <= 1) & (checks.error <= _MOST_ERROR * checks.change + least)
-    converged &= (coefficient.min() > 0) & (storage.min() > 0) & jnp.isfinite(checks.change)
-    values = jnp.where((np.array(equation.times) > 0)[:, None], values + fixed[None], initial[None])
-    steps = jnp.asarray(equation._steps.ages.size, jnp.int32)
-    return Solution(
-        values * jnp.where(converged, 1, jnp.nan), steps, checks.residual, converged
-    ), checks
-
-
-def _residual(system: Rows, x: Float[Array, " nodes"], rhs: Array) -> tuple[Array, Array]:
-    system, x, rhs = jax.lax.stop_gradient((system, x, rhs))
-    left, tiny = (
-        jnp.abs(rhs - system.times(x)).max(),
-        jnp.finfo(x.dtype).tiny / jnp.finfo(x.dtype).eps,
-    )
-    allowed = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(system.values[0] * x).max()
-    return left / (jnp.abs(rhs).max() + tiny), left / (allowed + tiny)
-
-
-def _each_run(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
-    arrays, rest = eqx.partition((equation, inputs), eqx.is_array)
-    return run_by_run(lambda arrays: _solve(*eqx.combine(arrays, rest)), arrays)
-
-
-def _compiled_anew(equation: Transient, inputs: Inputs) -> tuple[Solution, _Checks]:
+def _compiled_anew(equation: Transient, inputs: Inputs) -> tuple[Solution, Checks]:
     arrays, rest = eqx.partition((equation, inputs), eqx.is_array)
     return jax.jit(lambda arrays: _each_run(*eqx.combine(arrays, rest)))(arrays)
 

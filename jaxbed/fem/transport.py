@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import to_device
 from .conditions import Boundary
+from .diffusion import sized
 from .fronts import Level, plan_fronts
 from .mesh import Mesh
 from .rows import slots, spread, take
@@ -29,12 +30,16 @@ _ONSET = 6.0
 # This share of the mass matrix is lumped with it, which takes the dip ahead of a sharp front from
 # 13% to under 5%, and raises the hump behind it from 6% to 13%.
 _LUMPING = 0.35
+# A node is an inflow once about this share of the flow past it comes from outside.
+_OPEN = 0.25
 
 
 class Stabilisation(NamedTuple):
     share: Float[Array, " cells"]
     # τ v · ∇φ.
     leaning: Float[Array, "cells 3"]
+    # What is added to the coefficient in its place, at an open inflow.
+    diffusion: Float[Array, " cells"]
 
 
 class Transport(eqx.Module):
@@ -48,6 +53,7 @@ class Transport(eqx.Module):
     areas: Float[Array, " cells"]
     robin: Float[Array, "width nodes"]
     free: Bool[Array, " nodes"]
+    is_on_outline: Bool[Array, " nodes"]
     levels: tuple[Level, ...]
 
     def __init__(self, mesh: Mesh, boundary: Boundary) -> None:
@@ -73,28 +79,51 @@ class Transport(eqx.Module):
             spread(np.append(diagonal, across), *where),
             to_device(~boundary.fixed),
         )
+        self.is_on_outline = to_device(np.isin(own, mesh._outline))
         is_coupled = (start == end) | ~(boundary.fixed[start] | boundary.fixed[end])
         present = np.asarray(spread(is_coupled, *where))
         plan = plan_fronts(mesh._local, np.asarray(self.columns), present)
         self.levels = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+
+    def checked(self, value: Any, name: str) -> Array:
+        """A source, a load or an initial field, at one time."""
+        nodes, cells = len(self.free), len(self.areas)
+        wanted, sizes = f"one for each of {nodes} nodes", [nodes]
+        if name != "load":
+            wanted, sizes = f"{wanted} or of {cells} cells", [nodes, cells]
+        return sized(value, name, wanted + ", or a function of time" * (name != "initial"), *sizes)
 
     def along(self, velocity: Float[Array, "cells 2"]) -> Float[Array, "cells 3"]:
         """v · ∇φ."""
         terms = self.gradients.astype(velocity.dtype) * velocity[:, None]
         return terms[..., 0] + terms[..., 1]
 
-    def stabilisation(self, coefficient: Array, velocity: Array) -> Stabilisation:
+    def stabilisation(self, coefficient: Array, velocity: Array, is_diluted: bool) -> Stabilisation:
         """τ = ξ h / 2|v|, for the cell's length h along the flow and Pe = |v| h / a.
 
         ξ is a smooth max(0, 1 - 2 / Pe), the least that keeps a layer from oscillating. Linear
         elements cannot weigh the diffusion, so where that matters it is switched off.
+
+        At a node where the flow enters and u is not given, a leaning test function would have no
+        mean, and errors there would grow without bound. Those cells get the diffusion τ |v|².
         """
         along = self.along(velocity)
         squared_rate = 0.5 * jnp.sum(along**2, axis=1)  # |v|² / h²
         inverse_rate = jax.lax.rsqrt(jnp.where(squared_rate > 0, squared_rate, 1))
         peclet = jnp.minimum(jnp.sum(velocity**2, axis=1) * inverse_rate / coefficient, 1e4)
         share = (1 - (1 + (peclet / 2) ** 4) ** -0.25) * (1 - 1 / (1 + (peclet / _ONSET) ** 4))
-        return Stabilisation(share, (share * inverse_rate / 2)[:, None] * along)
+        tau = share * inverse_rate / 2
+        opened = 0 * tau if is_diluted else self._open_inflow(velocity)
+        diffusion = opened * tau * jnp.sum(velocity**2, axis=1)
+        return Stabilisation(share, ((1 - opened) * tau)[:, None] * along, diffusion)
+
+    def _open_inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " cells"]:
+        """From 0 to 1, by how much of the flow past a cell's free nodes comes from outside."""
+        passing = jnp.abs(self.along(velocity)) * self.areas.astype(velocity.dtype)[:, None]
+        passing = jnp.zeros(len(self.free), velocity.dtype).at[self.corners].add(passing)
+        shares = self.inflow(velocity) / jnp.where(passing > 0, passing, 1)
+        shares = jnp.where(self.free & self.is_on_outline, jnp.tanh(shares / _OPEN), 0)
+        return 1 - jnp.prod(1 - take(shares, self.corners), axis=1)
 
     def inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " nodes"]:
         """What a flux gains at each node: through the outline, or from a source."""
@@ -109,15 +138,22 @@ class Transport(eqx.Module):
         return total.reshape(self.columns.shape)
 
     def matrices(
-        self, coefficient: Array, storage: Array, decay: Array, velocity: Array | None
+        self,
+        coefficient: Array,
+        storage: Array,
+        decay: Array,
+        velocity: Array | None,
+        stabilisation: Stabilisation | None,
     ) -> tuple[Array, Array]:
         """What multiplies ∂u/∂t, and what multiplies u. All arguments are by cell."""
         gradients = self.gradients.astype(coefficient.dtype)
         weighed = jnp.broadcast_to(_MASS.astype(coefficient.dtype), (len(gradients), 3, 3))
+        if stabilisation is not None:
+            coefficient = coefficient + stabilisation.diffusion
         x, y = gradients[..., 0], gradients[..., 1]
         flow = coefficient[:, None, None] * (x[..., None] * x[:, None] + y[..., None] * y[:, None])
-        if velocity is not None:
-            share, leaning = self.stabilisation(coefficient, velocity)
+        if velocity is not None and stabilisation is not None:
+            share, leaning, _ = stabilisation
             lumping = (
                 _LUMPING * share[:, None, None] * (np.eye(3) / 3 - _MASS).astype(share.dtype)[None]
             )

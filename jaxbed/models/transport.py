@@ -16,7 +16,7 @@ from .._problem.problem import FieldModel, Problem
 from ..fem import Mesh, Transient
 from ..fem.conditions import Condition
 from ..fem.functionals import mean_weights
-from ..fem.transient import Inputs
+from ..fem.stepping import Inputs
 from .elliptic import SteadySolve
 from .in_time import MOST_HELD_BYTES, Input, Logger, Unknowns
 

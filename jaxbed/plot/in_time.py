@@ -17,6 +17,11 @@ from .maps import outlined, painted
 _WIDE = 30
 
 
+def short_time(time: float) -> str:
+    """Four digits, and no exponent for a day or a year in seconds."""
+    return f"{time:,.0f}" if 1e4 <= time < 1e9 else f"{time:.4g}"
+
+
 def snapshots(
     mesh: Mesh,
     times: Host,
@@ -32,7 +37,7 @@ def snapshots(
     )
     for ax, time, own in zip(row, times, values, strict=True):
         colours = painted(mesh, own, ax, scale)
-        outlined(mesh, ax).set_title(f"time {time:.4g}")
+        outlined(mesh, ax).set_title(f"time {short_time(time)}")
         ax.label_outer()
     row[0].figure.colorbar(
         colours, ax=row, label=literal(label, 80), shrink=0.7, ticks=MaxNLocator(4)

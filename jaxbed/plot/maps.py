@@ -67,7 +67,7 @@ def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) ->
     ticks = LogLocator(subs=(1, 2, 5)) if is_wide else None
     pair[0].figure.colorbar(
         colours, ax=pair, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
-    )
+    ).minorticks_off()
 
 
 def painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:

@@ -121,7 +121,9 @@ class CensoredSeries(AbstractLikelihood):
 
     def _of_outputs(self, kept: list[int]) -> "CensoredSeries":
         if np.any(np.diff(kept) <= 0):
-            raise ValueError("Take the columns of a CensoredSeries in their own order.")
+            raise ValueError(
+                "The columns of a CensoredSeries cannot be chosen freely. Use Censored."
+            )
         each = np.asarray(self.correlation, float)
         each = each if each.ndim else np.full(kept[-1] + 1, each)
         between = [each[first + 1 : last + 1].prod() for first, last in itertools.pairwise(kept)]

@@ -3,10 +3,11 @@
 import json
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
-from ..._base.files import read_text
+from ..._base.files import encoding_of, read_text
 
 _MOST_BYTES = 2**26
 # The names of WGS 84, ETRS89 and NAD83 in degrees.
@@ -61,4 +62,10 @@ def read_outline(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             if str(name) in stretches:
                 raise ValueError(f"{path} has two lines named {name!r}. Join them, or name each.")
             stretches[str(name)] = part.coords[:]
+    if (unsure := [name for name in stretches if not name.isascii()]) and encoding_of(path)[1]:
+        warnings.warn(
+            f"{path} is not UTF-8, so a line's name was read as {unsure[0]!r}, by Windows-1252. If "
+            "that is wrong, save the file as UTF-8.",
+            stacklevel=3,
+        )
     return polygons[0], stretches
