@@ -7,7 +7,7 @@ import pytest
 from commands import ROOT, written
 from test_interface import PUBLIC
 
-from jaxbed._io.schema import parse
+from jaxbed._io.parsing import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -10,7 +10,7 @@ from commands import SAMPLES, answer, written
 
 import jaxbed as jb
 from jaxbed._base.files import write_atomically
-from jaxbed._io.schema import parse
+from jaxbed._io.parsing import parse
 
 V1 = SAMPLES / "v1"
 

@@ -42,7 +42,7 @@ def test_recovery_is_a_difference_of_two_theis_curves():
     np.testing.assert_allclose(found, expected.ravel(), rtol=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_gain_is_that_through_theis(key):
     times, noise = np.array([1, 10, 100, 1000]) / 1440, jb.GaussianNoise(std=0.01)
     ours, logs = korendijk(times, noise), np.linspace(-20, 4, 8001)
@@ -77,7 +77,7 @@ def test_the_gain_is_that_through_the_puff(key):
     assert jb.eig(ours, sensors, key=key).eig == pytest.approx(exact.eig, rel=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_readings_of_oude_korendijk(published, key):
     near, far = (np.loadtxt(published / f"oudekorendijk_h{r}.dat") for r in (30, 90))
     minutes = np.union1d(near[:, 0], far[:, 0])
