@@ -8,10 +8,10 @@ demo: $(VENV)/.core
 	$(BIN)/jaxbed place examples/darcy.toml
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 slow long: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -m $@ $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m $@ $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

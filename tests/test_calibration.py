@@ -10,6 +10,7 @@ import jaxbed as jb
 
 
 @pytest.mark.parametrize("budget", [STARVED, 1000, 10**6])
+@pytest.mark.slow
 def test_intervals_cover_thresholds(budget):
     counts = trial(FAMILY, range(25), max_evaluations=budget)
     assert counts.covered >= 23

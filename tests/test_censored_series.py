@@ -90,6 +90,7 @@ def test_the_filter_loses_few_nats(slopes, rho, low, allowed):
     assert exact_eig(np.array(slopes), rho, low)[1] < allowed
 
 
+@pytest.mark.slow
 def test_the_gain_is_that_of_the_exact_law(key):
     slopes, noise = np.array([1.0, 2, 3, 2, 1]), jb.GaussianNoise(std=1.0)
     noise = jb.CensoredSeries(noise, 0.8, low=0.5)
@@ -98,6 +99,7 @@ def test_the_gain_is_that_of_the_exact_law(key):
     assert found.lower <= exact_eig(slopes, 0.8, 0.5)[0] <= found.upper
 
 
+@pytest.mark.slow
 def test_at_a_high_gain_it_agrees_with_the_closed_form(key):
     slopes, rho = np.random.default_rng(0).normal(size=(6, 4)) * 30, 0.7
     noise = jb.CensoredSeries(jb.GaussianNoise(std=1.0), rho, low=-1e4)

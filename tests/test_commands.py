@@ -208,6 +208,7 @@ def test_ctrl_c_stops_cleanly(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_command_names_its_backend_and_honours_single_precision(tmp_path):
     path = written(tmp_path / "s.toml", SMALL_DARCY)
     double = answer("eig", path)

@@ -307,6 +307,7 @@ def test_fluxes_balance_the_sources_and_means_are_exact():
     assert mean_weights(mesh, shapely.Point(0.3, 1))[0] @ u == pytest.approx(1.4)
 
 
+@pytest.mark.slow
 def test_forecasts_in_a_problem_file(tmp_path):
     shutil.copy(ROOT / "examples" / "aquifer.msh", tmp_path)
     text = (SAMPLES / "forecasts-v1" / "aquifer.toml").read_text()

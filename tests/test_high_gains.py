@@ -26,6 +26,7 @@ def test_the_aquifer_at_a_centimetre_takes_few_runs():
     assert min(run.evaluations for run in runs) <= 16_000
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_at_low_noise(key):
     # Only one function of six latents is seen. It is a unit normal, whatever the bend.
     def forward(x, _):

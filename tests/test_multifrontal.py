@@ -61,6 +61,7 @@ def test_a_closed_plate_evens_out_over_a_very_long_time():
         np.testing.assert_allclose(values, mean - offset, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_batches_and_derivatives_nest_in_any_order():
     """The mean obeys u' = s - λ u, whatever the mesh."""
     equation, rates = fem.Transient(fem.rectangle(2), {}, [1.0]), jnp.array([0.5, 1.0, 2.0])

@@ -40,6 +40,7 @@ def test_adaptive_trials_gain_what_exact_greedy_ones_do(key):
 
 @lenient
 @pytest.mark.parametrize("name", ["peak", "doses"])
+@pytest.mark.slow
 def test_later_rounds_compile_nothing(name, caplog):
     problem, box, truth = {
         "peak": (peak(), jb.Box(1.5, 4.5), np.array([2.6, -1200, 50500])),

@@ -36,7 +36,8 @@ class Transient(ByIdentity):
     Args:
         mesh: The triangles, of up to 200,000 nodes.
         conditions: One for the whole boundary, or a dict by boundary name, which may be empty.
-            Nothing diffuses through an edge without one, and the velocity carries u out.
+            Nothing diffuses through an edge without one, and the velocity carries u out. Where it
+            enters there, it brings in the value that the edge has.
         times: When the solution is wanted, in rising order. Time starts at 0.
         breaks: Times at which a source or a load jumps. Steps end there, and start short again.
         max_step: The longest step; by default a 64th of the last time. A plume should take
