@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from .._base.blocks import in_lanes
 from .elimination import TERMS, Elimination, Updates
-from .rows import take
+from .rows import added_at, take
 
 
 class Factor(NamedTuple):
@@ -64,7 +64,7 @@ def _update(x: Array, updates: Updates, chunk: Array, product: Callable) -> Arra
     target, left, right = (jax.lax.dynamic_index_in_dim(part, chunk, 0, False) for part in updates)
     terms = [product(left[term], right[term]) for term in range(TERMS)]
     total = sum(terms[1:], terms[0])
-    return x.at[target].add(-total, mode="promise_in_bounds", wrap_negative_indices=False)
+    return added_at(x, target, -total)
 
 
 @jax.custom_batching.custom_vmap
@@ -87,9 +87,7 @@ def _factorise(plan: Elimination, values: Float[Array, "stored lanes"]) -> Facto
         def divide(chunk: Array, lower: Array) -> Array:
             entries, pivots = plan.quotients[chunk]
             quotients = _times(take(upper, entries), _inverted(take(upper, pivots)))
-            return lower.at[entries].add(
-                quotients, mode="promise_in_bounds", wrap_negative_indices=False
-            )
+            return added_at(lower, entries, quotients)
 
         return jax.lax.fori_loop(first[1], last[1], divide, lower), upper
 

@@ -45,11 +45,7 @@ def dissect(
     leaf_size = max(4 * (tile - 1), 2)
     depth = 0
     while waiting.any():
-        nodes = np.flatnonzero(waiting)
-        local = np.cumsum(waiting) - 1
-        _, own_part, sizes = np.unique(part[nodes], return_inverse=True, return_counts=True)
-        inner_edges = local[edges[waiting[edges].all(axis=1)]]
-        upper, separator = shortest_cuts(points[nodes], inner_edges, own_part, sizes, _SHARES)
+        nodes, own_part, sizes, upper, separator = cut_parts(points, edges, part, waiting, _SHARES)
         placed = separator | (sizes[own_part] <= leaf_size)
         depth_placed[nodes] = depth
         part[nodes] = 2 * own_part + (upper & ~placed)
@@ -64,7 +60,32 @@ def dissect(
     return places
 
 
-def shortest_cuts(
+def links_of(columns: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each entry that is `present` lies in the flattened rows, and its row and column."""
+    stored = np.flatnonzero(present)
+    return stored, np.stack([stored % present.shape[1], columns.ravel()[stored]], axis=1)
+
+
+def cut_parts(
+    points: np.ndarray,
+    edges: np.ndarray,
+    part: np.ndarray,
+    waiting: np.ndarray,
+    shares: tuple[float, ...],
+) -> tuple[np.ndarray, ...]:
+    """The `waiting` nodes, their parts numbered anew, the sizes of those, and `_shortest_cuts`."""
+    nodes, local = np.flatnonzero(waiting), np.cumsum(waiting) - 1
+    _, own_part, sizes = np.unique(part[nodes], return_inverse=True, return_counts=True)
+    inner_edges = local[edges[waiting[edges].all(axis=1)]]
+    return (
+        nodes,
+        own_part,
+        sizes,
+        *_shortest_cuts(points[nodes], inner_edges, own_part, sizes, shares),
+    )
+
+
+def _shortest_cuts(
     points: np.ndarray,
     edges: np.ndarray,
     part: np.ndarray,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Host
-from .dissection import Pattern, dissect, fill_in
+from .dissection import Pattern, dissect, fill_in, links_of
 
 # Products that are added up before they are written: more would mostly be padding.
 TERMS = 4
@@ -62,8 +62,7 @@ def plan_elimination(
             f'{count:,}. Use "multigrid".'
         )
     tile = next(side for most, side in _TILES if count <= most)
-    stored = np.flatnonzero(present)
-    links = np.stack([stored % count, columns.ravel()[stored]], axis=1)
+    stored, links = links_of(columns, present)
     places = dissect(points, links[links[:, 0] < links[:, 1]], tile)
     tiles = places.max() // tile + 1
     pattern = fill_in(places[links] // tile, tiles)

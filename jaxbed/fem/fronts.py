@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Host
-from .dissection import shortest_cuts
+from .dissection import cut_parts, links_of
+from .rows import slots
 
 # Parts of about this many nodes are not cut again.
 _SMALLEST_PART = 4
@@ -55,8 +56,8 @@ class _Tree(NamedTuple):
     def _listed(self, fronts: Host, nodes: Host, top: int) -> Host:
         count = len(self.depth)
         fronts, nodes = np.divmod(np.unique(fronts * count + nodes), count)
-        ranks = np.arange(len(fronts)) - np.searchsorted(fronts, fronts)
-        table = np.full((2**top, ranks.max(initial=0) + 1), count)
+        (ranks, _), (width, _) = slots(fronts, 2**top)
+        table = np.full((2**top, width), count)
         table[fronts, ranks] = nodes
         return table
 
@@ -66,11 +67,7 @@ def _halved(points: Host, edges: Host) -> _Tree:
     deepest = max(math.floor(math.log2(len(points) / _SMALLEST_PART)), 0)
     depth, part = np.full(len(points), deepest), np.zeros(len(points), int)
     for now in range(deepest):
-        waiting = depth == deepest
-        nodes, local = np.flatnonzero(waiting), np.cumsum(waiting) - 1
-        _, own_part, sizes = np.unique(part[nodes], return_inverse=True, return_counts=True)
-        inner_edges = local[edges[waiting[edges].all(axis=1)]]
-        upper, separator = shortest_cuts(points[nodes], inner_edges, own_part, sizes, (0.5,))
+        nodes, _, _, upper, separator = cut_parts(points, edges, part, depth == deepest, (0.5,))
         depth[nodes[separator]] = now
         part[nodes] = np.where(separator, part[nodes], 2 * part[nodes] + upper)
     return _Tree(depth, part)
@@ -104,8 +101,7 @@ def plan_fronts(
     present: Bool[np.ndarray, "width nodes"],
 ) -> tuple[Level, ...]:
     """From the leaves up, for a matrix in padded rows with the symmetric pattern `present`."""
-    stored = np.flatnonzero(present)
-    links = np.stack([stored % len(points), columns.ravel()[stored]], axis=1)
+    stored, links = links_of(columns, present)
     tree = _halved(points, links[links[:, 0] < links[:, 1]])
     borders = [tree.borders(links, top) for top in range(tree.depth.max() + 1)]
     # An entry belongs to the front that eliminates the first of its two nodes.

@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from .._base.arrays import matmul
 from .fronts import Level
-from .rows import take
+from .rows import added_at, take
 
 # Larger interiors go to LAPACK. Smaller ones do not: a call to it keeps batches out of threads.
 _MOST_GAUSS_JORDAN = 256
@@ -54,22 +54,18 @@ def _inverted(matrices: Float[Array, "fronts side side"]) -> Array:
     return jax.lax.fori_loop(0, side, eliminate, (matrices, *cross(0, matrices)))[0]
 
 
-def _added(vector: Array, index: Array, amounts: Array) -> Array:
-    return vector.at[index].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _assembled(level: Level, values: Float[Array, "width nodes"], updates: Array | None) -> Array:
     count, size = level.interior.shape
     side = size + level.border.shape[1]
     # Padding in an interior gets rows of the identity. In a border it stays zero.
     is_padding = jnp.pad(level.interior == values.shape[1], ((0, 0), (0, side - size)))
     flat = (is_padding[:, None] * jnp.eye(side, dtype=values.dtype)[None]).ravel()
-    flat = _added(flat, level.targets, take(values.ravel(), level.sources))
+    flat = added_at(flat, level.targets, take(values.ravel(), level.sources))
     if updates is not None:
         rows = level.rows_in_parent
         parents = jnp.arange(len(rows), dtype=rows.dtype) // (len(rows) // count)
         targets = (parents[:, None, None] * side + rows[:, :, None]) * side + rows[:, None]
-        flat = _added(flat, targets, updates)
+        flat = added_at(flat, targets, updates)
     return flat.reshape(count, side, side)
 
 
@@ -103,7 +99,7 @@ def substitute(
     """A⁻¹ rhs: r_B -= lower r_I from the leaves up, and x_I = A_II⁻¹ r_I - upper x_B back down."""
     x, pairs = jnp.append(rhs, 0), list(zip(levels, factor, strict=True))
     for level, front in pairs[:-1]:
-        x = _added(x, level.border, -_times(front.lower, take(x, level.interior)))
+        x = added_at(x, level.border, -_times(front.lower, take(x, level.interior)))
     for level, front in reversed(pairs):
         solved = _times(front.solving, take(x, level.nodes))
         x = x.at[level.interior].set(solved, mode="promise_in_bounds", wrap_negative_indices=False)

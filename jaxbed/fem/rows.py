@@ -29,6 +29,10 @@ def take(vector: Array, index: Array) -> Array:
     return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def added_at(vector: Array, index: Array, amounts: Array) -> Array:
+    return vector.at[index].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def add_up(terms: Array) -> Array:
     """The sum over the first axis. Written out, a short one fuses with the gather before it."""
     return sum(terms[1:], terms[0]) if len(terms) <= 40 else terms.sum(axis=0)

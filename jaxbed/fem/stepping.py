@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._base.arrays import matmul
 from .diffusion import Solution
 from .multifrontal import Front, factorise, substitute, transposed
 from .rows import Rows
@@ -127,7 +128,7 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
     areas = jnp.where(free, transport.load(jnp.ones((), dtype), None), 0)
 
     def norms(*vectors: Array) -> Array:
-        return jnp.sqrt(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2 @ areas)
+        return jnp.sqrt(matmul(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2, areas))
 
     @jax.checkpoint
     def block(carry: tuple[Array, Array], steps: Steps) -> tuple[tuple[Array, Array], Checks]:
