@@ -44,10 +44,11 @@ def test_signatures_and_flags_are_pinned():
     assert list(interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
 
 
-def test_every_released_call_still_works():
+@pytest.mark.parametrize("release", ["interface.txt", "interface-2.txt"])
+def test_every_released_call_still_works(release):
     """A released signature may only have gained arguments at its end, each with a default."""
     today = list(interface())
-    for line in (SAMPLES / "interface.txt").read_text().splitlines():
+    for line in (SAMPLES / release).read_text().splitlines():
         longer = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
         assert line in today or any(re.fullmatch(longer, other) for other in today), line
 
