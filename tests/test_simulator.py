@@ -187,3 +187,19 @@ def test_the_same_workers_serve_every_design_of_numbers():
     runs = np.vstack([simulator.run(POINTS, {"at": np.array(1.0 * at)}) for at in range(8)])
     np.testing.assert_array_equal(runs[:, 1], np.arange(8).repeat(len(POINTS)))
     assert len(set(runs[:, 0])) <= os.cpu_count()
+
+
+def _threads(x, _):
+    import scipy.linalg  # noqa: F401, which has a BLAS of its own
+    import threadpoolctl
+
+    most = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+    return most, int(os.environ["OMP_NUM_THREADS"])
+
+
+def test_workers_get_one_thread_unless_told_otherwise(monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    assert jb.Simulator(_threads).run([[0.0]]).tolist() == [[1, 1]]
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    assert jb.Simulator(_threads).run([[0.0]])[0, 1] == 2

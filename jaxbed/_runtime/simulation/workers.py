@@ -20,6 +20,10 @@ from .shipment import Parcel, Shipment, run_parcel
 
 # A worker that started JAX on a GPU would reserve three quarters of its memory.
 _NO_GPU = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": "", "HIP_VISIBLE_DEVICES": ""}
+# There is a worker for each core, so the libraries and programs that it calls get one thread each.
+_ONE_THREAD = {"VECLIB_MAXIMUM_THREADS": "1"} | {
+    f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
+}
 # Idle workers end after this many seconds, and look this often whether their parent is alive.
 _IDLE, _WATCH = 30, 0.2
 
@@ -61,8 +65,10 @@ def on_executor(executor: futures.Executor, shipment: Shipment, jobs: list[Job])
 _parcel: Parcel
 
 
-def _start_worker(parcel: Parcel, parent: int) -> None:
+def _start_worker(parcel: Parcel, parent: int, environment: dict[str, str]) -> None:
     """A worker ends quietly on Ctrl-C, and does not outlive a parent that was killed."""
+    import threadpoolctl
+
     global _parcel
     _parcel = parcel
 
@@ -72,7 +78,9 @@ def _start_worker(parcel: Parcel, parent: int) -> None:
         os._exit(1)
 
     # loky sets no environment for a worker that imports the user's script, which may import JAX.
-    os.environ.update(_NO_GPU)
+    os.environ.update(environment)
+    if _ONE_THREAD.items() <= environment.items():
+        threadpoolctl.threadpool_limits(1)
     if jax := sys.modules.get("jax"):
         jax.config.update("jax_platforms", "cpu")
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -91,13 +99,15 @@ def _pool(parcel: Parcel, workers: int, surroundings: tuple[Any, ...]) -> Any:
 
     # Only a function that goes by name may need the user's script.
     context = get_context("loky" if parcel.digest is None else "loky_init_main")
+    # Whoever has set a count of threads has thought about it.
+    environment = _NO_GPU | ({} if _ONE_THREAD.keys() & os.environ.keys() else _ONE_THREAD)
     return loky.ProcessPoolExecutor(
         workers,
         timeout=_IDLE,
         context=context,
         initializer=_start_worker,
-        initargs=(parcel, os.getpid()),
-        env=_NO_GPU,
+        initargs=(parcel, os.getpid(), environment),
+        env=environment,
     )
 
 
