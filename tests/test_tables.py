@@ -171,6 +171,7 @@ def test_size_limit(key):
     ("name", "content", "message"),
     [
         ("t.nc", b"CDF\x01\0\0", "netCDF.*xarray"),
+        ("t.nc", b"CDF\x05\0\0", "netCDF.*nccopy"),
         ("t.mat", b"MATLAB 7.3 MAT-file", "-v7"),
         ("t.dat", b"\x89HDF\r\n", "HDF5"),
         ("t.csv", gzip.compress(CLEAN.encode()), "Unpack"),

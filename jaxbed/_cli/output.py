@@ -17,6 +17,7 @@ from .. import __version__
 from .._base.files import write_atomically
 from .._base.text import printable
 from .._io.results import as_json
+from .._io.tables.runs import files_of
 from .._results.types import Estimate
 from .options import Common
 from .process import backend
@@ -77,7 +78,7 @@ def provenance(common: Common, inputs: Iterable[Path]) -> Rows:
         ("backend", backend()),
         ("versions", f"{versions}, Python {platform.python_version()}"),
     ]
-    for path in inputs:
+    for path in (own for pattern in inputs for own in files_of(pattern)):
         with path.open("rb") as file:
             rows.append(
                 (printable(path.name), f"SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}")

@@ -21,6 +21,8 @@ _DIAGNOSTIC = re.compile(
     r"|(run|wall|cpu|elapsed)[ _]?time([ _].*)?|elapsed",
     re.IGNORECASE,
 )
+# A spreadsheet exports a date as a count of days, and a program as one of seconds.
+_DATE = re.compile(r"(run[ _]?)?(date([ _]?time)?|time[ _]?stamp)", re.IGNORECASE)
 
 
 def is_whole(numbers: np.ndarray) -> bool:
@@ -34,6 +36,8 @@ def bookkeeping(names: Sequence[Any], cells: Cells) -> dict[int, str]:
     for k, name in enumerate(map(str, names)):
         if _DIAGNOSTIC.fullmatch(name):
             found[k] = "holds a diagnostic of the runs"
+        elif _DATE.fullmatch(name.strip()):
+            found[k] = "says when the runs were made"
         elif COUNTER.fullmatch(name) and is_whole(cells[:, k].numbers()):
             found[k] = "holds a count or a status of the runs"
     return found | dict.fromkeys(_misfits(names, cells), "holds PEST's misfit")

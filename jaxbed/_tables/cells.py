@@ -47,6 +47,16 @@ class Cells:
     def of_numbers(values: Float[np.ndarray, "rows columns"]) -> "Cells":
         return Cells(values, np.zeros(values.shape, bool), [])
 
+    @staticmethod
+    def stacked(parts: Sequence["Cells"]) -> "Cells":
+        """The rows of all, with one list of words."""
+        codes, values = dict[str, int](), []
+        for part in parts:
+            own = np.array([codes.setdefault(word, len(codes)) for word in part.words])
+            values.append(part.values.copy())
+            values[-1][part.is_word] = own[part.values[part.is_word].astype(int)]
+        return Cells(np.vstack(values), np.vstack([part.is_word for part in parts]), [*codes])
+
     def __len__(self) -> int:
         return len(self.values)
 

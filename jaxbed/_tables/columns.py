@@ -14,13 +14,15 @@ from .bookkeeping import bookkeeping, flagged_as_failed, is_whole
 from .cells import Cells, check_size
 from .gaps import Marks
 from .long import crossed_columns
-from .names import INDEX, MEMBER, TIME
+from .names import INDEX, MEMBER, SPECIAL_RUN, TIME, stem
 from .spelling import NUMBER_LIKE
 from .table import DOUBLE, Table, aside_note, numbered
 
 _REPLICATE_LABEL = re.compile(r"rep(\d+)_\d+", re.IGNORECASE)
 # The rows that show whether a column could count members, and the words that show what one holds.
 _GLANCE, _WORDS_READ = 16, 256
+# As many as pandas describes a table by.
+_MOST_SUMMARIES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,26 +45,27 @@ class _Role(enum.Enum):
 
 
 def counts_members(numbers: np.ndarray, is_first: bool) -> bool:
-    """Distinct whole numbers that fill their range, or that rise down the first column.
+    """Distinct whole numbers that fill their range, or that rise from row to row, as dates do.
 
     One may be missing, as PEST's `base` is. Fewer than eight could do either by chance, and must
-    count from 0 or 1.
+    count from 0 or 1 in the first column.
     """
     finite = numbers[np.isfinite(numbers)]
     if len(finite) < max(len(numbers) - 1, 3) or not is_whole(finite):
         return False
     if len(finite) < 8:
         return is_first and finite[0] in (0, 1) and bool(np.all(np.diff(finite) == 1))
-    if is_first and np.all(np.diff(finite) > 0):
+    if np.all(np.diff(finite) > 0):
         return True
     return np.ptp(finite) < 1.5 * len(finite) and len(np.unique(finite)) == len(finite)
 
 
 def _could_count(cells: Cells) -> np.ndarray:
     """For all columns at once, so that few need a closer look."""
-    glance = np.sort(cells[:_GLANCE].numbers(), axis=0)
+    glance = np.sort(first := cells[:_GLANCE].numbers(), axis=0)
     with np.errstate(invalid="ignore"):
         is_near = np.fmax.reduce(glance) - glance[0] < 1.5 * len(cells)
+        is_near |= np.all(first[1:] > first[:-1], axis=0)
         is_distinct = ~np.any(glance[1:] == glance[:-1], axis=0)
     return is_near & is_distinct & ~np.any(glance > np.floor(glance), axis=0)
 
@@ -203,7 +206,7 @@ def assemble(sheet: Sheet, missing: Any = None) -> Table:
     values = measured.values
     values[measured.is_word] = values[is_failed] = np.nan
     notes += marks.blank_out(values, kept_names, sheet.eps)
-    return Table(
+    table = Table(
         values,
         kept_names,
         labels,
@@ -214,4 +217,28 @@ def assemble(sheet: Sheet, missing: Any = None) -> Table:
         faults,
         doubts,
         aside,
+        bool(label_columns),
+    )
+    return _without_summaries(table) if label_columns else table
+
+
+def _without_summaries(table: Table) -> Table:
+    """A row at either end is one if its label breaks the members' numbering, whatever it says."""
+    labels, count = table._labels, len(table.values)
+    reach = min(_MOST_SUMMARIES, count // 3)
+    inner = labels[reach : count - reach : count // _WORDS_READ + 1].texts()
+    if len(stems := set(map(stem, inner))) > 1 or len(set(inner)) < max(len(inner), 2):
+        return table
+    is_odd = np.zeros(count, bool)
+    for rows in (np.arange(reach), count - 1 - np.arange(reach)):
+        for row, label in zip(rows, labels[rows].texts(), strict=True):
+            if stem(label) in stems:
+                break
+            is_odd[row] = labels.is_word[row] and not SPECIAL_RUN.fullmatch(label)
+    # One with a gap is named as a run that failed.
+    if not is_odd.any() or not (is_odd := is_odd & ~table.failed()).any():
+        return table
+    return table.of_rows(~is_odd).noting(
+        f"{listed(labels[is_odd].texts())} broke the run of numbered members, and "
+        f"{'was' if is_odd.sum() == 1 else 'were'} set aside as no run. To keep one, number it."
     )

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._base.text import counted, fold, listed
 from .names import as_list
 from .spelling import MISSING_WORD, number
+from .table import FAILED
 
 # What loggers, GIS and models write for no data.
 _NINES = [10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01, 0.001)]
@@ -18,6 +19,11 @@ _SENTINELS = np.array(
 )
 # One of those is a mark only if it lies this many times the range of its column beyond that range.
 _FAR = 3.0
+# Values stand apart if they are this many times as far from their column's median as the rest.
+_APART = 100.0
+# They have blown up if one is this large, and this many times the rest. Plumes and rare events have
+# such ratios too, between values that are all small.
+_HUGE = 1e5
 
 
 class Marks:
@@ -55,8 +61,51 @@ class Marks:
                 if is_far:
                     column[is_mark] = np.nan
                     found.setdefault(ends[k], []).append(names[k])
-        return [
+        return _blank_blow_ups(values, names) + [
             f"{mark:.7g} was taken to mean no data, in {counted(len(own), 'column')}: "
             f"{listed(own, 4)}. If it is a value, give the true marks: --missing, or --missing nan."
             for mark, own in found.items()
         ]
+
+
+def _blown_up(column: Float[np.ndarray, " members"]) -> np.ndarray:
+    """Which values stand apart, if they are huge, or far below zero where all others are above."""
+    distances = np.abs(column - np.nanmedian(column))
+    ordered = np.sort(distances[np.isfinite(distances)])
+    ordered = ordered[3 * len(ordered) // 4 :]
+    if not (
+        jumps := np.flatnonzero((ordered[1:] > _APART * ordered[:-1]) & (ordered[:-1] > 0))
+    ).size:
+        return np.zeros(len(column), bool)
+    is_apart = distances > ordered[jumps[0]]
+    apart, rest = column[is_apart], column[distances <= ordered[jumps[0]]]
+    is_huge = np.abs(apart).max() > _HUGE * max(np.abs(rest).max(), 1)
+    is_negative = rest.min() > rest.max() / _APART and apart.min() < -rest.max()
+    return is_apart & (is_huge or is_negative)
+
+
+def _blank_blow_ups(
+    values: Float[np.ndarray, "members columns"], names: Sequence[Any]
+) -> list[str]:
+    """As a solver's do that has diverged. Overwrites them with NaN, and returns a note."""
+    found, worst = [], 0.0
+    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+    # A glance at the first rows spares most columns their sorting.
+    usual = np.sort(np.nan_to_num(np.abs(values[:9]), nan=np.inf), axis=0)[len(values[:9]) // 2]
+    is_suspect = (np.maximum(most, -least) > _HUGE) | (least < 0)
+    is_suspect &= (
+        (np.maximum(most, -least) > _APART * usual)
+        | ((least < -usual) & (most < 2 * usual))
+        | np.isinf(usual)
+    )
+    for k in np.flatnonzero(is_suspect & (len(values) >= 8)):
+        column = np.where(np.abs(values[:, k]) < FAILED, values[:, k], np.nan)
+        if np.isfinite(column).any() and (is_blown := _blown_up(column)).any():
+            worst = max(worst, *column[is_blown], key=abs)
+            values[is_blown, k] = np.nan
+            found.append(names[k])
+    note = (
+        f"Values that blew up, as far as {worst:.3g}, were taken for failed runs in "
+        f"{counted(len(found), 'column')}: {listed(found, 4)}. To keep them, give --missing nan."
+    )
+    return [note] * bool(found)

@@ -50,6 +50,21 @@ class Crossing(NamedTuple):
     doubt: str = ""
 
 
+def _widest_crossing(factors: dict[int, Kinds], rows: int) -> tuple[list[int], Kinds]:
+    """Rounded values have few levels too, so each factor in turn is given the first place."""
+    best: tuple[list[int], Kinds] = [], np.zeros(rows, np.int64)
+    for first, kinds in factors.items():
+        crossed = [first]
+        for k, factor in factors.items():
+            needed = _COMPLETE * _count(kinds) * _count(factor)
+            if needed <= rows and _count(both := combined([kinds, factor])) >= needed:
+                crossed, kinds = [*crossed, k], both
+        best = max(best, (sorted(crossed), kinds), key=lambda one: _count(one[1]))
+        if _count(kinds) == rows:
+            break
+    return best
+
+
 def crossed_columns(names: Sequence[Any], cells: Cells, measured: list[int]) -> Crossing:
     """Raises if the table is plainly long."""
     rows, titles = len(cells), [str(name).strip() for name in names[:_LEADING]]
@@ -72,11 +87,7 @@ def crossed_columns(names: Sequence[Any], cells: Cells, measured: list[int]) -> 
         if times:
             doubt = f"{names[member]!r} repeats, so the rows may not be runs. {advice}"
             return Crossing([], f"{doubt} If they are runs, name the columns to use in --columns.")
-    crossed, kinds = list[int](), np.zeros(rows, np.int64)
-    for k, factor in factors.items():
-        needed = _COMPLETE * _count(kinds) * _count(factor)
-        if needed <= rows and _count(both := combined([kinds, factor])) >= needed:
-            crossed, kinds = [*crossed, k], both
+    crossed, kinds = _widest_crossing(factors, rows)
     settings, values = [k for k in crossed if k in plain], [k for k in measured if k not in crossed]
     if not (settings and values and _count(kinds) == rows >= _FEWEST_ROWS):
         return Crossing([])
@@ -108,6 +119,27 @@ def joined(cells: Cells) -> list[str]:
 def naming_columns(cells: Cells, member: Kinds, others: Sequence[int]) -> list[int]:
     """Those of the `others` that name a measurement, and not a member or a further value."""
     return [k for k in others if _is_shared(cells[:, k].kinds(), member)]
+
+
+def check_shared(
+    names: Sequence[Any],
+    cells: Cells,
+    member: Kinds,
+    labels: list[int],
+    keys: list[int],
+    others: list[int],
+) -> None:
+    """Raises if it takes a coordinate that each member has its own values of to tell rows apart."""
+    places = combined([member, *(cells[:, k].kinds() for k in keys)])
+    if _count(places) == len(cells):
+        return
+    for k in (k for k in others if k not in keys and COORDINATE.fullmatch(str(names[k]))):
+        if _count(combined([places, cells[:, k].kinds()])) == len(cells):
+            raise ValueError(
+                f"The members in {listed(names[k] for k in labels)} share no {names[k]!r}: each "
+                f"has its own, such as {listed(cells[:4, k].texts())}. A measurement is the same "
+                "for all. Give the nominal values in that column, or interpolate to common ones."
+            )
 
 
 def widened(

@@ -18,6 +18,8 @@ MEMBER = re.compile(
     r"|id|idx|index|label|name|(?-i:[Nn]o)\.?|nr\.?|#",
     re.IGNORECASE,
 )
+# The labels that ensembles give to a run among numbered ones.
+SPECIAL_RUN = re.compile(r"base(line|case)?|nominal|truth|true|ref(erence)?|best|default", re.I)
 # What pandas calls an index without a name.
 INDEX = re.compile(r"|unnamed: 0|__index_level_\d+__", re.IGNORECASE)
 _UNIT = r"([ _]?[(\[].*[)\]]|_(s|h|d|m|km|ft|min|days?|hours?))?"
@@ -61,3 +63,8 @@ def find_names(names: Sequence[Any], wanted: Any, role: str) -> list[int]:
             raise ValueError(f"{role}: nothing is named {str(item)!r}. {hint}")
         found += [k for k in hits if names[k] == item] or hits
     return list(dict.fromkeys(found))
+
+
+def stem(label: str) -> str:
+    """What numbered members' labels share."""
+    return re.sub(r"\d+", "", label)

@@ -13,12 +13,12 @@ from .cells import Cells
 from .names import as_list, find_names
 
 # PEST writes -1e30 and lower for a failed run, and netCDF fills gaps with 1e37.
-_FAILED = 9.9e29
+FAILED = 9.9e29
 DOUBLE = float(np.finfo(float).eps)
 
 
 def _is_sound(values: np.ndarray) -> np.ndarray:
-    return (values < _FAILED) & (values > -_FAILED)
+    return (values < FAILED) & (values > -FAILED)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +43,11 @@ class Table:
     _doubts: Mapping[Any, str] = dataclasses.field(default_factory=dict)
     # The columns that are taken for no measurement. Naming one brings it back.
     _aside: Mapping[Any, Cells] = dataclasses.field(default_factory=dict)
+    # Whether the labels were read, and not just counted; and of the runs that were dropped,
+    # the labels and the rows as they were read.
+    _is_labelled: bool = False
+    _dropped: tuple[str, ...] = ()
+    _dropped_rows: tuple[int, ...] = ()
 
     @functools.cached_property
     def members(self) -> tuple[str, ...]:
@@ -87,6 +92,15 @@ class Table:
         names = tuple(self.names[k] for k in kept)
         return dataclasses.replace(self, values=self.values[:, kept], names=names)
 
+    def of_rows(self, is_kept: Bool[np.ndarray, " members"]) -> "Table":
+        return dataclasses.replace(
+            self,
+            values=self.values[is_kept],
+            _labels=self._labels[is_kept],
+            replicates=None if self.replicates is None else self.replicates[is_kept],
+            _aside={name: cells[is_kept] for name, cells in self._aside.items()},
+        )
+
     def settled(self, used: Iterable[int], is_chosen: bool) -> "Table":
         """Raises if a `used` column has a fault, or is in doubt and was not chosen by name."""
         if not (self._faults or self._doubts):
@@ -112,8 +126,8 @@ class Table:
         labels = listed(self._labels[rows[:8]].texts()) + (" and more" if len(rows) > 8 else "")
         worst = self.names[columns[gaps.argmax()]]
         return (
-            f"{len(rows):,} of {len(self.values):,} runs failed (a cell is empty, NaN or a mark "
-            f"for no data): member {labels}; {gaps.max():,} of them in column {worst!r}"
+            f"{len(rows):,} of {len(self.values):,} runs failed (a cell is empty, NaN, blown up or "
+            f"marks no data): member {labels}; {gaps.max():,} of them in column {worst!r}"
         )
 
     def without_failed(self, used: Sequence[int] | None = None) -> "Table":
@@ -121,12 +135,11 @@ class Table:
             return self
         if failed.all():
             raise ValueError(f"{self.describe_failed(used)}. Leave such columns out: --exclude.")
+        rows = np.delete(np.arange(len(failed) + len(self._dropped)), self._dropped_rows or [])
         return dataclasses.replace(
-            self.noting(f"{self.describe_failed(used)}. They were dropped."),
-            values=self.values[~failed],
-            _labels=self._labels[~failed],
-            replicates=None if self.replicates is None else self.replicates[~failed],
-            _aside={name: cells[~failed] for name, cells in self._aside.items()},
+            self.of_rows(~failed).noting(f"{self.describe_failed(used)}. They were dropped."),
+            _dropped=(*self._dropped, *self._labels[failed].texts()),
+            _dropped_rows=(*self._dropped_rows, *rows[failed].tolist()),
         )
 
     def usable(self, used: Sequence[int], is_chosen: bool) -> "Table":

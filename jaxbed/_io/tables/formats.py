@@ -13,12 +13,12 @@ _READ = {
     "matlab": ".mat",
     "parquet": ".parquet .pq",
     "pest": ".jcb .jco .bin",
+    "netcdf": ".nc .nc4 .cdf",
 }
-_XARRAY = 'xarray.open_dataset(FILE).to_dataframe().to_csv("runs.csv"), then --member and --value'
 # A name, the first bytes, the suffixes, and a way that works.
 _OTHERS = [
     ("a MATLAB 7.3 file", rb"MATLAB 7\.3", "", "Save it again with save(FILE, 'Y', '-v7')"),
-    ("a netCDF file", rb"CDF[\x01\x02\x05]", ".nc .nc4 .cdf", f"Convert it by {_XARRAY}"),
+    ("a netCDF file of format 5", rb"CDF\x05", "", "Convert it by nccopy -k nc4 FILE runs.nc"),
     (
         "an HDF5 file",
         rb"\x89HDF",
@@ -96,6 +96,10 @@ def _by_content(path: Path, start: bytes) -> str | None:
             return "workbook"
         return "numpy" if names and all(name.endswith(".npy") for name in names) else None
     marks = {b"\x93NUMPY": "numpy", b"PAR1\x15": "parquet", b"MATLAB 5.0": "matlab"}
+    marks |= {b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
+    # netCDF-4 is HDF5 that keeps to some rules, so only its name tells.
+    if start.startswith(b"\x89HDF") and path.suffix.lower() in _READ["netcdf"].split():
+        return "netcdf"
     return next((kind for mark, kind in marks.items() if start.startswith(mark)), None)
 
 

@@ -1,20 +1,16 @@
 """Whether a table's first row holds names or a run."""
 
-import re
-
 import numpy as np
 from jaxtyping import Float
 
 from ..._base.text import listed
 from ..._tables.bookkeeping import is_whole
 from ..._tables.cells import Cells
-from ..._tables.names import COORDINATE, MEMBER
+from ..._tables.names import COORDINATE, MEMBER, SPECIAL_RUN
 from ..._tables.spelling import MISSING_WORD, NUMBER_LIKE
 
 # The rows and columns that are looked at.
 GLANCE = np.s_[:200, :200]
-# The labels that ensembles give to a run among numbered ones.
-SPECIAL_RUN = re.compile(r"base(line|case)?|nominal|truth|true|ref(erence)?|best|default", re.I)
 
 
 def holds_names(cells: Cells) -> np.ndarray:

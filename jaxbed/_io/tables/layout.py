@@ -10,8 +10,8 @@ from ..._base.text import counted, listed
 from ..._tables.bookkeeping import is_whole
 from ..._tables.cells import Cells
 from ..._tables.columns import Sheet, counts_members
-from ..._tables.names import COORDINATE, INDEX, MEMBER
-from .header import GLANCE, SPECIAL_RUN, could_be_header, has_header, holds_names, stands_out
+from ..._tables.names import COORDINATE, INDEX, MEMBER, SPECIAL_RUN, stem
+from .header import GLANCE, could_be_header, has_header, holds_names, stands_out
 from .rows import Block
 
 _SUMMARY = re.compile(
@@ -58,8 +58,8 @@ class Layout:
             return has_labels or bool(is_numeric[0])
         if has_labels and not label:
             return not runs[:, 0].is_blank().any()
-        stems = {re.sub(r"\d+", "", text) for text in runs[-8:, 0].texts()}
-        is_labelled_alike = has_labels and re.sub(r"\d+", "", label) in stems
+        stems = {stem(text) for text in runs[-8:, 0].texts()}
+        is_labelled_alike = has_labels and stem(label) in stems
         if np.isnan(own.numbers()).all():
             return not is_labelled_alike and bool(holds_names(own)[1 if has_labels else 0 :].any())
         is_odd = has_labels and not is_labelled_alike and not SPECIAL_RUN.fullmatch(label)

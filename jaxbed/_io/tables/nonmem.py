@@ -10,6 +10,9 @@ from ..._tables.long import widened
 from ..._tables.names import find_names
 from .reading import Reading
 
+# What an individual is predicted to show, the best first; and at last the data themselves.
+_PREDICTIONS = ("ipred", "ipre", "cipredi", "cipred", "dv")
+
 
 def by_individual(sheet: Sheet, table_of_row: np.ndarray, reading: Reading) -> Sheet | None:
     """A run for each individual of each subproblem. None if the table is not laid out so."""
@@ -26,20 +29,21 @@ def by_individual(sheet: Sheet, table_of_row: np.ndarray, reading: Reading) -> S
     if is_new.all():
         return None
     member, notes = np.append(0, np.cumsum(is_new)), list(sheet.notes)
-    values: Sequence[int] = [place[name] for name in ("ipred", "ipre", "dv") if name in place][:1]
+    values: Sequence[int] = [place[name] for name in _PREDICTIONS if name in place][:1]
     if reading.value is not None:
         values = find_names(sheet.names, reading.value, "--value")
     elif not values:
         raise ValueError("This NONMEM table has no IPRED or DV. Give --member ID and a --value.")
     elif values == [place.get("dv")]:
         notes.append("The values are DV. If it holds simulated noise, table IPRED in its place.")
-    # Records of doses hold no measurement.
-    flag = place.get("evid", place.get("mdv"))
-    is_read = (
-        np.ones(len(cells), bool)
-        if flag is None
-        else np.isin(cells.values[:, flag], (0, 2) if "evid" in place else 0)
-    )
+    # Records of doses hold no measurement. EVID marks them, or else MDV, or else their amount.
+    flags = [name for name in ("evid", "mdv", "amt") if name in place]
+    is_read = np.ones(len(cells), bool)
+    if flags:
+        marks = np.nan_to_num(cells[:, place[flags[0]]].numbers())
+        is_read = np.isin(marks, (0, 2) if flags[0] == "evid" else 0)
+    else:
+        notes.append("No EVID, MDV or AMT marks the doses, so every record is taken as a reading.")
     if not is_read.any():
         raise ValueError("This NONMEM table has only records of doses. Table the observations too.")
     keys = [place[name] for name in ("dvid", "cmt") if name in place]
@@ -48,6 +52,6 @@ def by_individual(sheet: Sheet, table_of_row: np.ndarray, reading: Reading) -> S
     names, wide = widened(sheet.names, cells[is_read], member, [place["id"]], keys, list(values))
     fact = (
         f"A NONMEM table: a run for each ID of each subproblem, and {sheet.names[values[0]]} at "
-        "each TIME, without the records of doses."
+        f"each TIME{', without the records of doses' * bool(flags)}."
     )
     return Sheet(["ID", *names], wide, 1, facts=(*sheet.facts, fact), notes=tuple(notes))

@@ -22,8 +22,3 @@ class Reading:
             raise ValueError(f'The decimal mark is "." or ","; got {self.decimal!r}.')
         if not (self.header is None or isinstance(self.header, bool)):
             raise ValueError(f"header is True, False or None; got {self.header!r:.40}.")
-        if (self.member is None) != (self.value is None):
-            raise ValueError(
-                "A long table needs both --member and --value: the column that names the runs, "
-                "and the one that holds the values."
-            )

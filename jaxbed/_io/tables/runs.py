@@ -1,15 +1,19 @@
 """Tables of runs, as people save them."""
 
 import dataclasses
+import glob
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._base.text import fold, listed
+from ..._tables.cells import Cells, check_size
 from ..._tables.columns import Sheet, assemble
-from ..._tables.long import combined, naming_columns, widened
+from ..._tables.draws import by_draw
+from ..._tables.long import check_shared, combined, naming_columns, widened
 from ..._tables.names import find_names
 from ..._tables.table import Table
 from . import nonmem
@@ -17,6 +21,7 @@ from .arrays import read_matlab, read_numpy
 from .formats import format_of
 from .header import holds_names
 from .layout import Layout
+from .netcdf import read_netcdf
 from .parquet import read_parquet
 from .pest import read_ensemble
 from .reading import Reading
@@ -40,24 +45,26 @@ def read_table(
     columns: Any = None,
     exclude: Any = None,
 ) -> Table:
-    """Read runs by measurements from text, xlsx, NumPy, MATLAB, Parquet or a PEST++ ensemble.
+    """Read runs by measurements from text, xlsx, NumPy, MATLAB, Parquet, netCDF or PEST++.
 
     The result has `values`, `names`, `members`, `replicates` and `notes`, and goes to `select` or
     `eig_from_outputs` as it is. Printing it says what was read and what was set aside. Where two
     readings are plausible, the error names the argument that settles it.
 
     Args:
-        path: The file.
+        path: The file; or a pattern such as `"chain_*.csv"`, whose files' rows are joined.
         transpose: The runs are in columns.
         drop_failed: Leave out the runs that lack a value in a column that is kept.
-        sheet: The sheet of a workbook, or the array of an `.npz` or `.mat`.
+        sheet: The sheet of a workbook, the array of an `.npz` or `.mat`, or a group of netCDF.
         encoding: The code page of text that is not Unicode.
         decimal: The decimal mark, "." or ",".
         header: Whether the first row, or with `transpose` the first column, holds names. Without
             names, columns go by their index, from 0.
         missing: The number or word that marks no data, or a list of them.
-        member: In a long table, the column or columns that name the runs.
+        member: In a long table, the column or columns that name the runs. In netCDF, their
+            dimension.
         value: In a long table, the column or columns of values. The others name the measurement.
+            In netCDF, the variables.
         columns: Keep only these: names, patterns or indices. A name brings back a column that
             would be set aside.
         exclude: Leave these out.
@@ -81,9 +88,57 @@ def read_table(
     return table.without_failed() if drop_failed else table
 
 
+def files_of(path: Path) -> list[Path]:
+    """The file, or all that match a pattern such as `chain_*.csv`, with their numbers in order."""
+    if path.exists() or not (found := glob.glob(str(path))):
+        return [path]
+
+    def naturally(name: str) -> list[Any]:
+        return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
+
+    return list(map(Path, sorted(found, key=naturally)))
+
+
 def read_unchecked(path: Path, reading: Reading) -> Table:
     """With every column. A fault in one is raised only when `Table.settled` finds it in use."""
-    kind = format_of(path)
+    paths, sheets = files_of(path), list[Sheet]()
+    for own in paths:
+        sheets.append(_read_sheet(own, reading))
+        check_size(sum(sheet.cells.values.size for sheet in sheets), at_least=own != paths[-1])
+    return assemble(_noting_inputs(_stacked(paths, sheets)), reading.missing)
+
+
+def _stacked(paths: list[Path], sheets: list[Sheet]) -> Sheet:
+    first, *others = sheets
+    if not others:
+        return first
+    for path, sheet in zip(paths[1:], others, strict=True):
+        if list(sheet.names) != list(first.names):
+            odd = set(sheet.names) ^ set(first.names)
+            cause = (
+                f"only one has {listed(sorted(map(str, odd)), 4)}" if odd else "their order differs"
+            )
+            raise ValueError(
+                f"{path} and {paths[0]} do not have the same columns: {cause}. Narrow the pattern."
+            )
+    fact = f"The rows of {len(paths)} files were joined: {listed(path.name for path in paths)}."
+    return dataclasses.replace(
+        first,
+        cells=Cells.stacked([sheet.cells for sheet in sheets]),
+        eps=max(sheet.eps for sheet in sheets),
+        facts=(fact, *first.facts),
+        notes=tuple(dict.fromkeys(note for sheet in sheets for note in sheet.notes)),
+    )
+
+
+def _read_sheet(path: Path, reading: Reading) -> Sheet:
+    if (kind := format_of(path)) == "netcdf":
+        return read_netcdf(path, reading)
+    if (reading.member is None) != (reading.value is None):
+        raise ValueError(
+            "A long table needs both --member and --value: the column that names the runs, and "
+            "the one that holds the values."
+        )
     if kind == "text":
         file = TextFile(path, reading)
         block = file.block()
@@ -91,7 +146,7 @@ def read_unchecked(path: Path, reading: Reading) -> Table:
         if file.tables and len(sheet.cells) + 1 == len(block.lines):
             tables = np.searchsorted(file.tables, block.lines[1:])
             if wide := nonmem.by_individual(sheet, tables, reading):
-                return assemble(wide, reading.missing)
+                return wide
         del block
     elif kind == "workbook":
         sheet = _from_block(path, Workbook(path, reading).block(), reading, "row")
@@ -101,8 +156,12 @@ def read_unchecked(path: Path, reading: Reading) -> Table:
         sheet = (read_parquet if kind == "parquet" else read_ensemble)(path, reading)
         sheet = _transposed(path, sheet, reading) if reading.transpose else sheet
     if reading.member is not None:
-        sheet = _from_long(sheet, reading)
-    return assemble(_noting_inputs(sheet), reading.missing)
+        return _from_long(sheet, reading)
+    if (draws := by_draw(sheet.names, sheet.cells)) is None:
+        return sheet
+    names, cells, keys = draws
+    fact = f"A long table of draws. Entries are named by {listed(sheet.names[k] for k in keys)}."
+    return Sheet(names, cells, 1, sheet.eps, (*sheet.facts, fact), sheet.notes)
 
 
 def _from_block(path: Path, block: Block, reading: Reading, noun: str) -> Sheet:
@@ -143,6 +202,7 @@ def _from_long(sheet: Sheet, reading: Reading) -> Sheet:
     member = combined([cells[:, k].kinds() for k in members])
     others = [k for k in range(len(names)) if k not in (*members, *values)]
     keys = naming_columns(cells, member, others)
+    check_shared(names, cells, member, members, keys, others)
     titles, wide = widened(names, cells, member, members, keys, values)
     facts = (
         *sheet.facts,
