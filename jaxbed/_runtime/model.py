@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from .._base.arrays import Host, brief, is_double
 from .._base.blocks import LANES_MARK
@@ -35,6 +34,7 @@ from .._problem.problem import FieldModel, run
 from . import programs
 from .batch_sizes import BatchSizes
 from .batches import SMALL_BATCH, batch_sizes, run_batches
+from .draws import parameters_at
 from .failures import RunFailed, gist, guarded, without_callback_logs
 from .forecasts import names_of, simulated
 from .history import History
@@ -129,6 +129,10 @@ class Model:
         other._history = self._history.uncounted()
         return other
 
+    def count_from(self, runs: int) -> None:
+        """Those that another source of runs has taken from the same budget."""
+        self._runs += runs
+
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
@@ -161,18 +165,8 @@ class Model:
         return (1 if isinstance(self.forward, FieldModel) else designs) + self._history.cost
 
     def parameters(self, w: Float[np.ndarray, "points dim"]) -> Host:
-        if (posterior := self._posterior) is not None:
-            if not self.is_weighted:
-                edges = np.cumsum(np.asarray(posterior.weights, float))
-                return np.asarray(posterior.points)[
-                    np.searchsorted(edges[:-1], ndtr(w[:, 0]) * edges[-1])
-                ]
-            w = base_latents(posterior, w)
         with jax.enable_x64(self._double):
-            kernel = Kernel(programs.parameters, (self._base, self.traced.digest))
-            # Mapping latents costs next to nothing, so one padded size serves.
-            sizes = batch_sizes(len(w), 1024, True, 1024)
-            return run_batches(kernel, w, sizes, label="Drawing nodes")
+            return parameters_at(self.prior, w, self.traced.digest)
 
     def outputs(
         self, w: Float[np.ndarray, "points dim"], designs: Sequence[Any], *, chosen: bool = False
@@ -374,6 +368,8 @@ class Model:
                 continue
             x = self._x(rows[np.argmin(np.isfinite(out).all(axis=1))], prior)
             cause = "Narrow the prior, or make the model finite wherever the prior has mass."
+            if isinstance(self.forward, Simulator):
+                cause += " Or give its finished runs as Runs, where NaN marks one that failed."
             # Outside `jit` the solver and the probes say what went wrong, so run once more there.
             try:
                 if not isinstance(self.forward, Simulator):

@@ -11,11 +11,15 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float
 
 from ..._base.arrays import (
+    Host,
     as_finite,
     is_concrete,
     to_device,
 )
 from ..._base.callables import ByIdentity
+
+# A parameter that went through a file may be off by this share of its range.
+ROUNDING = 1e-4
 
 
 class Prior(ByIdentity):
@@ -33,6 +37,13 @@ class Prior(ByIdentity):
     def from_cube(self, u: Float[Array, " dim"]) -> Float[Array, " parameters"]:
         """Map a point of the open unit cube to x."""
         return self.from_latent(ndtri(u))
+
+    @abc.abstractmethod
+    def _latents_of(self, x: Float[np.ndarray, "rows parameters"], drawn: Host | None) -> Host:
+        """Undoes `from_latent`. NaN for an x that this prior cannot give.
+
+        `drawn` are the latents that x came from, if they are known, but before any `_isolate`.
+        """
 
     @property
     def _size(self) -> int:

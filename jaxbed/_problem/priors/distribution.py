@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from ..._base.arrays import Host
 from .base import Prior
 from .quantiles import KNOTS, Quantiles, onto_the_line
 
@@ -74,3 +75,6 @@ class Distribution(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return self._quantiles(w)
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        return self._quantiles.latents_of(x)

@@ -77,20 +77,30 @@ def _misfit(uniforms: Float[np.ndarray, "draws axes"], weights: Host, tests: int
     return float(is_real * (statistic - side**axes) / size)
 
 
-def _worst_misfit(x: Host, weights: Host) -> tuple[float, str]:
+def _worst_misfit(x: Host, weights: Host, names: list[str]) -> tuple[float, str]:
     """Of a fit to half of the draws on the other half: in each margin, and in pairs."""
     is_held = np.random.default_rng(0).permutation(len(x)) % 2 == 0
     copula = _fit(x[~is_held], weights[~is_held], _support(x))
     z, weights, paired = copula.scores(x[is_held]), weights[is_held], min(x.shape[1], _MOST_PAIRED)
     tests = z.shape[1] + paired**2 // 2
     found = [
-        (_misfit(ndtr(z[:, [k]]), weights, tests), f"parameter {k}") for k in range(z.shape[1])
+        (_misfit(ndtr(z[:, [k]]), weights, tests), f"parameter {names[k]}")
+        for k in range(z.shape[1])
     ]
     for a, b in zip(*np.triu_indices(paired, 1), strict=True):
         if (rest := 1 - (r := copula.correlation[a, b]) ** 2) > 1e-8:
             pair = np.column_stack([z[:, a], (z[:, b] - r * z[:, a]) / np.sqrt(rest)])
-            found.append((_misfit(ndtr(pair), weights, tests), f"parameters {a} and {b}"))
+            found.append(
+                (_misfit(ndtr(pair), weights, tests), f"parameters {names[a]} and {names[b]}")
+            )
     return max(found)
+
+
+def _names(draws: Any, count: int) -> list[str]:
+    if not isinstance(draws, Mapping):
+        return list(map(str, range(count)))
+    sizes = {name: np.size(one) // len(one) for name, one in draws.items()}
+    return [repr(name) + f"[{k}]" * (size > 1) for name, size in sizes.items() for k in range(size)]
 
 
 def _as_rows(draws: Any) -> Host:
@@ -125,6 +135,7 @@ class Fitted(Prior):
 
     def __init__(self, draws: Any, weights: Any = None) -> None:
         x = _as_rows(draws)
+        names = _names(draws, x.shape[1])
         weights = np.ones(len(x)) if weights is None else np.array(weights, float).ravel()
         if weights.shape != x.shape[:1] or not (
             np.all(weights >= 0) and 0 < weights.sum() < np.inf
@@ -144,14 +155,14 @@ class Fitted(Prior):
             )
         if few := [k for k, column in enumerate(x.T) if len(np.unique(column)) < _FEWEST_VALUES]:
             raise ValueError(
-                f"Parameter {few[0]} has under {_FEWEST_VALUES} distinct values. Give it a Samples "
-                "prior in Independent(...), or if it is constant, move it into the model."
+                f"Parameter {names[few[0]]} has under {_FEWEST_VALUES} distinct values. Give it a "
+                "Samples prior in Independent(...), or if it is constant, move it into the model."
             )
         copula = _fit(x, weights, _support(x))
         self._quantiles = Quantiles(copula.table, *copula.support)
         # A parameter that the others determine leaves the matrix singular.
         self._root = to_device(np.linalg.cholesky(copula.correlation + 1e-10 * np.eye(x.shape[1])))
-        misfit, place = _worst_misfit(x, weights)
+        misfit, place = _worst_misfit(x, weights, names)
         if misfit > _NOTICEABLE:
             warn(
                 [
@@ -167,6 +178,9 @@ class Fitted(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return self._quantiles(matmul(self._root, w.astype(self._root.dtype)))
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        return np.linalg.solve(np.asarray(self._root, float), self._quantiles.latents_of(x).T).T
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         root = leading_root(self._root, target)

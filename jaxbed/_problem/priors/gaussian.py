@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._base.arrays import (
+    Host,
     brief,
     covariance_root,
     is_concrete,
@@ -44,6 +45,10 @@ class _Gaussian(Prior):
         w = w.astype(self.mean.dtype)
         return self.mean + (self._root * w if self._root.ndim == 1 else matmul(self._root, w))
 
+    def _standardised(self, values: Host) -> Host:
+        offsets, root = values - np.asarray(self.mean), np.asarray(self._root, float)
+        return offsets / root if root.ndim == 1 else np.linalg.solve(root, offsets.T).T
+
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         if self._root.ndim == 1:
             return self, list(target)
@@ -76,6 +81,9 @@ class Normal(_Gaussian):
     def from_latent(self, w: Array) -> Array:
         return self._affine(w)
 
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        return self._standardised(x)
+
 
 class LogNormal(_Gaussian):
     """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm.
@@ -95,3 +103,6 @@ class LogNormal(_Gaussian):
 
     def from_latent(self, w: Array) -> Array:
         return jnp.exp(self._affine(w))
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        return self._standardised(np.log(np.where(x > 0, x, np.nan)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.arrays import Host
 from .base import Prior
 from .distribution import Distribution, is_from_scipy
 from .fitted import Fitted
@@ -69,6 +70,12 @@ class Independent(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return jnp.concatenate([part.from_latent(piece) for part, piece in self._pieces(w)])
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        sizes, dims = np.cumsum([(part._size, part.dim) for part in self.parts], axis=0)[:-1].T
+        known = [None] * len(self.parts) if drawn is None else np.split(drawn, dims, axis=1)
+        pieces = zip(self.parts, np.split(x, sizes, axis=1), known, strict=True)
+        return np.hstack([part._latents_of(own, w) for part, own, w in pieces])
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         parts, latents = [], []

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from ..._base.arrays import matmul, namespace
+from ..._base.arrays import Host, matmul, namespace
 from ..likelihoods import AbstractLikelihood
 from .base import Prior
 from .fitted import Fitted
@@ -77,6 +78,13 @@ class Posterior(Prior):
         return self._base.from_latent(
             self._centre + matmul(self._root, w.astype(self._centre.dtype))
         )
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        """`drawn` are those of the base prior. Particles have no latents that mean anything."""
+        if self._root is None:
+            return np.zeros((len(x), 1))
+        offsets = self._base._latents_of(x, drawn) - np.asarray(self._centre, float)
+        return np.linalg.solve(np.asarray(self._root, float), offsets.T).T
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         base, latents = self._base._isolate(target)

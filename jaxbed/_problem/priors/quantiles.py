@@ -68,6 +68,13 @@ class Quantiles(eqx.Module):
         t = start + s * (first + s * (3 * rise - 2 * first - last + s * (first + last - 2 * rise)))
         return self._onto_the_support(t + (share - s) * rise)
 
+    def latents_of(self, x: Float[np.ndarray, "rows dim"]) -> Float[np.ndarray, "rows dim"]:
+        """The inverse, to five digits. NaN outside the support."""
+        parts = (self.low, self.high, self.centre, self.width)
+        t = onto_the_line(x, *(np.asarray(part, float) for part in parts))
+        columns = zip(t.T, np.asarray(self.table, float).T, strict=True)
+        return np.column_stack([np.interp(own, table, KNOTS) for own, table in columns])
+
     def _onto_the_support(self, t: Array) -> Array:
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from ..._base.arrays import (
+    Host,
     as_finite,
     as_weights,
 )
-from .base import Prior, open_cube
+from .base import ROUNDING, Prior, open_cube
 
 
 class Samples(Prior):
@@ -62,6 +64,16 @@ class Samples(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return self.from_cube(open_cube(w))
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        """The middle of each point's share."""
+        from scipy.spatial import KDTree
+
+        points, weights = np.asarray(self.points, float), np.asarray(self.weights, float)
+        spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
+        distances, rows = KDTree(points / spans).query(x / spans, p=np.inf)
+        middles = ndtri((np.cumsum(weights) - weights / 2).clip(1e-9, 1 - 1e-9))
+        return np.where(distances < ROUNDING, middles[rows], np.nan)[:, None]
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         if len(target) < self._size:

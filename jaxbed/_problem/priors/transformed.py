@@ -9,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..._base.arrays import (
+    Host,
     as_count,
 )
-from .base import Prior, open_cube
+from .base import ROUNDING, Prior, open_cube
+
+# Of the differences, in prior stds, which float32 resolves. A Newton step moves one std at most.
+_STEP, _NEWTON_STEPS = 1e-3, 30
 
 
 class Transformed(Prior):
@@ -46,6 +50,28 @@ class Transformed(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return self.from_cube(open_cube(w))
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        """By Newton's method from the centre, on differences."""
+        if drawn is not None:
+            return drawn
+        if self.dim != x.shape[1]:
+            raise ValueError(
+                f"This Transformed prior makes {x.shape[1]} parameters from {self.dim} cube "
+                "coordinates, so finished runs do not show those. Give the runs' points as the "
+                "numbers that were drawn, with a prior that is one to one."
+            )
+        w, steps = np.zeros_like(x), _STEP * np.eye(self.dim + 1, self.dim, -1)
+        mapped = jax.jit(jax.vmap(lambda w: jax.vmap(self.from_latent)(w + steps)))
+        slack = ROUNDING * np.ptp(x, axis=0)
+        for _ in range(_NEWTON_STEPS):
+            found = np.asarray(mapped(w), float)
+            misses, slopes = x - found[:, 0], (found[:, 1:] - found[:, :1]).mT / _STEP
+            step = (np.linalg.pinv(np.nan_to_num(slopes)) @ misses[..., None])[..., 0]
+            if not np.abs(step).max() > _STEP**2:
+                break
+            w = np.clip(w + step / np.abs(step).max(axis=1, keepdims=True).clip(1), -6, 6)
+        return np.where(np.abs(misses) <= slack, w, np.nan)
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         # Holding latents fixed equals holding x[target] fixed only if they map one to one:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from ..._base.arrays import (
+    Host,
     brief,
     is_concrete,
 )
-from .base import Prior, as_vectors, open_cube
+from .base import ROUNDING, Prior, as_vectors, open_cube
 
 
 class Uniform(Prior):
@@ -51,3 +53,8 @@ class Uniform(Prior):
 
     def from_latent(self, w: Array) -> Array:
         return self.from_cube(open_cube(w))
+
+    def _latents_of(self, x: Host, drawn: Host | None) -> Host:
+        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+        u = (x - low) / (high - low)
+        return np.where(np.abs(u - 0.5) <= 0.5 + ROUNDING, ndtri(u.clip(1e-9, 1 - 1e-9)), np.nan)
