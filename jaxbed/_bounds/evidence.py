@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
-from .._base.arrays import Host
+from .._base.arrays import Host, matmul
 from .._entropy.mixture import Mixture
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._runtime.batches import SMALL_BATCH
@@ -92,6 +92,16 @@ class Broad(NamedTuple):
         log_det = 0.5 * np.log(2 * math.pi * variances).sum() + mixture.log_scale
         return Broad(mixture.centre, whitener, np.asarray(log_det))
 
+    def log_density(self, y: Float[Any, "data outputs"]) -> Float[Any, " data"]:
+        whitened = matmul(y - self.centre[None], self.whitener)
+        return log_student((whitened**2).sum(axis=1), y.shape[1]) - self.log_det
+
+
+def with_broad(log_evidence: Host, log_broad: Host) -> Host:
+    return np.logaddexp(
+        log_evidence + math.log1p(-_BROAD_SHARE), log_broad + math.log(_BROAD_SHARE)
+    )
+
 
 @functools.partial(jax.jit, static_argnames="copies")
 def _weigh(
@@ -119,10 +129,7 @@ def _weigh(
     if proposed is not None:
         by_datum = jax.vmap(proposal.log_prior_over_proposal, (None, None, 0, 0, 0))
         logs += by_datum(free, tails, *proposed)
-    log_broad = jnp.full(len(y), FAILED)
-    if broad is not None:
-        whitened = jnp.matmul(y - broad.centre[None], broad.whitener, precision="highest")
-        log_broad = log_student(jnp.sum(whitened**2, axis=1), y.shape[1]) - broad.log_det
+    log_broad = jnp.full(len(y), FAILED) if broad is None else broad.log_density(y)
     others = logs[:, copies:]
     without = jax.nn.logsumexp(others, axis=1) - math.log(others.shape[1])
     ordered = jnp.sort(others, axis=1)
@@ -211,10 +218,7 @@ class Sampler:
         if self.experiment.model.is_weighted:
             above, below = self._log_constant(truths, wanted, free)
             with_truth, without = with_truth - below, without - above
-        without = np.logaddexp(
-            without + math.log1p(-_BROAD_SHARE), log_broad + math.log(_BROAD_SHARE)
-        )
-        return Evidence(with_truth, without, found.unevenness)
+        return Evidence(with_truth, with_broad(without, log_broad), found.unevenness)
 
     def _weighed(
         self,

@@ -185,6 +185,9 @@ class Experiment:
     def outputs(self, count: int) -> Float[np.ndarray, "count outputs"]:
         return self.nodes.outputs(self.index, count)
 
+    def weights(self, count: int) -> Float[np.ndarray, " count"]:
+        return softmax(self.nodes.log_weights[:count])
+
     @property
     def size(self) -> int:
         """The count of outputs."""
@@ -201,8 +204,9 @@ class Experiment:
         outputs, forecasts = np.split(self.outputs(count), [self.split.size], axis=1)
         with self.naming_rows():
             self.split.likelihood._check(outputs)
-        weights = softmax(self.nodes.log_weights[:count])
-        return Nodes(self.split.likelihood, outputs, weights, groups_of(count)), forecasts
+        return Nodes(
+            self.split.likelihood, outputs, self.weights(count), groups_of(count)
+        ), forecasts
 
     def run_at_draws(self, w: Host, with_jacobians: bool) -> tuple[Host, Host | None]:
         """The outputs at further draws from the prior, and their derivatives if wanted."""
@@ -222,7 +226,7 @@ class Experiment:
 
     def plain_sample(self, count: int) -> Sample:
         """Without the allowance for what the nodes did not meet."""
-        outputs, weights = self.outputs(count), softmax(self.nodes.log_weights[:count])
+        outputs, weights = self.outputs(count), self.weights(count)
         is_posterior = isinstance(self.model.prior, Posterior)
         with self.naming_rows():
             return Sample.of(

@@ -7,6 +7,7 @@ given the target. What forecasts add to the measurements is a difference too.
 
 import copy
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -91,6 +92,13 @@ class ImportanceWay(AbstractWay):
     def _nodes(self) -> int:
         return 0 if self.truths is None else len(self.truths.w)
 
+    @property
+    def _first_efforts(self) -> list[Effort]:
+        one, has_slopes = self.experiment, self.jacobian_runs > 0
+        return first_efforts(
+            one.model, one.size, has_slopes, one.target is not None, one.likelihood
+        )
+
     def _data_at(self, effort: Effort) -> int:
         return len(self.gains.nested) if self.gains is not None and effort == self.effort else 0
 
@@ -104,16 +112,10 @@ class ImportanceWay(AbstractWay):
         experiment, errors = self.experiment, self.errors
         if self.is_spent:
             return None
-        dim, has_target = experiment.model.prior.dim, experiment.target is not None
+        dim = experiment.model.prior.dim
         if self.effort is None or self.gains is None:
-            efforts = first_efforts(
-                experiment.model,
-                experiment.size,
-                self.jacobian_runs > 0,
-                has_target,
-                experiment.likelihood,
-            )
-            return next(filter(None, (self._plan(e, errors, goal, budget) for e in efforts)), None)
+            firsts = (self._plan(effort, errors, goal, budget) for effort in self._first_efforts)
+            return next(filter(None, firsts), None)
         # A gap that rests on a datum or two may be bad luck, which more data will show.
         hopeful_gap = max(errors.gap - errors.gap_error, errors.gap / 4)
         plans = [self._plan(self.effort, errors._replace(gap=hopeful_gap), goal, budget)]
@@ -186,15 +188,18 @@ class ImportanceWay(AbstractWay):
 
     @property
     def _finite_gains(self) -> Gains:
-        """Gaussian data have a broad density in their upper bound already."""
         assert self.gains is not None
+        return self._finite(self.gains)
+
+    def _finite(self, gains: Gains) -> Gains:
+        """Gaussian data have a broad density in their upper bound already."""
         if isinstance(self.experiment.likelihood, GaussianNoise):
-            return self.gains
-        gaps = capped(self.gains.nested - self.gains.contrastive)
+            return gains
+        gaps = capped(gains.nested - gains.contrastive)
         # With a target a failure may lie on either side, and the other one is the sound one.
-        is_low = self.gains.contrastive < -np.abs(self.gains.nested)
-        low = np.where(is_low, self.gains.nested - gaps, self.gains.contrastive)
-        return self.gains._replace(contrastive=low, nested=low + gaps)
+        is_low = gains.contrastive < -np.abs(gains.nested)
+        low = np.where(is_low, gains.nested - gaps, gains.contrastive)
+        return gains._replace(contrastive=low, nested=low + gaps)
 
     def _with_nodes(self, nodes: int, has_jacobians: bool) -> "ImportanceWay":
         experiment, model = self.experiment, self.experiment.model
@@ -230,21 +235,11 @@ class ImportanceWay(AbstractWay):
     def _with_data(self, step: Step, limit: float) -> "ImportanceWay":
         """Stops short, and for good, where the next block might pass the `limit` of runs."""
         assert self.truths is not None
-        experiment, model, effort = self.experiment, self.experiment.model, step.effort
+        model, effort = self.experiment.model, step.effort
         if (done := self._data_at(effort)) >= step.data:
             return self
         before, parts = done, [self.gains] if done else []
-        seed = [experiment.seed, done, *effort[:3]]
-        sampler = Sampler.among(
-            experiment, effort, self.jacobian_runs, np.random.default_rng(seed), limit
-        )
-        # Without the forecasts the proposal is much the same, so the same draws err much the same.
-        samplers = [
-            sampler
-            if own is experiment
-            else Sampler.among(own, effort, self.jacobian_runs, np.random.default_rng(seed), limit)
-            for own, _ in self._parts
-        ]
+        sampler, *_ = samplers = self._samplers(effort, done, limit)
         block, began = block_size(sampler.numbers_for_each_datum), model.evaluations
         with progress("Importance sampling", step.data - done) as advance:
             while count := min(block, step.data - done):
@@ -264,6 +259,28 @@ class ImportanceWay(AbstractWay):
             price=(model.evaluations - began) / (done - before),
             is_spent=done < step.data,
         )
+
+    def _samplers(self, effort: Effort, place: int, limit: float) -> list[Sampler]:
+        """Without the forecasts the proposal is much the same, so the same draws err the same."""
+
+        def among(experiment: Experiment) -> Sampler:
+            rng = np.random.default_rng([experiment.seed, place, *effort[:3]])
+            return Sampler.among(experiment, effort, self.jacobian_runs, rng, limit)
+
+        sampler = among(self.experiment)
+        return [sampler if own is self.experiment else among(own) for own, _ in self._parts]
+
+    def gains_at(self, truths: Truths) -> Gains:
+        """Of the caller's data, at the effort that has been reached, and always with one seed."""
+        samplers = self._samplers(self.effort or self._first_efforts[0], 0, math.inf)
+        block, count = block_size(samplers[0].numbers_for_each_datum), len(truths.w)
+        parts = [
+            self._score(
+                samplers, Truths(*rows_of(truths, k, block)), min(block, count - k), math.inf
+            )
+            for k in range(0, count, block)
+        ]
+        return self._finite(joined(parts))
 
     def _score(
         self, samplers: list[Sampler], truths: Truths, count: int, spare_runs: float

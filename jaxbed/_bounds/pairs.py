@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from .._base.arrays import Host, first_axis_padded, matmul, power_of_two_above
+from .._base.arrays import Host, first_axis_padded, matmul, namespace, power_of_two_above
 from .._base.blocks import block_numbers
 from .._entropy.density import NEVER, Components, direct_exponents
 from .._entropy.mixture import Mixture
 from .._nodes.noise import SobolNoise
+from .._problem.likelihoods.entrywise import special
 from .._runtime.batches import batch_sizes, run_batches
 from .._runtime.kernel import Kernel
 from .envelope import Envelopes
@@ -69,9 +69,9 @@ class _Tiles(NamedTuple):
 
 def log_student(squares: Any, outputs: Any) -> Any:
     """A heavy-tailed density at whitened squared distances, times (2π)^(d/2)."""
-    constant = gammaln((_FREEDOM + outputs) / 2) - math.lgamma(_FREEDOM / 2)
+    constant = special(outputs).gammaln((_FREEDOM + outputs) / 2) - math.lgamma(_FREEDOM / 2)
     constant += 0.5 * outputs * math.log(2 / _FREEDOM)
-    return constant - 0.5 * (_FREEDOM + outputs) * jnp.log1p(squares / _FREEDOM)
+    return constant - 0.5 * (_FREEDOM + outputs) * namespace(squares).log1p(squares / _FREEDOM)
 
 
 def _sums_by_replicate(

@@ -29,7 +29,7 @@ from ..._problem.likelihoods import AbstractLikelihood
 from ..._runtime.batches import SMALL_BATCH
 from ..._runtime.model import REACH
 from ..._runtime.progress import progress
-from ..effort import Effort, first_efforts, harder_efforts
+from ..effort import FAILURE, Effort, first_efforts, harder_efforts
 from ..evidence import Sampler, Weighed, padding_runs
 from ..experiment import Experiment
 from ..importance import block_size, joined, rows_of
@@ -245,6 +245,41 @@ class ImportanceSpreadWay(AbstractSpreadWay):
             terms=terms,
             jacobian_runs=self.jacobian_runs * (done == step.data),
         )
+
+    def moments_at(self, truths: Truths) -> Float[np.ndarray, "2 data forecasts"]:
+        """The posterior mean and variance for the caller's data, always with one seed.
+
+        On a ridge the weights are even, so few draws do. Where they fail there is a second try.
+        """
+        effort = self.effort or self._first_effort(1.0)
+        is_plain = effort.ridge_steps and effort.starts == 1 and not effort.pilot_draws
+        first = effort._replace(draws=max(effort.draws // 4, _FEWEST_DRAWS // 2))
+        moments, gaps = self._moments(truths, first if is_plain else effort)
+        if (failed := np.flatnonzero(gaps > FAILURE)).size:
+            harder = Effort(4 * effort.starts, effort.ridge_steps, effort.draws)
+            moments[:, failed] = self._moments(Truths(*(part[failed] for part in truths)), harder)[
+                0
+            ]
+        return moments
+
+    def _moments(self, truths: Truths, effort: Effort) -> tuple[Host, Float[np.ndarray, " data"]]:
+        """Also the gaps of the evidence."""
+        experiment, count, parts, gaps = self.experiment, len(truths.w), [], []
+        assert experiment.split is not None
+        size, rng = experiment.split.size, np.random.default_rng(experiment.seed)
+        sampler = Sampler.among(experiment, effort, experiment.jacobian_runs, rng, math.inf)
+        block, free = block_size(sampler.numbers_for_each_datum), np.ones(truths.w.shape[1])
+        for k in range(0, count, block):
+            own, wanted = Truths(*rows_of(truths, k, block)), np.arange(block) < count - k
+            weighed = sampler.posterior(own, wanted, free, math.inf)
+            values = weighed.outputs[..., size:]
+            # Where every draw failed, any guess will do that does not see the truth.
+            values = np.where(np.isfinite(values), values, experiment.outputs(1)[0, size:])
+            means = np.einsum("nk,nkf->nf", weighed.shares, values)
+            squares = (values - means[:, None]) ** 2
+            parts.append([means, np.einsum("nk,nkf->nf", weighed.shares, squares)])
+            gaps.append(weighed.evidence.with_truth - weighed.evidence.without_truth)
+        return np.concatenate(parts, axis=1)[:, :count], np.concatenate(gaps)[:count]
 
     def _terms(self, weighed: Weighed, truths: Truths) -> _Terms:
         assert self.experiment.split and weighed.at_mode and self.trends is not None

@@ -26,6 +26,8 @@ class Spreads:
     least_margin: Any = 0.0
     # Widths are relative to the std, or to this if that is less.
     least_scale: Any = 0.0
+    # The variance lies about this share of the way from `low` to `high`.
+    leaning: float = 0.5
 
     @staticmethod
     def of_terms(
@@ -57,8 +59,8 @@ class Spreads:
 
     @property
     def std(self) -> Float[np.ndarray, " forecasts"]:
-        middle = np.sqrt(np.maximum((self.low + self.high).mean(axis=0) / 2, 0))
-        return np.clip(middle, self.lower, self.upper)
+        variance = np.mean(self.low + self.leaning * (self.high - self.low), axis=0)
+        return np.clip(np.sqrt(np.maximum(variance, 0)), self.lower, self.upper)
 
     def _relative(self, width: Host) -> Host:
         return width / 2 / np.maximum(np.maximum(self.std, self.least_scale), 1e-300)

@@ -74,6 +74,17 @@ class AbstractLikelihood(eqx.Module):
     def _of_outputs(self, kept: list[int]) -> "AbstractLikelihood":
         """The likelihood of these entries of y alone."""
 
+    def _in_noise_units(self, outputs: Float[np.ndarray, "nodes outputs"]) -> Host:
+        """As `_embedded`, but each column by itself."""
+        return self._embedded(outputs)
+
+    def _widened(self, excess: Float[np.ndarray, "outputs outputs"]) -> "AbstractLikelihood":
+        """About that of y given outputs whose errors have this covariance, in those units.
+
+        Any likelihood will do, since how far it is off is then measured. Counts keep their own.
+        """
+        return self
+
     def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
         """For one datum. Gauss-Newton on this is Fisher scoring."""
         slopes = self._whiten(outputs, jacobian)

@@ -148,6 +148,10 @@ class Censored(AbstractEntrywise):
             outputs = outputs - side * scale * excess
         return self.noise._embedded(outputs)
 
+    def _widened(self, excess: Host) -> "Censored":
+        noise = self.noise._scaled(np.sqrt(1 + np.diag(excess)))
+        return Censored(noise, low=self.low, high=self.high)
+
     def _sample(self, random: Any, outputs: Any) -> Any:
         return self._clipped(self.noise._sample(random, outputs))
 

@@ -119,6 +119,9 @@ class CensoredSeries(AbstractLikelihood):
     def _embedded(self, outputs: Any) -> Any:
         return self.alone._embedded(outputs)
 
+    def _widened(self, excess: Any) -> "CensoredSeries":
+        return self._of(self.alone._widened(excess), self.correlation)
+
     def _of_outputs(self, kept: list[int]) -> "CensoredSeries":
         if np.any(np.diff(kept) <= 0):
             raise ValueError(

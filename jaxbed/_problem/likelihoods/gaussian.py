@@ -147,6 +147,27 @@ class GaussianNoise(AbstractLikelihood):
         relative = namespace(outputs).maximum(like(self.relative, outputs), 1e-30)
         return namespace(outputs).arcsinh(relative * outputs / floor) / relative
 
+    def _in_noise_units(self, outputs: Host) -> Host:
+        if self.cov is None:
+            return self._embedded(outputs)
+        relative = 0.0 if self.relative is None else self.relative
+        return GaussianNoise(std=np.sqrt(np.diag(self.cov)), relative=relative)._embedded(outputs)
+
+    def _widened(self, excess: Host) -> "GaussianNoise":
+        """Noise that follows the signal is only scaled, which keeps its sums a matrix product."""
+        if self.relative is not None:
+            return self._scaled(np.sqrt(1 + np.diag(excess)))
+        stds = np.sqrt(self._variances(excess)[0])
+        cov = np.diag(stds**2) if self.cov is None else np.asarray(self.cov, float)
+        return GaussianNoise(cov=cov + excess * np.outer(stds, stds))
+
+    def _scaled(self, factors: Host) -> "GaussianNoise":
+        return GaussianNoise(
+            std=None if self.std is None else factors * np.asarray(self.std),
+            cov=None if self.cov is None else np.outer(factors, factors) * np.asarray(self.cov),
+            relative=0.0 if self.relative is None else factors * np.asarray(self.relative),
+        )
+
     # What `Censored` needs of independent noise.
 
     def _scale(self, outputs: Any) -> Any:

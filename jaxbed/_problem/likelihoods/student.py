@@ -88,6 +88,12 @@ class StudentNoise(AbstractEntrywise):
     def _embedded(self, outputs: Any) -> Any:
         return outputs * self._information(outputs) ** 0.5
 
+    def _widened(self, excess: Any) -> "StudentNoise":
+        return self._scaled(np.sqrt(1 + np.diag(excess)))
+
+    def _scaled(self, factors: Any) -> "StudentNoise":
+        return StudentNoise(self.df, scale=factors * np.asarray(self.scale))
+
     def _sample(self, random: Any, outputs: Any) -> Any:
         if namespace(outputs) is np:
             return outputs + self._scale(outputs) * random.standard_t(self.df, outputs.shape)
