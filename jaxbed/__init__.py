@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from ._problem.problem import FieldModel, Problem
     from ._results.accuracy import AccuracyWarning
     from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection, Uncertainty
+    from ._runtime.runs import Runs
     from ._runtime.simulator import Simulator
     from ._search.optimize import optimize
     from ._search.spaces import Box, Choice, Sensors, Shares, Times
@@ -73,6 +74,7 @@ _MODULES = {
     "_entropy.rules": "Sampled Paired",
     "_entropy.product": "Product",
     "_entropy.cubature": "Mobius Grid",
+    "_runtime.runs": "Runs",
     "_runtime.simulator": "Simulator",
     "_results.accuracy": "AccuracyWarning",
     "_results.types": "Comparison ErrorTerms Estimate Optimum Selection Uncertainty",
@@ -121,6 +123,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Product",
+    "Runs",
     "Sampled",
     "Samples",
     "Selection",

@@ -20,7 +20,8 @@ class FieldModel(ByIdentity):
     """A forward map in two halves. A search solves once for each node, and only observes again.
 
     Args:
-        solve: From x to any pytree of arrays: the part that does not depend on the design.
+        solve: From x to any pytree of arrays: the part that does not depend on the design. It may
+            be a `Simulator`, which is called with the design None, or `Runs`.
         observe: From that and a design to the outputs.
         domain: A `fem.Mesh`, where `Sensors` go when they name no region.
 
@@ -50,7 +51,7 @@ class Problem(eqx.Module):
 
     Args:
         forward: From one vector x and a design to the noise-free measurements, in `jax.numpy`; or a
-            `FieldModel` or a `Simulator`.
+            `FieldModel`, a `Simulator` or `Runs`.
         prior: Of x, such as `Normal(mean, std=...)`.
         noise: A `GaussianNoise`; or any distribution of y given the outputs, such as `Bernoulli()`,
             `Poisson()` or a `Likelihood` of your own.
@@ -89,6 +90,8 @@ def witness(posterior: Posterior, seen: Observation) -> tuple[Host, Host]:
     They are the outputs at the posterior's heaviest point, and the log likelihood there.
     """
     x = np.asarray(posterior.points)[np.argmax(np.asarray(posterior.weights))]
+    # Finished runs can be asked only at their own points.
+    x = getattr(getattr(seen.forward, "solve", seen.forward), "_first_point", x)
     outputs = np.asarray(run(seen.forward, to_device(x), seen.design), float)
     if not isinstance(seen.noise, Likelihood):
         return outputs, np.zeros(1)

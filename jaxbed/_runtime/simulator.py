@@ -20,7 +20,7 @@ from .simulation.shipment import NotDelivered, RunRaised, Shipment, evaluate
 from .simulation.workers import Job, WorkerDied, in_own_processes, on_executor
 
 # Two runs are made twice, once there are so many new ones that this costs little.
-_REPEATS, _FEWEST_CHECKED = 2, 16
+REPEATS, _FEWEST_CHECKED = 2, 16
 # Two answers for one x agree if they differ by less than this share of the spread between runs, or
 # of their size: the order of a parallel sum may change the last digits.
 _OF_SPREAD, _OF_SIZE = 1e-4, 1e-10
@@ -71,8 +71,8 @@ class Simulator:
     def __call__(self, x: Any, design: Any = None) -> Host:
         if not is_concrete((x, design)):
             raise ValueError(
-                "A Simulator cannot be differentiated or compiled. Let it return every candidate "
-                "measurement, collect its runs with Simulator.run, and choose with jaxbed.select."
+                "A Simulator cannot be differentiated or compiled. Use the drivers, such as eig, "
+                "optimize and select, which fit an emulator to its runs."
             )
         return evaluate(self.function, np.asarray(x, float), _on_host(design))
 
@@ -103,7 +103,7 @@ class Simulator:
 
         variation, rows = cache.variation if cache else None, []
         if is_checked and not variation and len(new) >= _FEWEST_CHECKED:
-            rows = new[:: len(new) // _REPEATS][:_REPEATS]
+            rows = new[:: len(new) // REPEATS][:REPEATS]
             again = self._simulate(shipment, [Job(row, points[row], None) for row in rows], False)
             if (row := _first_to_differ(runs, again)) is not None:
                 variation = (
@@ -138,7 +138,7 @@ class Simulator:
             return {}
         runs = cache.older_runs({k: x for k, x in enumerate(points) if k not in known}, digest)
         if runs and owner is None:
-            rows = list(runs)[:: max(len(runs) // _REPEATS, 1)][:_REPEATS]
+            rows = list(runs)[:: max(len(runs) // REPEATS, 1)][:REPEATS]
             jobs = [Job(row, points[row], None) for row in rows if shipment.found.is_beyond_v1]
             if _first_to_differ(runs, self._simulate(shipment, jobs, False)) is not None:
                 cache.set_owner(digest, "")
