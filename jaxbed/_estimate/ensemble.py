@@ -24,8 +24,8 @@ from .._results.types import Estimate
 from .._runtime.likelihoods import checked
 from .._tables.frames import as_table
 from .._tables.table import Table
+from .defaults import ATOL, RTOL
 from .dependence import copies, is_serial
-from .driver import ATOL, RTOL
 from .forecast_floor import forecast_floor
 from .schedule import refined
 

@@ -68,6 +68,20 @@ def estimate_by_sampling(
 
     If `paired`, mixtures end on the same nodes and noise, which sharpens their differences.
     """
+    known, nodes = known_by_sampling(model, cases, target, tolerance, budget, rng)
+    outcomes = [_outcome(known, k, nodes, tolerance, budget) for k in range(len(cases))]
+    return _paired(outcomes, known, nodes, tolerance, budget) if paired else outcomes
+
+
+def known_by_sampling(
+    model: Model,
+    cases: Sequence[Case],
+    target: list[int] | None,
+    tolerance: Tolerance,
+    budget: int,
+    rng: np.random.Generator,
+) -> tuple[list[Known], CommonNodes]:
+    """The ways of each case, once the schedule has ended."""
     check_budget(model, 2 * REPLICATES, cases, budget)
     experiments, first_nodes = first_runs(model, cases, target, budget, rng)
     nodes, most = experiments[0].nodes, most_nodes(experiments)
@@ -107,10 +121,7 @@ def estimate_by_sampling(
                 if not known[k].is_settled(tolerance):
                     going_on.append(k)
         waiting = going_on
-    outcomes = [_outcome(known, k, nodes, tolerance, budget) for k in range(len(cases))]
-    if paired:
-        outcomes = _paired(outcomes, known, nodes, tolerance, budget)
-    return outcomes
+    return known, nodes
 
 
 def most_nodes(experiments: list[Experiment]) -> int:
@@ -145,12 +156,12 @@ def _outcome(
     unsettled = sum(not one.is_settled(tolerance) for one in known)
     # The budget did not do, so a forecast that says little more is too hopeful.
     runs = max(nodes.model.evaluations + _SPARE * more * unsettled, _SPARE * budget)
+    return Outcome(bounds, f"{would_do(runs)} Raise max_evaluations, or loosen rtol or atol.")
+
+
+def would_do(runs: float) -> str:
     digit = 10 ** math.floor(math.log10(runs))
-    return Outcome(
-        bounds,
-        f"About {math.ceil(runs / digit) * digit:,} model runs would do. Raise max_evaluations, "
-        "or loosen rtol or atol.",
-    )
+    return f"About {math.ceil(runs / digit) * digit:,} model runs would do."
 
 
 def _paired(

@@ -11,8 +11,10 @@ from .._bounds.spread.interval import Spreads
 from .._bounds.spread.mixture import spreads_on_nodes
 from .._results.types import Uncertainty
 from .._runtime.likelihoods import checked
+from .defaults import UNCERTAINTY_RTOL
 from .ensemble import MOST_SCORED, Ensemble, deviations, naming_members
-from .uncertainty import UNCERTAINTY_RTOL, prior_stds, summary
+from .spreads import prior_stds
+from .uncertainty import summary
 
 # The nonlinear estimate is the answer if there are this many members, and its two bounds lie within
 # this share of it to either side.

@@ -33,3 +33,8 @@ def two_digits(value: float) -> str:
     """Without an exponent, unless that would take many zeros."""
     rounded = float(f"{value:.2g}")
     return f"{rounded:,.0f}" if 100 <= rounded < 1e12 else f"{rounded:.2g}"
+
+
+def nats(gap: float) -> str:
+    """An emulator's gap. A sample does not tell a tiny one from zero."""
+    return f"{gap:.2g} nats" if gap >= 1e-3 else "under 0.001 nats"

@@ -26,7 +26,7 @@ class Estimate(Shown):
         lower: With `upper`, a 95% interval that covers sampling error and the estimator's bias.
         upper: Its upper end.
         converged: Whether the half-width met the tolerance.
-        method: `linear`, `mixture`, `importance`, `nested` or `gaussian`.
+        method: `linear`, `mixture`, `importance`, `nested`, `emulator` or `gaussian`.
         evaluations: The model runs and derivative passes.
         warnings: What would help, and what else to know.
 
@@ -71,7 +71,7 @@ class Uncertainty(Shown):
         lower: With `upper`, a 95% interval for `after` that covers sampling error and bias.
         upper: Its upper end.
         converged: Whether every half-width met the tolerance.
-        method: `linear`, `mixture` or `importance`; or for a small table `gaussian`.
+        method: `linear`, `mixture`, `importance` or `emulator`; for a small table `gaussian`.
         evaluations: The model runs and derivative passes.
         warnings: What else to know.
 
@@ -161,10 +161,10 @@ class Optimum(Shown):
     def _search_rows(self) -> list[tuple[str, ...]]:
         if not self.starts:
             return []
-        best = max(self.starts)
+        best, runs = max(self.starts), self.search_evaluations
         agreed = sum(value >= best - 0.01 * abs(best) for value in self.starts)
         return [
-            ("runs of the search", f"{self.search_evaluations:,}"),
+            ("runs of the search", f"{runs:,}" if runs else "those of the estimate"),
             ("starts within 1% of the best", f"{agreed} of {len(self.starts)}"),
         ]
 
@@ -238,7 +238,8 @@ class Selection(Shown):
         survival: The share of resampled ensembles that choose each again.
         baseline: What the existing measurements give alone.
         cost: Of the picks.
-        criterion: `mixture` or `gaussian`, followed by `variance` for that goal.
+        criterion: `mixture`, `gaussian` or, with an emulator, `laplace`; followed by `variance`
+            for that goal.
         estimate: The EIG of the existing measurements and the picks together.
         uncertainty: With a target, each forecast's std before and after those.
 
