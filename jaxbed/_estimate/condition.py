@@ -1,38 +1,27 @@
 """The driver `condition`: updating a problem with measured data."""
 
+import contextlib
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy.special import chdtri, softmax
 
-from .._base.arrays import Host, as_count, as_finite, effective_size, generator, to_device
-from .._nodes.stream import Stream
-from .._problem.likelihoods.entrywise import AbstractEntrywise
+from .._base.arrays import as_count, as_finite, generator
+from .._emulator.emulator import MOST_PARAMETERS, MOST_RUNS
 from .._problem.priors import Prior, Samples
 from .._problem.priors.posterior import Observation, Posterior
 from .._problem.problem import Problem
 from .._results.accuracy import warn
-from .._runtime.history import History
-from .._runtime.likelihoods import checked
 from .._runtime.model import history_of
+from .._runtime.runs import needs_emulator
 from .driver import checked_design
+from .emulated.choice import is_worth_emulating
+from .emulated.posterior import updated_by_emulator
 from .objective import check_problem
-from .tempering import IMPOSSIBLE, MAX_STAGES, Gaussian, Particles, renewed, tempered
-
-# Data count as unexplained if the prior and the noise give them less than this chance.
-_UNLIKELY = 1e-8
-# A draw from the prior that fits this many nats better than every particle has found a lost mode.
-_BETTER = 1.0
-
-
-class _Update(NamedTuple):
-    particles: Particles
-    gaussian: Gaussian | None
-    collapsed_size: float
-    stages: int
+from .update import OutOfRuns, updated
 
 
 def condition(
@@ -43,6 +32,7 @@ def condition(
     key: Array,
     particles: int = 4096,
     devices: Mesh | None = None,
+    max_evaluations: int | None = None,
 ) -> Problem:
     """The problem after measuring `y` at `design`, ready to plan the next measurement.
 
@@ -56,6 +46,8 @@ def condition(
         key: The same key gives the same answer.
         particles: The size of the posterior's sample.
         devices: A mesh of devices that share the work.
+        max_evaluations: The most model runs; by default any number. A slow model is emulated, from
+            runs that follow the posterior. If they are too few it stays wider, with a warning.
 
     Returns:
         A problem whose `prior` has the posterior's `mean`, `std`, `points`, `weights`,
@@ -71,165 +63,50 @@ def condition(
     check_problem(problem)
     design, rng, prior = checked_design(design), generator(key), problem.prior
     count = -(-as_count(particles, "particles", 256) // 64) * 64
+    budget = math.inf if max_evaluations is None else as_count(max_evaluations, "max_evaluations")
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
     new = Observation(problem.forward, design, problem.noise.at(design), np.array(y, float).ravel())
     earlier = prior if isinstance(prior, Posterior) else None
     base, seen = (earlier._base, (*earlier._observations, new)) if earlier else (prior, (new,))
-    history = history_of(base, seen, devices)
-    model = history.model_of(len(seen) - 1)
-    warn(model.check_indices(design))
-    if isinstance(base, Samples):
-        posterior = _reweighted(base, history)
-        if posterior.effective_size < min(10, len(base.points) / 4):
-            warn(
-                [
-                    f"The data leave an effective sample of {posterior.effective_size:.1f} of the "
-                    f"{len(base.points):,} points. A Samples prior cannot be renewed: give more "
-                    "points, or a continuous prior."
-                ]
-            )
-        return Problem(problem.forward, posterior, problem.noise)
-
-    def fit(w: Host, chosen: bool = True) -> Host:
-        return _floored(history.log_likelihoods(model.parameters(w), chosen))
-
-    w = Stream(base.dim, rng).take(count)
-    _check_newest(history, model.parameters(w))
-    draws = Particles(w, np.zeros(count), fit(w, chosen=False))
-    update = _continued(earlier, draws, fit, rng) if earlier else None
-    if update is None or _misfit(history, update.particles):
-        update = _from_the_prior(draws, fit, rng)
-        if cause := _misfit(history, update.particles):
-            raise _unexplained(cause)
-    posterior = _posterior(base, history, model.parameters(update.particles.w), update)
+    posterior = _by_the_cheaper_way(base, seen, earlier, count, rng, devices, budget)
+    if isinstance(base, Samples) and posterior.effective_size < min(10, len(base.points) / 4):
+        warn(
+            [
+                f"The data leave an effective sample of {posterior.effective_size:.1f} of the "
+                f"{len(base.points):,} points. A Samples prior cannot be renewed: give more "
+                "points, or a continuous prior."
+            ]
+        )
     return Problem(problem.forward, posterior, problem.noise)
 
 
-def _floored(logs: Host) -> Host:
-    return np.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)
-
-
-def _unexplained(cause: str) -> ValueError:
-    return ValueError(
-        f"The prior and the noise cannot explain these data: {cause}. Check the units and order "
-        "of y, or widen the prior or the noise."
-    )
-
-
-def _check_newest(history: History, x: Host) -> None:
-    """The new datum against the outputs at ordinary draws `x`."""
-    one, model = history.seen[-1], history.model_of(len(history.seen) - 1)
-    (outputs,) = model.outputs_at(x, [one.design])
-    with model.naming(x, latent=False):
-        likelihood = checked(one.noise, outputs, outputs.shape[1])
-    if (size := likelihood._data_size(outputs.shape[1])) != len(one.y):
-        raise ValueError(
-            f"y has {len(one.y)} values, and the model gives {size} at this design. Give one for "
-            "each."
-        )
-    likelihood._check_data(one.y)
-    if isinstance(likelihood, AbstractEntrywise):
-        with np.errstate(all="ignore"):
-            is_possible = np.any(likelihood._log_probs(one.y[None], outputs) > -np.inf, axis=0)
-        if not is_possible.all():
-            entry = int(is_possible.argmin())
-            raise _unexplained(f"y[{entry}] = {one.y[entry]:g} is impossible at every draw")
-
-
-def _misfit(history: History, particles: Particles, x: Host | None = None) -> str | None:
-    """At the best fit, deviance and distance from the prior add up to about a χ² of the data."""
-    if particles.logs.sum(axis=0).max() <= IMPOSSIBLE:
-        return "y is impossible at every draw"
-    informed = np.zeros((particles.w.shape[1], 0))
-    if x is None:
-        informed = Gaussian.around(particles.w, particles.weights).informed
-        x = history.model_of(0).parameters(particles.w)
-    squares = np.sum((particles.w @ informed) ** 2, axis=1)
-    with np.errstate(all="ignore"):
-        for k, likelihood, outputs in history.outputs(x, chosen=True):
-            squares = squares + likelihood._deviance(history.seen[k].y, outputs)
-    best, data = np.nan_to_num(squares, nan=np.inf).min(), sum(len(one.y) for one in history.seen)
-    if best <= chdtri(data + informed.shape[1], _UNLIKELY):
-        return None
-    return f"the best fit is {math.sqrt(best):.3g} standard deviations away"
-
-
-def _reweighted(base: Samples, history: History) -> Posterior:
-    points, before = np.asarray(base.points), np.asarray(base.weights, float)
-    _check_newest(history, points)
-    logs, kept = _floored(history.log_likelihoods(points, chosen=False)), before > 0
-    with np.errstate(divide="ignore"):
-        particles = Particles(np.zeros((len(points), 0)), logs.sum(axis=0) + np.log(before), logs)
-    if cause := _misfit(
-        history, Particles(particles.w[kept], before[kept], logs[:, kept]), points[kept]
-    ):
-        raise _unexplained(cause)
-    return _posterior(
-        base, history, points, _Update(particles, None, effective_size(particles.weights), 0)
-    )
-
-
-def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update | None:
-    if (found := tempered(start, fit, rng)) is None:
-        return None
-    particles, gaussian = renewed(found[0], fit, rng) or (found[0], None)
-    return _Update(particles, gaussian, effective_size(start.heated(1).weights), found[1])
-
-
-def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Update:
-    """With all data so far as the new ones."""
-
-    def as_new(logs: Host) -> Host:
-        return np.stack([0 * logs[0], _floored(logs.sum(axis=0))])
-
-    update = _finished(draws._replace(logs=as_new(draws.logs)), lambda w: as_new(fit(w)), rng)
-    if update is None:
-        raise _unexplained(f"{MAX_STAGES} stages of tempering did not reach them")
-    return update
-
-
-def _continued(
-    earlier: Posterior, draws: Particles, fit: Any, rng: np.random.Generator
-) -> _Update | None:
-    """From the last posterior's sample. None if it is better to start again from the prior.
-
-    That is so while the prior's own draws still serve, and if they find a mode that was lost.
-    """
-    count, at_draws = len(draws.w), draws.logs.sum(axis=0)
-    if earlier._latents is None or earlier._latents.shape != draws.w.shape:
-        return None
-    if effective_size(softmax(at_draws)) >= count / 2:
-        return None
-    with np.errstate(divide="ignore"):
-        start = Particles(
-            earlier._latents, np.log(np.asarray(earlier.weights, float)), fit(earlier._latents)
-        )
-    collapsed, update = effective_size(start.heated(1).weights), None
-    # A few hundred particles suffice to fit a Gaussian again, which spares the moves.
-    can_refit = earlier._root is not None and collapsed > count / 10
-    if can_refit and (found := renewed(start.heated(1), fit, rng)):
-        update = _Update(*found, collapsed, int(collapsed < count / 2))
-    update = update or _finished(start, fit, rng)
-    if update is None or at_draws.max() > update.particles.logs.sum(axis=0).max() + _BETTER:
-        return None
-    return update
-
-
-def _posterior(base: Prior, history: History, points: Host, update: _Update) -> Posterior:
-    weights, gaussian = update.particles.weights, update.gaussian
-    mean = weights @ points
-    return Posterior(
-        mean=to_device(mean),
-        std=to_device(np.sqrt(weights @ (points - mean) ** 2)),
-        points=to_device(points),
-        weights=to_device(weights),
-        effective_size=to_device(effective_size(weights)),
-        collapsed_size=to_device(update.collapsed_size),
-        stages=to_device(np.asarray(update.stages)),
-        _base=base,
-        _observations=tuple(history.seen),
-        _centre=None if gaussian is None else to_device(gaussian.centre),
-        _root=None if gaussian is None else to_device(gaussian.root),
-        _latents=None if isinstance(base, Samples) else update.particles.w,
-    )
+def _by_the_cheaper_way(
+    base: Prior,
+    seen: Sequence[Observation],
+    earlier: Posterior | None,
+    count: int,
+    rng: np.random.Generator,
+    devices: Mesh | None,
+    budget: float,
+) -> Posterior:
+    """A cheap model runs itself, and leaves an emulator enough in case the budget does not do."""
+    has_other_way = not any(needs_emulator(one.forward) for one in seen)
+    if has_other_way:
+        history = history_of(base, seen, devices)
+        if not any(is_worth_emulating(model, len(own), budget) for model, own in history.groups):
+            may_emulate = base._size <= MOST_PARAMETERS
+            kept = may_emulate * min(budget / 2, MOST_RUNS * history.cost)
+            with contextlib.suppress(OutOfRuns):
+                return updated(base, history, earlier, count, rng, budget - kept)
+            if not may_emulate:
+                raise ValueError(
+                    f"max_evaluations is {budget:,}, and did not do. Raise it, or lower particles."
+                )
+            budget, has_other_way = budget - history.evaluations, False
+    posterior, spent, warning = updated_by_emulator(base, seen, count, rng, devices, budget)
+    if warning and has_other_way:
+        with contextlib.suppress(OutOfRuns):
+            return updated(base, history, earlier, count, rng, budget - spent)
+    warn([warning] * bool(warning))
+    return posterior

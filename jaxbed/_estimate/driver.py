@@ -16,14 +16,17 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Comparison, Estimate
+from .._runtime.campaign import Campaign
 from .._runtime.model import Model
 from .._runtime.tracing import trace_noise
-from .estimator import estimate_by_sampling, model_for
+from .defaults import ATOL, MAX_EVALUATIONS, RTOL
+from .emulated.choice import by_emulator, campaign_for, has_no_other_way, is_worth_emulating
+from .emulated.question import Question
+from .emulated.rounds import Gain
+from .estimator import Outcome, estimate_by_sampling, model_for
 from .finite import estimate_on_points, uses_every_point
 from .first_runs import Case
 from .objective import check_problem
-
-RTOL, ATOL, MAX_EVALUATIONS = 0.01, 1e-7, 1_000_000
 
 
 def eig(
@@ -140,11 +143,13 @@ def score(
     noises: Sequence[AbstractLikelihood] | None = None,
     paired: bool = False,
     traced: tuple[Model, list[int] | None] | None = None,
+    campaign: Campaign | None = None,
 ) -> Comparison:
     """`compare` without warnings. `noises` gives each design a noise of its own.
 
     `paired` spends more to sharpen the differences. `traced` is what `model_for` gave for these
-    arguments and a design of the same shape.
+    arguments and a design of the same shape. The runs of a `campaign` serve again, and count
+    towards `max_evaluations`.
     """
     check_problem(problem)
     if isinstance(designs, dict) or not len(designs):
@@ -154,18 +159,33 @@ def score(
     cases = [Case(design, noise.at(design)) for design, noise in zip(designs, noises, strict=True)]
     tolerance = as_tolerance(rtol, atol)
     rng, budget = generator(key), as_count(max_evaluations, "max_evaluations")
-    model, latents = traced or model_for(problem, designs[0], target, devices)
-    model = model.uncounted()
-    cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
-    if uses_every_point(model, cases, budget):
-        outcomes = estimate_on_points(model, cases, tolerance, budget, rng)
-    else:
-        outcomes = estimate_by_sampling(
-            model, cases, latents, tolerance, budget, rng, paired=paired
-        )
+    model, latents, cautions = None, None, [tuple[str, ...]()] * len(cases)
+    if not has_no_other_way(problem):
+        model, latents = traced or model_for(problem, designs[0], target, devices)
+        model = model.uncounted()
+        cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
+    outcomes: list[Outcome] = []
+    spent, goes_on = 0, True
+    if model is None or campaign or is_worth_emulating(model, len(cases), budget):
+        campaign = campaign or campaign_for(problem, rng, devices)
+        question = Question.about(problem, cases, target)
+        found, goes_on = by_emulator(question, campaign, Gain(tolerance), budget, model)
+        outcomes = [Outcome(bounds, found.advice) for bounds in found.answer] if found else []
+        spent = campaign.evaluations
+    if model is not None and goes_on:
+        model.count_from(spent)
+        if uses_every_point(model, cases, budget - spent):
+            others = estimate_on_points(model, cases, tolerance, budget, rng)
+        else:
+            others = estimate_by_sampling(
+                model, cases, latents, tolerance, budget, rng, paired=paired
+            )
+        pairs = zip(outcomes or others, others, strict=True)
+        outcomes = [min(pair, key=lambda one: one.bounds.half_width) for pair in pairs]
+        spent = model.evaluations
     estimates = []
     for (bounds, advice, notes), caution in zip(outcomes, cautions, strict=True):
-        estimate = bounds.estimate(tolerance, model.evaluations, advice)
+        estimate = bounds.estimate(tolerance, spent, advice)
         estimates.append(
             dataclasses.replace(estimate, warnings=estimate.warnings + notes + caution)
         )

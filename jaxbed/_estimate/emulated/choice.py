@@ -1,0 +1,126 @@
+"""Which problems go through an emulator, and the campaign of runs that they then start from."""
+
+import math
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from ..._base.arrays import Host
+from ..._emulator.emulator import FEWEST_RUNS, MOST_PARAMETERS, MOST_RUNS
+from ..._nodes.stream import REPLICATES
+from ..._problem.priors import Posterior, Prior
+from ..._problem.priors.posterior import finite_support, observations
+from ..._problem.problem import Problem
+from ..._runtime.campaign import Campaign
+from ..._runtime.model import Model
+from ..._runtime.runs import Runs, needs_emulator, runs_of
+from ..._runtime.simulator import Simulator
+from ..dependence import is_serial
+from .draws import check_draws
+from .gain import gaussian_bound
+from .question import Question
+from .rounds import AbstractGoal, Answer, Concluded, in_rounds
+
+# Under this gain, in nats, 1% of it is less than an emulator must allow for what its runs have not
+# met. The mixture with its probes then converges first, in about so many runs.
+_LOW_GAIN, MIXTURE_RUNS = 2.0, 1024
+# Outputs count as linear if a fit leaves less than this share of their spread.
+_LINEAR = 1e-5
+
+
+def has_no_other_way(problem: Problem) -> bool:
+    forwards = [problem.forward, *(one.forward for one in observations(problem.prior))]
+    return any(map(needs_emulator, forwards))
+
+
+def is_worth_emulating(model: Model, designs: int, budget: float) -> bool:
+    """For a `Simulator` or a costly model, unless its prior has so few points that all are run."""
+    prior, affordable = model.prior, budget / model.cost(designs)
+    is_opaque = any(isinstance(one.forward, Simulator) for one in observations(prior))
+    if not (is_opaque or model.is_costly or not model.is_compiled):
+        return False
+    if (support := finite_support(prior)) and len(support[0]) <= min(affordable, MIXTURE_RUNS):
+        return False
+    return prior._size <= MOST_PARAMETERS and affordable >= 2 * FEWEST_RUNS
+
+
+def _suits_other_ways(question: Question, campaign: Campaign, budget: int) -> bool:
+    """Whether a first look shows a low gain, or a linear model, which has a closed form."""
+    enough = FEWEST_RUNS * math.ceil((campaign.prior.dim + REPLICATES) / FEWEST_RUNS)
+    most = campaign.affordable(question.calls(campaign.prior), budget)
+    campaign.grow(enough if 4 * enough <= most else FEWEST_RUNS)
+    with jax.enable_x64(True):
+        blocks = question.blocks(campaign)[: len(question.cases)]
+        equal = np.full(campaign.count, 1 / campaign.count)
+        if (
+            max(gaussian_bound(block.outputs, block.likelihood, equal) for block in blocks)
+            < _LOW_GAIN
+        ):
+            return True
+    if campaign.drawn is None or campaign.count <= campaign.prior.dim + 2:
+        return False
+    outputs = np.hstack([block.outputs for block in blocks])
+    outputs, w = outputs - outputs.mean(axis=0), campaign.drawn - campaign.drawn.mean(axis=0)
+    left = outputs - w @ np.linalg.lstsq(w, outputs)[0]
+    is_additive = all(block.likelihood._is_additive for block in blocks)
+    is_linear = np.all(left.std(axis=0) <= _LINEAR * outputs.std(axis=0))
+    return bool(is_additive and is_linear and not observations(campaign.prior))
+
+
+def by_emulator(
+    question: Question,
+    campaign: Campaign,
+    goal: AbstractGoal[Answer],
+    budget: int,
+    model: Model | None,
+) -> tuple[Concluded[Answer] | None, bool]:
+    """Also whether the other ways should go on, with the `model` and the runs that are left."""
+    if model is None:
+        return in_rounds(question, campaign, goal, budget), False
+    price = model.cost(len(question.cases))
+    if budget - campaign.evaluations >= 2 * FEWEST_RUNS * price and _suits_other_ways(
+        question, campaign, budget
+    ):
+        return None, True
+    found = in_rounds(question, campaign, goal, budget)
+    return found, not found.is_converged and budget >= 3 * campaign.evaluations
+
+
+def campaign_for(problem: Problem, rng: np.random.Generator, devices: Mesh | None) -> Campaign:
+    """It takes nothing from `rng`, so that the other ways go on as they would without it."""
+    prior, (rng,) = problem.prior, rng.spawn(1)
+    if prior._size > MOST_PARAMETERS:
+        raise ValueError(
+            f"An emulator takes up to {MOST_PARAMETERS:,} parameters; got {prior._size:,}. Give "
+            "the outputs alone to select or eig_from_outputs."
+        )
+    campaign = Campaign(prior, rng, devices)
+    if (runs := runs_of(problem.forward)) is not None:
+        if isinstance(prior, Posterior):
+            raise ValueError(
+                "Finished runs are draws from the prior, and cannot check an emulator where a "
+                "posterior lies. Run the simulator at draws from Fitted(prior.points, "
+                "prior.weights), and give that as the prior. Or ask what new columns add to the "
+                "measured ones on average, with select(existing=)."
+            )
+        if not runs._is_checked:
+            check_draws(runs.points, prior, rng, has_replicates=runs._replicates is not None)
+        campaign.finish(runs, _folds(runs, prior, rng))
+    elif any(runs_of(one.forward) for one in observations(prior)):
+        raise ValueError(
+            "This posterior rests on finished Runs. Go on from Fitted(prior.points, prior.weights)."
+        )
+    return campaign
+
+
+def _folds(runs: Runs, prior: Prior, rng: np.random.Generator) -> Host:
+    """Runs that depend on each other share a fold: a replicate's, a chain's, and copies."""
+    points = runs.points[:MOST_RUNS]
+    if runs._replicates is not None and len(np.unique(runs._replicates[:MOST_RUNS])) >= 4:
+        return np.unique(runs._replicates[:MOST_RUNS], return_inverse=True)[1] % REPLICATES
+    folds = np.arange(len(points)) * REPLICATES // len(points)
+    folds = folds if is_serial(points) else rng.permutation(folds)
+    _, first, kinds = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    # A prior of few values repeats them in the future too, so there a copy is a fair test.
+    return folds[first][kinds.ravel()] if prior._smooth else folds

@@ -1,0 +1,253 @@
+"""Adding true runs in rounds, until the answer meets its tolerance or the budget ends."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ..._base.arrays import Host
+from ..._bounds.interval import Bounds, Tolerance
+from ..._bounds.way import AIM
+from ..._emulator.emulator import FEWEST_RUNS, MOST_RUNS
+from ..._results.display import nats
+from ..._runtime.campaign import Campaign, HeldOut
+from ..._runtime.progress import progress
+from ..estimator import would_do
+from . import gain, spread
+from .held_out import OWN_SHARE
+from .question import Emulation, Question
+
+Answer = TypeVar("Answer")
+
+# The first round has this many runs, or two for each parameter in each half that tunes a kernel.
+_FIRST_RUNS, _RUNS_FOR_EACH_PARAMETER = 128, 4
+# A round multiplies the runs by the first at least, to be worth its fit, and by the second at most,
+# so that a poor forecast is put right in time.
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
+# A gap that falls more slowly than this power of the runs is taken not to fall.
+_STALLED = 0.15
+
+
+class Progress(NamedTuple):
+    """Of the case that is farthest from its tolerance."""
+
+    runs: int
+    gap: float
+    # The half-width, and the part of it that the gap makes, over the tolerance.
+    excess: float
+    of_the_gap: float
+
+    def rate(self, before: "Progress | None") -> float:
+        """The power of the runs by which the gap has fallen. Until that shows, it is hopeful."""
+        if before is None or self.of_the_gap < (1 - AIM):
+            return 1.0
+        return math.log(max(before.gap, 1e-300) / self.gap) / math.log(self.runs / before.runs)
+
+    def runs_that_would_do(self, before: "Progress | None") -> float:
+        """The gap goes on as it has, and the sampling error as the root of gap over runs."""
+        if (rate := min(self.rate(before), 1.5)) < _STALLED:
+            return math.inf
+        growths = np.geomspace(1, 1e6, 400)
+        rest = max(self.excess - self.of_the_gap - OWN_SHARE, 0)
+        excesses = self.of_the_gap * growths**-rate + rest * growths ** -min((1 + rate) / 2, 1)
+        enough = growths[excesses + OWN_SHARE <= AIM]
+        return self.runs * max(enough[0], _LEAST_GROWTH) if len(enough) else math.inf
+
+
+class AbstractGoal(abc.ABC, Generic[Answer]):
+    """What the rounds are for."""
+
+    @abc.abstractmethod
+    def foretold(self, emulation: Emulation) -> Progress:
+        """The best that the gaps allow, which takes no run of the emulator."""
+
+    @abc.abstractmethod
+    def answer(self, emulation: Emulation) -> tuple[Answer, Progress]: ...
+
+
+@dataclasses.dataclass
+class Gain(AbstractGoal[list[Bounds]]):
+    tolerance: Tolerance
+    # The least that is known to lie above each gain.
+    ceilings: Host | None = None
+
+    def _ceilings(self, emulation: Emulation) -> Any:
+        bounds = [
+            gain.gaussian_bound(one.true, one.likelihood, emulation.weights())
+            for one in emulation.cases
+        ]
+        return bounds if self.ceilings is None else np.minimum(bounds, self.ceilings)
+
+    def _progress(self, emulation: Emulation, gains: Any, half_widths: Any = None) -> Progress:
+        gaps, question = np.array(emulation.gaps()), emulation.question
+        goals = np.array([self.tolerance.at(one) + 1e-300 for one in gains])
+        open_by = gaps / (2 if question.forecast is None and question.indices is None else 1)
+        if half_widths is None:
+            half_widths = open_by + [gain.least_half_width(emulation.size, one) for one in gains]
+        k = int(np.argmax(excesses := half_widths / goals))
+        return Progress(
+            len(emulation.points), gaps[k], excesses[k], min(open_by[k] / goals[k], excesses[k])
+        )
+
+    def foretold(self, emulation: Emulation) -> Progress:
+        ceilings, best = (
+            self._ceilings(emulation),
+            self._progress(emulation, self._ceilings(emulation)),
+        )
+        # Below its ceiling the mixture over the runs may do, whatever the emulator is worth.
+        return best._replace(excess=0.0) if max(ceilings) < math.log(emulation.size) - 2 else best
+
+    def answer(self, emulation: Emulation) -> tuple[list[Bounds], Progress]:
+        question, found = emulation.question, []
+        for k in range(len(emulation.cases)):
+            bounds = gain.gain_by_emulator(emulation, k, self.tolerance)
+            if not bounds.meets(self.tolerance) and bounds.lower < math.log(emulation.size):
+                plain = gain.gain_on_the_runs(emulation, k, self.tolerance)
+                if question.forecast is not None or question.indices is not None:
+                    plain = dataclasses.replace(plain, low=0 * plain.low, value=plain.upper / 2)
+                bounds = gain.overlap(bounds, plain)
+            found.append(gain.with_failures(bounds, emulation.failed))
+        self.ceilings = np.array([one.upper for one in found])
+        half_widths = np.array([one.half_width for one in found])
+        return found, self._progress(emulation, [one.eig for one in found], half_widths)
+
+
+@dataclasses.dataclass
+class Variance(AbstractGoal[list[spread.Variances]]):
+    rtol: float
+
+    def foretold(self, emulation: Emulation) -> Progress:
+        """A gap d opens the std by d / 2 to either side, and its misses by about as much again."""
+        weights, gap = emulation.weights(), max(emulation.gaps())
+        felt = max(float(weights @ np.minimum(one.divergences, 1)) for one in emulation.cases)
+        excess = max(felt, 0) / self.rtol
+        return Progress(len(emulation.points), gap, excess, excess)
+
+    def answer(self, emulation: Emulation) -> tuple[list[spread.Variances], Progress]:
+        found = []
+        for k, checked in enumerate(emulation.cases):
+            variances, forecasts = spread.spreads_by_emulator(emulation, k, self.rtol)
+            spreads = variances.spreads
+            if spreads.half_width > self.rtol:
+                spreads = spread.overlap(
+                    spreads, spread.spreads_on_the_runs(emulation, k, forecasts)
+                )
+            runs = forecasts, checked.is_sound, emulation.weights()
+            found.append(
+                variances._replace(spreads=spread.with_failures(spreads, emulation.failed, *runs))
+            )
+        best, excess = (
+            self.foretold(emulation),
+            max(one.spreads.half_width for one in found) / self.rtol,
+        )
+        # An interval that reaches down to zero does not show how far it is from closing.
+        excess = max(excess, best.excess) if excess > 1 else excess
+        best = best._replace(excess=excess, of_the_gap=min(best.of_the_gap, excess))
+        return found, best
+
+
+@dataclasses.dataclass
+class Fit(AbstractGoal[float]):
+    """Only an emulator, whose gap is at most this many nats."""
+
+    gap: float
+
+    def foretold(self, emulation: Emulation) -> Progress:
+        gap = max(emulation.gaps())
+        excess = (AIM - OWN_SHARE) * gap / self.gap
+        return Progress(len(emulation.points), gap, excess, excess)
+
+    def answer(self, emulation: Emulation) -> tuple[float, Progress]:
+        return (now := self.foretold(emulation)).gap, now
+
+
+class Concluded(NamedTuple, Generic[Answer]):
+    answer: Answer
+    emulation: Emulation
+    # What to tell the user if the answer does not meet its tolerance.
+    advice: str
+    is_converged: bool
+
+
+def most_runs(question: Question, campaign: Campaign, budget: float) -> int:
+    return min(campaign.affordable(question.calls(campaign.prior), budget), MOST_RUNS)
+
+
+def too_few(runs: int) -> ValueError:
+    return ValueError(
+        f"{runs} runs are too few for an emulator, which needs {FEWEST_RUNS}; hundreds are better. "
+        "Make more, or raise max_evaluations."
+    )
+
+
+def first_round(campaign: Campaign) -> int:
+    return max(_FIRST_RUNS, 32 * math.ceil(_RUNS_FOR_EACH_PARAMETER * campaign.prior._size / 32))
+
+
+def next_round(now: Progress, before: Progress | None, most: int) -> int:
+    """In whole batches. A last round that would be trifling is joined to this one."""
+    runs = np.clip(
+        now.runs_that_would_do(before), _LEAST_GROWTH * now.runs, _MOST_GROWTH * now.runs
+    )
+    return most if _LEAST_GROWTH * runs > most else 32 * math.ceil(runs / 32)
+
+
+def in_rounds(
+    question: Question, campaign: Campaign, goal: AbstractGoal[Answer], budget: int
+) -> Concluded[Answer]:
+    if (most := most_runs(question, campaign, budget)) < FEWEST_RUNS:
+        raise too_few(most)
+    before, count = None, max(min(first_round(campaign), most), campaign.count)
+    with jax.enable_x64(True), progress("Fitting an emulator", most) as advance:
+        while True:
+            campaign.grow(count)
+            emulation = Emulation.of(question, campaign)
+            advance(count - (before.runs if before else 0))
+            most = most_runs(question, campaign, budget)
+            now, is_last = goal.foretold(emulation), count >= most
+            if is_last or now.excess <= AIM - OWN_SHARE:
+                answer, now = goal.answer(emulation)
+                campaign.held_out = [
+                    HeldOut(
+                        one.true[one.is_sound],
+                        one.predicted[one.is_sound],
+                        one.misses[one.is_sound],
+                        gap,
+                    )
+                    for one, gap in zip(emulation.cases, emulation.gaps(), strict=True)
+                ]
+                if now.excess <= 1:
+                    return Concluded(answer, emulation, "", True)
+                if is_last:
+                    return Concluded(
+                        answer, emulation, _advice(emulation, goal, now, before), False
+                    )
+            before, count = now, next_round(now, before, most)
+
+
+def _advice(
+    emulation: Emulation, goal: AbstractGoal, now: Progress, before: Progress | None
+) -> str:
+    campaign = emulation.campaign
+    if before is None and emulation.cases[0].is_sound[: now.runs // 2].sum() >= FEWEST_RUNS:
+        before = goal.foretold(Emulation.of(emulation.question, campaign, now.runs // 2))
+    cost = f"The emulator's misses at held-out runs cost {nats(now.gap)}."
+    if now.of_the_gap < (1 - AIM) * now.excess:
+        cost += f" Most of the width is for what {now.runs:,} runs may not have met."
+    if emulation.failed:
+        return f"{cost} {emulation.failed:.1%} of the runs failed: mend those, or narrow the prior."
+    if (runs := now.runs_that_would_do(before)) == math.inf:
+        inputs = " Check that each row of inputs is beside its own outputs." * bool(
+            campaign.finished
+        )
+        return (
+            f"{cost} That has hardly fallen as runs were added, as when a model jumps, is chaotic "
+            f"or has many parameters.{inputs}"
+        )
+    if runs > MOST_RUNS:
+        return f"{cost} It would need over the {MOST_RUNS:,} runs that it can take. Loosen rtol."
+    remedy = "Make more runs" if campaign.finished else "Raise max_evaluations"
+    return f"{cost} {would_do(runs * campaign.evaluations / now.runs)} {remedy}, or loosen rtol."
