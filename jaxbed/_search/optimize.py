@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from .._base.arrays import generator
 from .._entropy.rules import Rule
-from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL
+from .._estimate.defaults import ATOL, MAX_EVALUATIONS, RTOL
 from .._nodes.cube import Nodes
 from .._problem.forecast import Forecast
 from .._problem.problem import Problem
@@ -56,7 +56,8 @@ def optimize(
         rtol: The relative tolerance of the final estimate, on fresh nodes.
         atol: Its absolute tolerance.
         max_evaluations: The model runs of the final estimate. A search without a gradient takes
-            up to half of them, and leaves the estimate the rest.
+            up to half of them, and leaves the estimate the rest. For a slow `FieldModel` the two
+            share all of them.
         target: What to learn about, as for `eig`.
         devices: A mesh of devices that share the work.
         constraint: A function of the design, all of whose entries must be at most 0.
@@ -94,5 +95,7 @@ def optimize(
         goal=goal,
     )
     optimum = search.optimum()
+    if search.emulated:
+        search.emulated.release()
     warn(optimum.estimate.warnings)
     return optimum

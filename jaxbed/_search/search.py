@@ -15,17 +15,22 @@ from jax.sharding import Mesh
 from .._base.arrays import Host, as_count, brief, fresh_key, power_of_two_below, to_device
 from .._bounds.interval import as_tolerance
 from .._entropy.rules import Rule
-from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
+from .._estimate.defaults import ATOL, MAX_EVALUATIONS, RTOL
+from .._estimate.driver import score
+from .._estimate.emulated.choice import has_no_other_way
 from .._estimate.objective import check_problem
 from .._estimate.uncertainty import as_goal, uncertainties
 from .._nodes.cube import Nodes
 from .._problem.problem import FieldModel, Problem
 from .._results.types import Comparison, Optimum, Uncertainty
 from .._runtime.batches import SMALL_BATCH
+from .._runtime.campaign import Campaign
+from .._runtime.simulator import Simulator
 from . import optimizers
 from .climb import Climber
 from .criteria import HEADROOM, SEARCH_NODES, Criteria
 from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE
+from .emulated import Emulated, emulated
 from .explore import POLISH, Explorer, Found, beside_exchanges, diverse
 from .feasible import Feasible
 from .gradients import has_gradient
@@ -50,8 +55,8 @@ _LEAST_BUDGET = 2000
 # A figure that is only context gets so many times the tolerance.
 _LOOSER = 5
 # For a costly model, finalists are compared only if the mixture prefers its own design by this
-# share; it has fitted its own nodes. They then get so many runs, which show any clear lead.
-_NO_FAULT, _COSTLY_COMPARISON = 0.03, 9000
+# share; it has fitted its own nodes.
+_NO_FAULT = 0.03
 
 _RISING = (
     "The search was still rising when it stopped, so there may be a better design. Raise {}, or "
@@ -60,6 +65,10 @@ _RISING = (
 _NEVER_MOVED = (
     "The search never moved: every design that it tried had the same gain. Check that the model "
     "uses the design, and that the space reaches where there is a signal."
+)
+_POOR_EMULATOR = (
+    "The design was chosen on an emulator whose misses cost {:.2g} nats, so there may be a better "
+    "one. Its interval holds as it is. More runs would help."
 )
 _NAN_GRADIENT = (
     "The gradient in the design was NaN at most steps, so only exchanges could move it. Look for a "
@@ -90,6 +99,7 @@ class Search:
         constraint: Any = None,
         goal: str = "information",
         solved: Criteria | None = None,
+        may_emulate: bool = True,
     ) -> None:
         check_problem(problem)
         self.is_variance = as_goal(goal) == "variance"
@@ -104,13 +114,18 @@ class Search:
         check_entries(chart.size, "The design")
         self.space = Feasible.of(chart, constraint, rng)
         self.given = self._given(start)
+        # The true runs that the estimate shares with the search, and those that it does not.
+        self.campaign: Campaign | None = None
+        self._spent = 0
         self.random = self.space.draw(max(8 * self.starts, 32), rng, self.given)
         first = self.design(self.random[0])
         with _at_design(first):
+            self.emulated = self._emulated(first) if may_emulate else None
             if solved is None:
+                searched, target = self.emulated[:2] if self.emulated else (problem, target)
                 options: Any = {"nodes": nodes, "rule": rule, "target": target, "devices": devices}
                 self.criteria = Criteria(
-                    problem, first, seed, is_variance=self.is_variance, **options
+                    searched, first, seed, is_variance=self.is_variance, **options
                 )
             else:
                 self.criteria = solved.with_noise(problem.noise, first).with_count(nodes.n)
@@ -120,12 +135,27 @@ class Search:
         self._compared = 0
         self.has_gradient = has_gradient(self.criteria, self.space, self.random[:2])
         # Sensors on a field that is solved once have exchanges of their own, over every site.
-        self.has_sites = isinstance(chart, Placement) and isinstance(problem.forward, FieldModel)
+        is_field = isinstance(self.criteria.model.forward, FieldModel)
+        self.has_sites = isinstance(chart, Placement) and is_field
         self.has_sites &= self.has_gradient and constraint is None
-        self.is_budgeted = not (self.has_gradient or isinstance(problem.forward, FieldModel))
+        self.is_budgeted = not (self.has_gradient or is_field or self.emulated)
         if self.is_budgeted:
             self._fit_the_budget(nodes)
         self._has_moved = False
+
+    def _emulated(self, design: Any) -> Emulated | None:
+        """A poor emulator is kept only if the model itself cannot be searched."""
+        (rng,), problem = self.rng.spawn(1), self.problem
+
+        def designs(count: int) -> Any:
+            return self.space.chart.decode(self.space.draw(count, rng, self.random))
+
+        found = emulated(problem, designs, design, self.target, self.budget, rng, self.devices)
+        if found is None:
+            return None
+        self.campaign, self._spent = found.campaign, found.own_runs
+        has_budget = found.campaign or self.budget - 2 * self._spent >= _LEAST_BUDGET
+        return None if found.is_poor and has_budget and not has_no_other_way(problem) else found
 
     def _given(self, start: Any) -> Host:
         chart = self.space.chart
@@ -145,8 +175,8 @@ class Search:
         if self.budget < _LEAST_BUDGET:
             raise ValueError(
                 f"max_evaluations is {self.budget}, and a search without a gradient needs "
-                f"{_LEAST_BUDGET:,}. With fewer runs, let the model return every candidate "
-                "measurement, and choose among them with select."
+                f"{_LEAST_BUDGET:,} unless it can fit an emulator. With fewer runs, let the model "
+                "return every candidate measurement, and choose among them with select."
             )
         if nodes is SEARCH_NODES:
             designs = _DESIGNS_FOR_EACH_MEMBER * max(self.space.members, 1)
@@ -156,8 +186,10 @@ class Search:
 
     @property
     def evaluations(self) -> int:
-        own = self.criteria.model.evaluations - self._runs_before + self._compared
-        return own + sum(counter.runs for counter in self._counters)
+        """Of the true model, without those of the campaign."""
+        own = self.criteria.model.evaluations - self._runs_before
+        own += sum(counter.runs for counter in self._counters)
+        return self._spent + self._compared + (0 if self.emulated else own)
 
     @property
     def _spare_runs(self) -> float:
@@ -209,7 +241,7 @@ class Search:
             if self.has_sites and not self.is_variance
             else self.starts * self.steps * cheaper * (1 if climber else 2)
         )
-        if not self.criteria.model.is_compiled:
+        if isinstance(self.problem.forward, Simulator):
             allowance = min(allowance, self.starts * self.steps)
         points = self.random
         if allowance:
@@ -314,7 +346,6 @@ class Search:
             best, last = rivals[0][0].score(np.array([rivals[0][1].best, rivals[-1][1].best]))
             if last >= (1 - _NO_FAULT) * best:
                 return rivals[-1]
-            budget = min(budget, _COSTLY_COMPARISON)
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
         is_behind = self._is_behind([found.best for _, found in rivals], int(budget))
         return rivals[np.flatnonzero(~is_behind)[-1]]
@@ -322,17 +353,23 @@ class Search:
     @property
     def _is_costly(self) -> bool:
         """Whether comparing the gains of finalists would take far longer than finding them."""
-        model = self.criteria.model
-        return isinstance(model.forward, FieldModel) and model.is_costly and not self.is_variance
+        return bool(self.campaign) and not self.is_variance
 
     def _is_behind(self, points: list[Host], budget: int) -> Host:
-        """Only a clear lead matters here, so this has a looser tolerance."""
+        """Only a clear lead matters here, so the tolerance is looser and no campaign grows."""
+        problem, target, campaign = self.problem, self.target, self.campaign
+        if campaign:
+            budget = campaign.evaluations
+        elif self.emulated:
+            problem, target = self.emulated[:2]
+        options: Any = {"target": target, "max_evaluations": budget, "campaign": campaign}
+        is_counted = not (campaign or self.emulated)
         if not self.is_variance:
-            scores = self._score(points, 2, budget)
-            self._compared += scores.estimates[0].evaluations
+            scores = self._score(problem, points, 2, **options)
+            self._compared += is_counted * scores.estimates[0].evaluations
             return scores.lower[scores.best] > 0
-        found = self._uncertainties(points, budget)
-        self._compared += found[0].evaluations
+        found = self._uncertainties(problem, points, **options)
+        self._compared += is_counted * found[0].evaluations
         # Their errors are mostly common, so each is set against the best one's upper end.
         before = np.where(found[0].before > 0, found[0].before, 1)
         after, upper = np.mean(
@@ -340,41 +377,48 @@ class Search:
         ).T
         return after > upper[after.argmin()]
 
-    def _uncertainties(self, points: list[Host], budget: int) -> list[Uncertainty]:
+    def _uncertainties(
+        self, problem: Problem, points: list[Host], **options: Any
+    ) -> list[Uncertainty]:
+        designs = [self.design(point) for point in points]
         return uncertainties(
-            self.problem,
-            [self.design(point) for point in points],
-            key=fresh_key(self.rng),
-            target=self.target,
-            max_evaluations=budget,
-            devices=self.devices,
+            problem, designs, key=fresh_key(self.rng), devices=self.devices, **options
         )
 
-    def _score(self, points: list[Host], looser: float, budget: int) -> Comparison:
+    def _score(
+        self, problem: Problem, points: list[Host], looser: float, **options: Any
+    ) -> Comparison:
+        is_traced = not (self.criteria.forecast or (self.emulated and problem is self.problem))
         return score(
-            self.problem,
+            problem,
             [self.design(point) for point in points],
             key=fresh_key(self.rng),
             rtol=looser * self.tolerance.rtol,
             atol=self.tolerance.atol,
-            max_evaluations=budget,
-            target=self.target,
             devices=self.devices,
             paired=True,
-            traced=None if self.criteria.forecast else (self.criteria.model, self.criteria.target),
+            traced=(self.criteria.model, self.criteria.target) if is_traced else None,
+            **options,
         )
 
     def optimum(self) -> Optimum:
-        """Searches, and scores the winner on fresh nodes. Warnings are not yet shown."""
+        """Searches, and scores the winner on fresh or held-out runs. Warnings are not yet shown."""
         explorer, found = self.best()
         path, history = explorer.history(found.trail)
-        budget = self.budget - self.evaluations * self.is_budgeted
+        budget = self.budget - (self.evaluations if self.is_budgeted else self._spent)
         budget, left = max(budget, self.budget // 2), None
+        options: Any = {"target": self.target, "campaign": self.campaign}
         if self.is_variance:
-            (left,) = self._uncertainties([found.best], budget // 2)
-            budget -= left.evaluations
+            share = budget if self.campaign else budget // 2
+            (left,) = self._uncertainties(
+                self.problem, [found.best], max_evaluations=share, **options
+            )
+            budget -= 0 if self.campaign else left.evaluations
         # With the variance for a goal, the gain in nats is only context.
-        (estimate,) = self._score([found.best], _LOOSER if left else 1, budget).estimates
+        looser = _LOOSER if left else 1
+        (estimate,) = self._score(
+            self.problem, [found.best], looser, max_evaluations=budget, **options
+        ).estimates
         warnings = (*(left.warnings if left else ()), *estimate.warnings)
         warnings += tuple(self._warnings(explorer, found, history))
         return Optimum(
@@ -394,6 +438,8 @@ class Search:
             yield _NEVER_MOVED
         elif found.is_rising:
             yield _RISING.format("max_evaluations and steps" if self.is_budgeted else "steps")
+        if self.emulated and self.emulated.is_poor:
+            yield _POOR_EMULATOR.format(self.emulated.gap)
         if not explorer.is_smooth:
             yield _NAN_GRADIENT
         if explorer.failure:

@@ -9,15 +9,19 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, as_finite, fresh_key, generator
-from .._estimate.driver import ATOL, MAX_EVALUATIONS, RTOL, score
+from .._estimate.defaults import ATOL, MAX_EVALUATIONS, RTOL
+from .._estimate.driver import score
+from .._estimate.emulated.choice import MIXTURE_RUNS, campaign_for, has_no_other_way
 from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Estimate
+from .._runtime.campaign import Campaign
 from .._runtime.simulator import Simulator
 from .criteria import HEADROOM, Criteria
 from .criterion import GAUSSIAN, LINEARISED, MIXTURE, value_at
+from .emulated import in_two_halves
 from .readings import Readings, is_for_rank_one
 from .scorer import Scorer
 
@@ -33,13 +37,22 @@ def _as_sensors(points: Any, name: str) -> Host:
 
 
 def criteria_for(
-    problem: Problem, design: Host, target: Any, rng: np.random.Generator, devices: Any
+    problem: Problem,
+    design: Host,
+    target: Any,
+    rng: np.random.Generator,
+    devices: Any,
+    campaign: Campaign | None = None,
+    budget: int = MIXTURE_RUNS,
 ) -> Criteria:
+    """On an emulator, if there is a `campaign` of runs. That may grow to the `budget`."""
     if isinstance(problem.forward, Simulator):
         raise ValueError(
-            "A Simulator would be run again for every place. Let it return every candidate "
-            "measurement, collect its runs with Simulator.run, and choose with jaxbed.select."
+            "A Simulator would be run again for every place. Let it return the whole field, and "
+            "give FieldModel(simulator, observe); or choose among its outputs with jaxbed.select."
         )
+    if campaign is not None:
+        problem, target, *_ = in_two_halves(problem, design, target, budget, campaign)
     return Criteria(problem, design, int(rng.integers(2**63)), target=target, devices=devices)
 
 
@@ -81,7 +94,12 @@ def gain_map(
     if not len(points):
         raise ValueError("points is empty. Give the places to try, such as mesh.points.")
     larger = np.vstack([design, points[:1]])
-    return added_at(criteria_for(problem, larger, target, generator(key), devices), design, points)
+    campaign = _campaign(problem, rng := generator(key), devices)
+    return added_at(criteria_for(problem, larger, target, rng, devices, campaign), design, points)
+
+
+def _campaign(problem: Problem, rng: np.random.Generator, devices: Any) -> Campaign | None:
+    return campaign_for(problem, rng, devices) if has_no_other_way(problem) else None
 
 
 def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
@@ -208,17 +226,18 @@ def gain_curve(
     design, fixed, rng = _as_sensors(design, "design"), as_count(fixed, "fixed", 0), generator(key)
     if fixed > len(design) or not len(design):
         raise ValueError(f"design has {len(design)} sensors; it needs at least {max(fixed, 1)}.")
+    campaign = _campaign(problem, rng, devices)
+    criteria = criteria_for(problem, design, target, rng, devices, campaign, max_evaluations)
     curve = curve_of(
         problem,
-        stages_of(
-            problem.noise, criteria_for(problem, design, target, rng, devices), design, fixed
-        ),
+        stages_of(problem.noise, criteria, design, fixed),
         rng,
         rtol=rtol,
         atol=atol,
         max_evaluations=max_evaluations,
         target=target,
         devices=devices,
+        campaign=campaign,
     )
     warn(f"With {len(part)} sensors: {text}" for part, one in curve for text in one.warnings)
     return curve

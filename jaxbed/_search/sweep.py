@@ -8,7 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.arrays import fresh_key
-from .._estimate.driver import MAX_EVALUATIONS, score
+from .._estimate.defaults import MAX_EVALUATIONS
+from .._estimate.driver import score
+from .._estimate.emulated.choice import has_no_other_way
 from .._estimate.first_runs import Case
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
@@ -36,10 +38,12 @@ class Sweep:
             np.random.default_rng([self.seed, 0]),
             devices=self.devices,
             solved=self._criteria,
+            # An emulator would depend on the noise of the job that came first.
+            may_emulate=has_no_other_way(problem),
             **self.search_options,
             **self.estimate_options,
         )
-        self._criteria = search.criteria
+        self._criteria = None if search.emulated else search.criteria
         return search.design(search.best()[1].best)
 
     def estimates(self, cases: list[Case]) -> Iterator[Estimate | ValueError]:

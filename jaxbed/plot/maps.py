@@ -14,10 +14,13 @@ from matplotlib.ticker import LogLocator
 from scipy.special import softmax
 
 from .._base.arrays import generator
+from .._estimate.emulated.choice import campaign_for, has_no_other_way
 from .._nodes.stream import Stream
+from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, Problem
 from .._results.types import Optimum
 from .._runtime.model import Model
+from .._search.emulated import in_two_halves
 from ..fem import Mesh
 from .canvas import ACCENT, axes, literal
 
@@ -110,7 +113,13 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
     forward = problem.forward
     if not isinstance(forward, FieldModel) or forward.domain is None:
         raise ValueError("spread needs a FieldModel with a domain, whose solve gives nodal values.")
-    model = Model(forward, problem.prior, forward.domain.centroids[:1])
+    site = forward.domain.centroids[:1]
+    if has_no_other_way(problem):
+        # The noise only says how finely to fit, and the problem's own may be for other sensors.
+        problem = Problem(forward, problem.prior, GaussianNoise(std=1.0))
+        campaign = campaign_for(problem, generator(key), None)
+        problem = in_two_halves(problem, site, None, 2 * _SPREAD_NODES, campaign).problem
+    model = Model(problem.forward, problem.prior, site)
     w = Stream(problem.prior.dim, generator(key), 1).take(_SPREAD_NODES)
     states, logs = model.states(w), model.log_weights(w)
     if getattr(states, "shape", ())[1:][-1:] != (len(forward.domain.points),):
