@@ -69,7 +69,11 @@ def test_every_public_name_is_documented():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    allowed = {"fem": ["_base"], "_entropy": ["_nodes", "_problem", "_base"]}
+    allowed = {
+        "fem": ["_base"],
+        "_emulator": ["_base"],
+        "_entropy": ["_nodes", "_problem", "_base"],
+    }
     below = {*allowed.get(layer, LAYERS[LAYERS.index(layer) + 1 :]), "__version__"}
     paths = list((ROOT / "jaxbed" / layer).rglob("*.py"))
     assert paths

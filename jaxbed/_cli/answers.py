@@ -12,8 +12,10 @@ from .._io.problem_file import Study
 from .._nodes.stream import Stream
 from .._problem.problem import Problem
 from .._results.types import Estimate, Uncertainty
+from .._runtime.campaign import Campaign
 from .._runtime.forecasts import check_varies
 from .._runtime.model import Model
+from .._runtime.runs import needs_emulator
 from .._runtime.simulator import Simulator
 from .._search.spaces import as_chart
 from .output import Rows
@@ -49,28 +51,42 @@ class Answers(NamedTuple):
 
 
 def answers_for(
-    study: Study, problem: Problem, design: Any, estimate: Estimate, seed: int
+    study: Study,
+    problem: Problem,
+    design: Any,
+    estimate: Estimate,
+    seed: int,
+    campaign: Campaign | None = None,
 ) -> Answers:
     options = study.budget | study.spec.estimate.given("rtol", "atol", "target")
     if rtol := options.pop("std_rtol", None):
         options["rtol"] = rtol
     if not (forecasts := study.spec.forecasts):
-        is_plain = isinstance(study.spec.model, schema.Python) and not isinstance(
-            problem.forward, Simulator
-        )
+        is_black_box = isinstance(problem.forward, Simulator) or needs_emulator(problem.forward)
+        is_plain = isinstance(study.spec.model, schema.Python) and not is_black_box
         if not is_plain or problem.prior._size > _MOST_PARAMETERS:
             return Answers()
         options["max_evaluations"] = max(2 * estimate.evaluations, _UNASKED_RUNS)
     key = jax.random.key(int(np.random.default_rng([seed, 2]).integers(2**31)))
     (left,) = uncertainties(
-        problem, [design], key=key, target=study.forecasts, devices=all_devices(), **options
+        problem,
+        [design],
+        key=key,
+        target=study.forecasts,
+        devices=all_devices(),
+        campaign=campaign,
+        **options,
     )
     return Answers(left, tuple(spec.unit for spec in forecasts))
 
 
-def check_forecasts(study: Study, problem: Problem, key: Any) -> None:
+def check_forecasts(study: Study, problem: Problem, key: Any, campaign: Campaign | None) -> None:
     """A few runs now spare a search whose forecasts would fail at its end."""
-    if (forecasts := study.forecasts) is not None and not isinstance(problem.forward, Simulator):
+    if (forecasts := study.forecasts) is None or isinstance(problem.forward, Simulator):
+        return
+    if campaign is not None:
+        check_varies(forecasts, campaign.forecasts(problem.forward, forecasts), campaign.eps)
+    else:
         chart = as_chart(study.space(), study.mesh)
         design = as_design(chart.decode(chart.draw(1, rng := generator(key))[0]))
         model = Model(problem.forward, problem.prior, design, all_devices(), forecast=forecasts)

@@ -47,6 +47,7 @@ class Curve(NamedTuple):
                 max_evaluations=2 * options["max_evaluations"],
                 devices=options["devices"],
                 noises=stages.noises,
+                campaign=options["campaign"],
             )
         names = dict(
             zip(map(tuple, sensors.tolist()), study.sensor_names(len(sensors)), strict=True)

@@ -1,15 +1,20 @@
 """`jaxbed eig`."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
 
+from .._base.arrays import generator
+from .._bounds.interval import Tolerance
+from .._estimate.defaults import ATOL, RTOL
 from .._estimate.driver import eig
 from .._estimate.ensemble import eig_from_outputs
 from .._io.problem_file import Study
 from .._io.results import record
-from .answers import answers_for
+from .answers import Answers, answers_for
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
+from .inputs import emulator_fields, emulator_rows, read_inputs
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
@@ -56,15 +61,35 @@ def _on_table(path: Path, options: TableOptions, common: Common) -> None:
     table, (measured, _, forecasts), std = in_use(path, read_runs(path, options), options)
     if not measured:
         raise ValueError("No column is left to measure. Check --columns, --exclude and --target.")
-    kept = measured + forecasts
-    estimate = eig_from_outputs(
-        table.of_columns(kept),
-        likelihood_for(options, std[kept]),
-        key=jax.random.key(common.seed),
-        target=list(range(len(measured), len(kept))) or None,
-        devices=all_devices(),
-    )
-    selected = [str(table.names[k]) for k in measured]
-    stored = record(estimate, seed=common.seed, selected=selected, read=repr(table))
-    rows = [*summary(estimate), ("columns", f"{len(measured):,}")]
-    finish(common, stored, [rows], table.unsaid(estimate.warnings))
+    kept, read = measured + forecasts, repr(table)
+    table, noise = table.of_columns(kept), likelihood_for(options, std[kept])
+    inputs = read_inputs(options, table, list(range(len(kept))))
+    key, target, left = jax.random.key(common.seed), list(range(len(measured), len(kept))), None
+    estimate = eig_from_outputs(table, noise, key=key, target=target or None, devices=all_devices())
+    if inputs is not None:
+        if inputs.adds_to(estimate, None):
+            design, tolerance = list(range(len(measured))), Tolerance(RTOL, ATOL)
+            _, estimate, left = inputs.scored(
+                [design], target, noise, (estimate, None), tolerance, generator(key), all_devices()
+            )
+        warnings = dict.fromkeys(table.notes + inputs.notes + estimate.warnings)
+        estimate = dataclasses.replace(estimate, warnings=tuple(warnings))
+    selected, answers = [str(name) for name in table.names[: len(measured)]], Answers(left)
+    fields = {"selected": selected, "read": read, **answers.fields, **emulator_fields(inputs)}
+    rows = [*summary(estimate), ("columns", f"{len(measured):,}"), *emulator_rows(inputs)]
+    stored = record(estimate, seed=common.seed, **fields)
+    finish(common, stored, [*answers.tables, rows], table.unsaid(estimate.warnings))
+    if common.out and inputs is not None:
+        from ..plot.report import Part, render
+        from .emulator_report import emulator_parts
+
+        parts = [
+            *emulator_parts(inputs, estimate),
+            Part("What was read", listing=read),
+            Part("To repeat this run", rows=provenance(common, [path, *options.files])),
+        ]
+        title = f"The measurements of {path.name}"
+        write(
+            common,
+            {"report.html": render(title, estimate, estimate.warnings, parts, answers.lines)},
+        )

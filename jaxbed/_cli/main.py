@@ -49,7 +49,7 @@ Target = Annotated[Names, Option(metavar="NAMES", help="Forecast columns to lear
 Transpose = Annotated[bool, Option("--transpose", help="The members are in columns.")]
 DropFailed = Annotated[bool, Option("--drop-failed", help="Leave failed runs out.")]
 Sheet = Annotated[
-    str | None, Option(metavar="NAME", help="The sheet, or the array of an .npz or .mat.")
+    str | None, Option(metavar="NAME", help="The sheet, an .npz or .mat array, or a netCDF group.")
 ]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such as cp1250.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]
@@ -57,8 +57,19 @@ Header = Annotated[
     bool | None, Option("--header/--no-header", help="Whether the first row holds names.")
 ]
 Missing = Annotated[Names, Option(metavar="MARK", help="A number or word that means no data.")]
-Member = Annotated[Names, Option(metavar="NAME", help="In a long table: the column of the runs.")]
-Value = Annotated[Names, Option(metavar="NAME", help="In a long table: the column of values.")]
+Member = Annotated[
+    Names, Option(metavar="NAME", help="The column, or netCDF dimension, of the runs.")
+]
+Value = Annotated[
+    Names, Option(metavar="NAME", help="The column, or netCDF variable, of the values.")
+]
+Inputs = Annotated[
+    Path | None, Option(metavar="FILE", help="The parameters of each run, to fit an emulator to.")
+]
+PriorFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Their [[parameters]]. By default the prior is fitted to them."),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -132,6 +143,8 @@ def eig(
     missing: Missing = None,
     member: Member = None,
     value: Value = None,
+    inputs: Inputs = None,
+    prior: PriorFile = None,
     seed: Seed = 0,
     out: Out = None,
     json: Json = False,
@@ -187,6 +200,8 @@ def select(
     missing: Missing = None,
     member: Member = None,
     value: Value = None,
+    inputs: Inputs = None,
+    prior: PriorFile = None,
     seed: Seed = 0,
     out: Out = None,
     json: Json = False,

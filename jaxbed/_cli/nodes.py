@@ -6,11 +6,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._io.problem_file import Study
 from .._io.results import FORMAT, as_csv, as_json
 from .._nodes.stream import Stream
 from .._problem.priors.posterior import observations
 from .._tables.cells import check_size
+from .inputs import read_prior
 from .options import Common
 from .output import write
 
@@ -22,7 +22,7 @@ def run(path: Path, count: int, replicates: int, common: Common) -> None:
             f"Each of the {replicates} replicates needs a power of two of the {count} sets. "
             f"Use -n {each * replicates} or {2 * each * replicates}."
         )
-    names, prior = Study.read(path).named_prior()
+    names, prior = read_prior(path)
     check_size(count * len(names))
     if observations(prior):
         raise ValueError("A posterior's nodes have weights. Use its prior.points in Python.")

@@ -32,6 +32,8 @@ class TableOptions(NamedTuple):
     missing: list[str] | None
     member: list[str] | None
     value: list[str] | None
+    inputs: Path | None
+    prior: Path | None
 
     @property
     def given(self) -> list[str]:
@@ -42,6 +44,10 @@ class TableOptions(NamedTuple):
             for name, value in self._asdict().items()
             if value or (name in may_be_zero and value is not None)
         ]
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.noise_table, self.inputs, self.prior) if path]
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "TableOptions":

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import generator
-from .._estimate.driver import RTOL
+from .._estimate.defaults import RTOL
 from .._io.problem_file import Study
 from .._io.results import record
 from .._search.search import Search
@@ -29,16 +29,21 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
     options = study.estimate_options() | {"devices": all_devices()}
-    check_forecasts(study, study.searched, key)
     search = Search(study.searched, space, generator(key), **study.search_options(), **options)
-    optimum, criteria = search.optimum(), search.criteria
+    check_forecasts(study, study.searched, key, search.campaign)
+    optimum, criteria, options["campaign"] = search.optimum(), search.criteria, search.campaign
+    held_out = search.campaign.held_out[0] if search.campaign else None
     design, problem = optimum.design, study.problem
-    answers = answers_for(study, study.searched, design, optimum.estimate, common.seed)
+    answers = answers_for(
+        study, study.searched, design, optimum.estimate, common.seed, search.campaign
+    )
     if study.spec.wells or study.spec.times:
         problem = study.for_sensors(design)
         if with_curve or common.out:
             placed, rng = np.asarray(design["sensors"]), generator(key)
-            criteria = criteria_for(problem, placed, options.get("target"), rng, options["devices"])
+            campaign = search.campaign if search.emulated else None
+            target, devices = options.get("target"), options["devices"]
+            criteria = criteria_for(problem, placed, target, rng, devices, campaign)
     fields, tables = design_fields(study, design), design_tables(study, design)
     warnings = [*answers.warnings, *optimum.estimate.warnings, *field_warnings(study)]
     options["rtol"], curve = _LOOSER * options.get("rtol", RTOL), None
@@ -61,5 +66,5 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if common.out:
         from .place_report import Pages
 
-        pages = Pages(study, problem, criteria, optimum, common, options)
+        pages = Pages(study, problem, criteria, optimum, common, options, held_out)
         write(common, pages.files(curve, answers, warnings))

@@ -15,6 +15,7 @@ from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
 from .._results.display import interval_text
 from .._results.types import Optimum
+from .._runtime.campaign import HeldOut
 from .._search.baselines import against_even, baselines
 from .._search.criteria import Criteria
 from .._search.field_spread import field_spreads
@@ -28,6 +29,7 @@ from . import time_report
 from .answers import Answers
 from .curve import Curve
 from .designs import design_tables, sensors_of
+from .emulator_report import held_out_part
 from .options import Common
 from .output import provenance
 
@@ -73,6 +75,8 @@ class Pages:
     optimum: Optimum
     common: Common
     options: dict[str, Any]
+    # Of the design's outputs, if an emulator gave its estimate.
+    held_out: HeldOut | None
 
     def files(self, curve: Curve | None, answers: Answers, warnings: list[str]) -> dict[str, Any]:
         study, design = self.study, self.optimum.design
@@ -98,6 +102,14 @@ class Pages:
             parts.append(self._baselines(design if sensors is None else sensors))
         if sensors is not None:
             parts.append(self._map(sensors))
+        if self.held_out is not None:
+            names = [f"output {k}" for k in range(self.held_out.true.shape[1])]
+            if sensors is not None and len(names) % len(sensors) == 0:
+                each, own = len(names) // len(sensors), study.sensor_names(len(sensors))
+                names = [
+                    name + f", reading {k + 1}" * (each > 1) for name in own for k in range(each)
+                ]
+            parts.append(held_out_part(self.held_out, names, self.optimum.estimate))
         notes = " ".join(f"The field's {rows[1][1]}." for rows in others if not any(rows[0]))
         rows = provenance(self.common, [study.path, *study.inputs])
         parts.append(Part("To repeat this run", notes, rows=rows, listing=study.text))
@@ -169,7 +181,9 @@ class Pages:
             left.locator_params("x", integer=True)
         else:
             figure, (left, right) = panels(7, 4.2, height=5)
-            draw_background(self.study, self.problem, self.common.seed, left)
+            model = self.criteria.model
+            searched = Problem(model.forward, model.prior, self.problem.noise)
+            draw_background(self.study, searched, self.common.seed, left)
             draw_sites(self.study, self.optimum, left)
         plot.history(self.optimum, ax=right)
         return as_png(figure)

@@ -83,6 +83,8 @@ def read_runs(path: Path, options: TableOptions, existing: list[str] | None = No
             "A table of runs needs the noise of a measurement: give --noise-std, --noise-table or "
             "--noise-relative, or for other data --likelihood. A problem file must end in .toml."
         )
+    if options.prior and not options.inputs:
+        raise ValueError("--prior is that of the parameters in --inputs. Give both, or neither.")
     likelihood_for(options, 1.0)  # so that a wrong flag is refused before a long read
     table = read_unchecked(path, reading_of(options))
     named = (_split(flag, table._aside) for flag in (options.columns, options.target, existing))

@@ -12,9 +12,11 @@ from .._base.text import listed
 from .._io.results import as_csv, record
 from .._io.tables.side import SideTable, name_key, unmatched
 from .._results.types import Selection
+from .._select.inputs import Inputs
 from .._select.selection import select
 from .._tables.table import Table
 from .answers import Answers
+from .inputs import emulator_fields, emulator_rows, read_inputs
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
 from .process import all_devices
@@ -92,8 +94,10 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
     known = [*map(str, table.names), *groups]
     notes += unmatched(side.path, side.names, known) if side else []
     table, roles, std = in_use(path, table.noting(*notes), options, groups, limits.existing)
+    table = dataclasses.replace(table, names=tuple(map(str, table.names)))
+    inputs = read_inputs(options, table, roles.used)
     selection = select(
-        dataclasses.replace(table, names=tuple(map(str, table.names))),
+        table,
         likelihood_for(options, std[0] if np.all(std == std[0]) else std),
         limits.picks,
         key=jax.random.key(common.seed),
@@ -107,6 +111,7 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
         min_spacing=limits.min_spacing,
         devices=all_devices(),
         goal=limits.goal,
+        points=inputs,
     )
     totals = [*summary(selection.estimate), ("ranked by", f"the {selection.criterion} criterion")]
     totals += [("existing alone", f"{selection.baseline:.4g} ({selection._unit})")] * bool(
@@ -115,26 +120,31 @@ def run(path: Path, options: TableOptions, limits: Limits, common: Common) -> No
     totals += [("cost", f"{selection.cost:g}")] * bool(side and "cost" in side.columns)
     picks = zip(selection.selected, selection.gains, selection.survival, strict=True)
     files = {"selected.csv": as_csv([("name", "gain", "survival"), *picks])}
-    stored = record(selection, seed=common.seed, read=repr(table))
+    stored = record(selection, seed=common.seed, read=repr(table), **emulator_fields(inputs))
     warnings = table.unsaid(selection.estimate.warnings)
     finish(
         common,
         stored,
-        [*Answers(selection.uncertainty).tables, selection._picks(), totals],
+        [
+            *Answers(selection.uncertainty).tables,
+            selection._picks(),
+            [*totals, *emulator_rows(inputs)],
+        ],
         warnings,
         files,
     )
     if common.out:
-        inputs = [one for one in (path, options.noise_table, limits.candidates) if one]
-        write(common, _pages(selection, table, inputs, common))
+        paths = [one for one in (path, *options.files, limits.candidates) if one]
+        write(common, _pages(selection, table, inputs, paths, common))
 
 
 def _pages(
-    selection: Selection, table: Table, inputs: list[Path], common: Common
+    selection: Selection, table: Table, inputs: Inputs | None, paths: list[Path], common: Common
 ) -> dict[str, str | bytes]:
     from .. import plot
     from ..plot.canvas import as_png, panels
     from ..plot.report import Part, render
+    from .emulator_report import emulator_parts
 
     figure, (ax,) = panels(7.5, height=min(1.6 + 0.32 * len(selection.selected), 40))
     plot.selection(selection, ax=ax)
@@ -149,10 +159,11 @@ def _pages(
     picture = as_png(figure)
     parts = [
         Part("The picks", text, picture, selection._picks()),
+        *emulator_parts(inputs, selection.estimate),
         Part("What was read", listing=repr(table)),
-        Part("To repeat this run", rows=provenance(common, inputs)),
+        Part("To repeat this run", rows=provenance(common, paths)),
     ]
-    title = f"Measurements chosen from {inputs[0].name}"
+    title = f"Measurements chosen from {paths[0].name}"
     report = render(
         title,
         selection.estimate,

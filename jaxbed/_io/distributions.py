@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.text import printable
 from .._problem import likelihoods, priors
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from . import schema
@@ -128,23 +129,38 @@ def _from_scipy(spec: schema.FromScipy) -> priors.Prior:
         raise ValueError(f"The arguments of {spec.name!r} are {takes}.") from None
 
 
-def prior_of(spec: schema.Parameter, folder: Path) -> tuple[list[str], priors.Prior]:
-    """With the names of its parameters."""
+def prior_of(spec: schema.Parameter, folder: Path) -> tuple[list[str], priors.Prior, str]:
+    """With the names of its parameters, and what was read from a file."""
     if isinstance(spec, schema.FromDraws):
         from .tables.runs import read_table
 
         table = read_table(folder / spec.draws.replace("\\", "/"), columns=spec.columns)
-        return list(map(str, table.names)), priors.Fitted(table.values)
+        names = list(map(str, table.names))
+        try:
+            return (
+                names,
+                priors.Fitted(dict(zip(names, table.values.T, strict=True))),
+                f"{printable(spec.draws)}: {table!r}",
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"{spec.draws}: {error} If some of its columns are no parameters, list those that "
+                "are in `columns`."
+            ) from None
+    return [spec.name], _stated(spec), ""
+
+
+def _stated(spec: schema.Bounded | schema.Gaussian | schema.FromScipy) -> priors.Prior:
     if isinstance(spec, schema.FromScipy):
-        return [spec.name], _from_scipy(spec)
+        return _from_scipy(spec)
     if isinstance(spec, schema.Gaussian):
         family = priors.Normal if spec.kind == "normal" else priors.LogNormal
-        return [spec.name], family(spec.mean, std=spec.std)
+        return family(spec.mean, std=spec.std)
     low, high = spec.low, spec.high
     if low >= high or (spec.kind == "loguniform" and low <= 0):
         raise ValueError(
             f"The parameter {spec.name!r} needs low < high, and 0 < low if loguniform."
         )
     if spec.kind == "uniform":
-        return [spec.name], priors.Uniform(low, high)
-    return [spec.name], priors.Transformed(lambda u: low * jnp.power(high / low, u), 1)
+        return priors.Uniform(low, high)
+    return priors.Transformed(lambda u: low * jnp.power(high / low, u), 1)

@@ -335,12 +335,13 @@ class Study:
         options = self.spec.search.given() | {"constraint": self.constraint}
         return options | {"nodes": Sobol(options["nodes"])} if "nodes" in options else options
 
-    def named_prior(self) -> tuple[list[str], Prior]:
+    def named_prior(self) -> tuple[list[str], Prior, list[str]]:
+        """Also what was read from files of draws."""
         if not (parameters := self.spec.parameters):
             if self.spec.model is None:
                 raise ValueError(f"{self.path} needs [[parameters]], each with a name and a kind.")
-            return [f"x{k}" for k in range(self.problem.prior._size)], self.problem.prior
-        own_names, parts = zip(
+            return [f"x{k}" for k in range(self.problem.prior._size)], self.problem.prior, []
+        own_names, parts, read = zip(
             *(prior_of(one, self.path.parent) for one in parameters), strict=True
         )
         names = [name for own in own_names for name in own]
@@ -348,4 +349,4 @@ class Study:
             raise ValueError(
                 f"{self.path}: parameter names must differ, also from 'member' and 'replicate'."
             )
-        return names, Independent(*parts)
+        return names, Independent(*parts), list(filter(None, read))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, generator
 from .._bounds.interval import as_tolerance
-from .._estimate.driver import ATOL, RTOL
+from .._estimate.defaults import ATOL, RTOL
 from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
 from .._estimate.table_uncertainty import (
     FEWEST_MEMBERS,
@@ -21,14 +21,19 @@ from .._estimate.table_uncertainty import (
 )
 from .._estimate.uncertainty import as_goal
 from .._problem.likelihoods import AbstractLikelihood, Multinomial
+from .._problem.priors import Prior
 from .._results.accuracy import warn
 from .._results.types import Selection
 from .._runtime.progress import progress
 from .._tables.frames import as_table
 from .candidates import Candidates, Names, gather
+from .inputs import as_inputs
+from .linearised import LinearisedRanking
 from .rankings import LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset, count_branches, exchanged, leading_subsets
 from .variance import GaussianVarianceRanking, MixtureVarianceRanking
+
+AnyRanking: TypeAlias = GaussianRanking | MixtureRanking | LinearisedRanking
 
 MAX_PICKS = 200
 _RESAMPLES, _RUNNERS_UP = 25, 3
@@ -59,6 +64,8 @@ def select(
     target: Any = None,
     devices: Mesh | None = None,
     goal: str = "information",
+    points: Any = None,
+    prior: Prior | None = None,
 ) -> Selection:
     """The `count` columns of a table of runs that teach most.
 
@@ -86,6 +93,9 @@ def select(
         devices: A mesh of devices that share the work.
         goal: `"information"`, or `"variance"` to minimise the mean of posterior over prior variance
             among the forecasts.
+        points: The parameters of each run, given as `outputs` are. An emulator is then fitted to
+            them, which lifts the ceiling of log n nats. A run with NaN counts as failed.
+        prior: The one that the `points` were drawn from. By default it is fitted to them.
 
     Returns:
         The picks, what each adds, their rivals, and with a `target` its `uncertainty`.
@@ -101,6 +111,9 @@ def select(
     names, tolerance = Names(table, groups), as_tolerance(rtol, atol)
     roles = names.roles(columns=columns, existing=existing, exclude=exclude, target=target)
     forecasts, taken = roles.forecasts, roles.existing
+    inputs = as_inputs(points, prior, table, weights, replicates)
+    if inputs is not None:
+        table, replicates = inputs.without_failed(roles.used), None
     table = table.usable(roles.used, is_chosen=columns is not None)
     ensemble = as_ensemble(table, noise, weights, replicates, rng)
     candidates = gather(
@@ -138,42 +151,53 @@ def select(
     else:
         enough = not forecasts and few.size >= _FEWEST
         enough = enough and mixture.value(chosen) <= math.log(few.size) - HEADROOM
-    ranking = mixture if enough else gaussian
+    ranking: Any = mixture if enough else gaussian
     if enough:
         chosen = _by_mixture(mixture, count, chosen, leading)
     chosen, gains = _in_order(ranking, chosen)
-    if not (enough or is_variance):
-        # The ranking's Schur complements lose digits where the signal is 1e5 times the noise.
-        stages = (candidates.columns_of(chosen[:k]) for k in range(len(chosen) + 1))
-        totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
-        gains = np.maximum(np.diff(totals), 0).tolist()
-    runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
     samples = _resampled(few if enough else ensemble, rng)
     again, flattery = zip(*_choose_again(ranking, count, chosen, samples), strict=True)
     optimism = max(float(np.mean(flattery)), 0.0)
     if is_variance:  # from a share of the variance to nats
         optimism = 0.5 * math.log1p(optimism / max(1 - ranking.value(chosen), 1e-6))
-    estimate = score_columns(
-        ensemble,
-        candidates.columns_of(chosen),
-        forecasts,
-        tolerance,
-        rng,
-        devices,
-        gaussian=not enough or is_variance,
-        optimism=optimism,
+    measured, criterion = candidates.columns_of(chosen), "mixture" if enough else "gaussian"
+    if not (enough or is_variance):
+        # The ranking's Schur complements lose digits where the signal is 1e5 times the noise.
+        stages = (candidates.columns_of(chosen[:k]) for k in range(len(chosen) + 1))
+        totals = [gaussian_criterion(ensemble, own, forecasts) if own else 0.0 for own in stages]
+        gains = np.maximum(np.diff(totals), 0).tolist()
+    options: Any = {"gaussian": not enough or is_variance, "optimism": optimism}
+    estimate, left = (
+        score_columns(ensemble, measured, forecasts, tolerance, rng, devices, **options),
+        None,
     )
-    estimate = dataclasses.replace(estimate, warnings=table.notes + estimate.warnings)
-    warn(estimate.warnings)
-    left = None
     if forecasts and math.isfinite(estimate.upper):
-        measured, labels = (
-            candidates.columns_of(chosen),
-            tuple(str(table.names[k]) for k in forecasts),
-        )
+        labels = tuple(str(table.names[k]) for k in forecasts)
         left = table_uncertainty(
             ensemble, measured, forecasts, labels, seed + 1, devices, math.exp(2 * optimism)
         )
+    if inputs is not None and inputs.adds_to(estimate, left):
+        rival = (
+            None
+            if enough
+            else LinearisedRanking.of(inputs, ensemble, candidates, forecasts, type(gaussian), rng)
+        )
+        picks = [chosen] if rival is None else [chosen, exchanged(rival, candidates, count, chosen)]
+        designs = [candidates.columns_of(own) for own in picks]
+        winner, estimate, left = inputs.scored(
+            designs, forecasts, ensemble.noise, (estimate, left), tolerance, rng, devices, optimism
+        )
+        if rival is not None and winner:
+            ranking, criterion = rival, "laplace"
+            chosen, gains = _in_order(rival, picks[winner])
+            again = tuple(
+                exchanged(one, candidates, count, chosen)
+                for one in rival.resampled(_RESAMPLES, rng)
+            )
+    notes = table.notes + (inputs.notes if inputs else ())
+    estimate = dataclasses.replace(estimate, warnings=notes + estimate.warnings)
+    warn(estimate.warnings)
+    runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
     return Selection(
         selected=tuple(candidates.names[k] for k in chosen),
         columns=tuple(candidates.columns_of(chosen)[len(taken) :]),
@@ -182,7 +206,7 @@ def select(
         survival=tuple(float(np.mean([k in other for other in again])) for k in chosen),
         baseline=ranking.value(()),
         cost=float(candidates.costs[list(chosen)].sum()),
-        criterion=("mixture" if enough else "gaussian") + " variance" * is_variance,
+        criterion=criterion + " variance" * is_variance,
         estimate=estimate,
         uncertainty=left,
     )
@@ -231,9 +255,7 @@ def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list
     return exchanged(ranking, ranking.candidates, count, best)
 
 
-def _in_order(
-    ranking: GaussianRanking | MixtureRanking, chosen: Subset
-) -> tuple[Subset, list[float]]:
+def _in_order(ranking: AnyRanking, chosen: Subset) -> tuple[Subset, list[float]]:
     order: Subset = ()
     left, gains = np.isin(np.arange(len(ranking.candidates.names)), chosen), []
     while left.any():
@@ -244,7 +266,7 @@ def _in_order(
 
 
 def _runners_up(
-    ranking: GaussianRanking | MixtureRanking, chosen: Subset, pick: int, gain: float
+    ranking: AnyRanking, chosen: Subset, pick: int, gain: float
 ) -> tuple[tuple[Any, float], ...]:
     """The best stand-ins for `pick`, each with its gain less what the swap would lose."""
     rest = tuple(k for k in chosen if k != pick)
