@@ -355,3 +355,24 @@ def test_a_slice_of_the_calibration(name):
     counts = sum(trial(name, count, 1000) for count in (100, 300))
     assert counts[:, 0].sum() >= 3
     assert not counts[:, 2].any()
+
+
+def test_marks_of_a_read_table_are_failed_runs(tmp_path):
+    (tmp_path / "runs.csv").write_text("a,b\n1.5,2.5\n-1e30,3.5\n0.5,4.25\n")
+    runs = jb.Runs([0.1, 0.2, 0.3], jb.read_table(tmp_path / "runs.csv"))
+    assert np.isnan(runs.outputs).tolist() == [[False, False], [True, False], [False, False]]
+
+
+@pytest.mark.slow
+def test_a_posterior_of_two_modes_goes_on_within_a_budget(key, counted):
+    """After x² the sign is open, and a reading of x itself settles it."""
+    simulator = counted(lambda x, power: x**power)
+    problem = jb.Problem(simulator, jb.Normal(0, std=1), jb.GaussianNoise(std=0.05))
+    after = jb.condition(problem, 2, 1.0, key=key, max_evaluations=200)
+    assert len(counted.runs) <= 200
+    assert np.asarray(after.prior.weights) @ (
+        np.asarray(after.prior.points)[:, 0] > 0
+    ) == pytest.approx(0.5, abs=0.1)
+    found = jb.eig(after, 1, key=key, max_evaluations=200)
+    assert found.evaluations <= 200
+    assert covers(found, np.log(2) + 0.5 * np.log1p(0.025**2 / 0.05**2))

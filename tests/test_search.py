@@ -218,7 +218,7 @@ def test_a_simulator_is_searched_within_its_budget(key):
         space = jb.Times(2, 0, 10, min_gap=0.1)
         best = jb.optimize(problem, space, key=key, max_evaluations=16_000, rtol=0.05)
         with pytest.raises(ValueError, match="needs 2,000"):
-            jb.optimize(problem, space, key=key, max_evaluations=200)
+            jb.optimize(problem, space, key=key, max_evaluations=100)
     assert best.search_evaluations <= 8000
     assert abs(len(seen) - best.search_evaluations - best.estimate.evaluations) <= 34
     assert np.diff(seen).min() >= 0.1

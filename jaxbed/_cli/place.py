@@ -32,7 +32,8 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     search = Search(study.searched, space, generator(key), **study.search_options(), **options)
     check_forecasts(study, study.searched, key, search.campaign)
     optimum, criteria, options["campaign"] = search.optimum(), search.criteria, search.campaign
-    held_out = search.campaign.held_out[0] if search.campaign else None
+    is_emulated = optimum.estimate.method == "emulator"
+    held_out = search.campaign.held_out[0] if search.campaign and is_emulated else None
     design, problem = optimum.design, study.problem
     answers = answers_for(
         study, study.searched, design, optimum.estimate, common.seed, search.campaign

@@ -91,6 +91,8 @@ def _as_rows(given: Any, name: str) -> Host:
     is_table = hasattr(given, "names") or hasattr(given, "columns")
     try:
         values = np.ma.asanyarray(given.values if is_table else given)
+        if hasattr(given, "_sound"):  # a read table knows its marks for no data
+            values = np.ma.array(values, mask=~given._sound)
         if values.size > MOST_HELD:
             raise ValueError(f"they are {values.size:,}, and the limit is {MOST_HELD:,}")
         if values.dtype.kind == "c" or not (values.ndim and values.size):

@@ -115,6 +115,10 @@ class Table:
         """Those that are not among the notes, for a command that has printed these already."""
         return [warning for warning in warnings if warning not in self.notes]
 
+    @property
+    def _sound(self) -> Bool[np.ndarray, "members measurements"]:
+        return _is_sound(self.values)
+
     def failed(self, used: Sequence[int] | None = None) -> Bool[np.ndarray, " members"]:
         is_sound = _is_sound(self.values)
         return ~np.asarray((is_sound if used is None else is_sound[:, used]).all(axis=1))

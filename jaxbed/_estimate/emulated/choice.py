@@ -25,6 +25,8 @@ from .rounds import AbstractGoal, Answer, Concluded, in_rounds
 # Under this gain, in nats, 1% of it is less than an emulator must allow for what its runs have not
 # met. The mixture with its probes then converges first, in about so many runs.
 _LOW_GAIN, MIXTURE_RUNS = 2.0, 1024
+# With fewer runs than this it could not afford its probes, and would be no narrower.
+_FEWEST_DIRECT = 256
 # Outputs count as linear if a fit leaves less than this share of their spread.
 _LINEAR = 1e-5
 
@@ -76,15 +78,18 @@ def by_emulator(
     model: Model | None,
 ) -> tuple[Concluded[Answer] | None, bool]:
     """Also whether the other ways should go on, with the `model` and the runs that are left."""
-    if model is None:
-        return in_rounds(question, campaign, goal, budget), False
-    price = model.cost(len(question.cases))
-    if budget - campaign.evaluations >= 2 * FEWEST_RUNS * price and _suits_other_ways(
-        question, campaign, budget
-    ):
+    support = finite_support(campaign.prior) if isinstance(campaign.prior, Posterior) else None
+    # A posterior's particles are all run, or none.
+    least = _FEWEST_DIRECT + (len(support[0]) if support else 0)
+
+    def has_room() -> bool:
+        left = budget - campaign.evaluations
+        return model is not None and left >= least * model.cost(len(question.cases))
+
+    if has_room() and _suits_other_ways(question, campaign, budget):
         return None, True
     found = in_rounds(question, campaign, goal, budget)
-    return found, not found.is_converged and budget >= 3 * campaign.evaluations
+    return found, not found.is_converged and has_room() and budget >= 3 * campaign.evaluations
 
 
 def campaign_for(problem: Problem, rng: np.random.Generator, devices: Mesh | None) -> Campaign:

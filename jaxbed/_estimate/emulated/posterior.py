@@ -77,8 +77,12 @@ def updated_by_emulator(
     budget: float,
 ) -> tuple[Posterior, int, str]:
     """Also the runs that it took, and a warning if they did not do."""
-    finished = next((one for one in seen if runs_of(one.forward)), seen[-1])
-    campaign = campaign_for(Problem(finished.forward, base, finished.noise), rng, devices)
+    if len({id(runs_of(one.forward)) for one in seen}) > 1:
+        raise ValueError(
+            "Data on finished Runs cannot be joined with those of another model. Go on from "
+            "Fitted(prior.points, prior.weights)."
+        )
+    campaign = campaign_for(Problem(seen[-1].forward, base, seen[-1].noise), rng, devices)
     calls, (rng,) = [(one.forward, one.design) for one in seen], rng.spawn(1)
     if (most := min(campaign.affordable(calls, budget), MOST_RUNS)) < FEWEST_RUNS:
         raise too_few(most)
