@@ -8,6 +8,7 @@ from jaxbed._base.files import write_atomically
 
 SPEED = [
     "aquifer",
+    "emulator",
     "solves",
     "transient",
     "calls",
@@ -20,7 +21,7 @@ SPEED = [
     "selection",
     "reading",
 ]
-ACCURACY = ["calibration", "uncertainty", "nodes", "placement", "adaptive"]
+ACCURACY = ["calibration", "uncertainty", "emulator_calibration", "nodes", "placement", "adaptive"]
 
 
 def publish(name, text):
