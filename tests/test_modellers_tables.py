@@ -85,6 +85,16 @@ def test_a_long_table_of_rounded_values_is_noticed(tmp_path, order):
         read(tmp_path, frame[order].to_csv(index=False))
 
 
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [("member,site,h\n,,m", "h"), ("Details,,Result\nmember,site,h", "Result_h")],
+)
+def test_a_long_table_keeps_its_members_under_a_header_of_two_rows(tmp_path, header, value):
+    rows = [f"m{k},{site},{head}" for k, run in HEADS.iterrows() for site, head in run.items()]
+    table = read(tmp_path, "\n".join([header, *rows]), member="member", value=value)
+    np.testing.assert_array_equal(table.values, HEADS)
+
+
 def test_members_that_share_no_times_are_told_so(tmp_path):
     times = np.tile([1, 4, 9], 8) + RNG.uniform(-0.3, 0.3, 24)
     frame = pd.DataFrame({"ID": np.arange(24) // 3, "hours": times, "y": RNG.random(24)})

@@ -168,9 +168,10 @@ class Layout:
                 )
         has_labels = has_labels or (count > 1 and self._has_labels(count))
         runs, labels = self._runs(count, has_labels), 0
-        # Then the corner speaks of the names beside it, and not of the labels below it.
+        # Then the corner speaks of the names beside it, unless it plainly names the runs below it.
         if has_labels and header and (count > 1 or self.noun == "column"):
-            names[0], labels = "", 1
+            corners = [] if self.noun == "column" else cells[:count, 0].texts()
+            names[0], labels = next(filter(MEMBER.fullmatch, corners), ""), 1
         return Sheet(names, runs, labels, facts=tuple(self.facts), notes=tuple(self.notes))
 
 
