@@ -1,6 +1,5 @@
 """The error against the runs on the aquifer as a black box, and the cost of a fit."""
 
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,9 +13,10 @@ from scipy.special import ndtri
 import jaxbed as jb
 from benchmarks import peers
 from benchmarks.measure import alone, rmse, table, timed
+from benchmarks.trials import kept, seeds
 from jaxbed._emulator.emulator import CrossValidation
 
-SEEDS, TRUTH, STD = range(10), 14.35, 0.01
+TRUTH, STD = 14.35, 0.01
 BUDGETS = (100, 300, 1000, 3000)
 
 
@@ -57,49 +57,74 @@ def nested(model, count, seed):
     return peers.pyapprox_eig(*runs, noise, STD)
 
 
+def gain_trial(model, pool, budget, seed):
+    def compute():
+        problem = known("aquifer, 1 cm").problem
+        box = jb.Simulator(lambda x, _: model.outputs(x), executor=pool)
+        problem = jb.Problem(box, problem.prior, problem.noise)
+        ours = jb.eig(problem, key=jax.random.key(seed), max_evaluations=budget)
+        plugged = plug_in(model, budget, seed)
+        return {
+            "runs": int(ours.evaluations),
+            "half-width": float(ours.upper - ours.lower) / 2,
+            "covered": bool(ours.lower <= TRUTH <= ours.upper),
+            "converged": bool(ours.converged),
+            "ours": float(ours.eig),
+            "plug-in": float(plugged.eig),
+            "plug-in covered": bool(plugged.lower <= TRUTH <= plugged.upper),
+            "nested": float(nested(model, budget, seed)),
+        }
+
+    return kept(f"gain-{budget}-{seed}", compute)
+
+
 def gains(model, pool):
-    problem, rows = known("aquifer, 1 cm").problem, []
-    box = jb.Simulator(lambda x, _: model.outputs(x), executor=pool)
-    problem = jb.Problem(box, problem.prior, problem.noise)
+    rows = []
     for budget in BUDGETS:
-        ours = [jb.eig(problem, key=jax.random.key(k), max_evaluations=budget) for k in SEEDS]
-        widths = [(one.upper - one.lower) / 2 for one in ours]
-        plugged = [plug_in(model, budget, k) for k in SEEDS]
+        trials = [gain_trial(model, pool, budget, seed) for seed in seeds(10)]
+        found = {name: [one[name] for one in trials] for name in trials[0]}
         rows.append(
             [
                 f"{budget:,}",
-                f"{max(one.evaluations for one in ours):,}",
-                f"{np.median(widths):.2f}, {max(widths):.2f}",
-                sum(one.lower <= TRUTH <= one.upper for one in ours),
-                sum(one.converged for one in ours),
-                f"{rmse([one.eig for one in ours], TRUTH):.2f}",
-                f"{rmse([one.eig for one in plugged], TRUTH):.2f}",
-                sum(one.lower <= TRUTH <= one.upper for one in plugged),
-                f"{rmse([nested(model, budget, k) for k in SEEDS], TRUTH):.0f}",
+                len(trials),
+                f"{max(found['runs']):,}",
+                f"{np.median(found['half-width']):.2f}, {max(found['half-width']):.2f}",
+                sum(found["covered"]),
+                sum(found["converged"]),
+                f"{rmse(found['ours'], TRUTH):.2f}",
+                f"{rmse(found['plug-in'], TRUTH):.2f}",
+                sum(found["plug-in covered"]),
+                f"{rmse(found['nested'], TRUTH):.0f}",
             ]
         )
-        print(*rows[-1], np.round(widths, 2), file=sys.stderr, flush=True)
-    header = ["runs allowed", "most used", "half-width: median, widest", "covered", "converged"]
-    return table([*header, "RMSE", "plug-in: RMSE", "plug-in: covered", "PyApprox: RMSE"], rows)
+    header = ["runs allowed", "seeds", "most used", "half-width: median, widest", "covered"]
+    header += ["converged", "RMSE", "plug-in: RMSE", "plug-in: covered", "PyApprox: RMSE"]
+    return table(header, rows)
 
 
-def field_rows(pool):
+def field_trial(pool, seed):
     """The whole field as a black box, with a thousand runs."""
-    study, rows = aquifer_study(), []
-    problem, solve = study.problem, jax.jit(study.solve)
-    box = jb.Simulator(lambda x, _: np.asarray(solve(x)), executor=pool)
-    model = jb.FieldModel(box, problem.forward.observe, domain=study.mesh)
-    black = jb.Problem(model, problem.prior, problem.noise)
-    for seed in SEEDS:
+
+    def compute():
+        study = aquifer_study()
+        problem, solve = study.problem, jax.jit(study.solve)
+        box = jb.Simulator(lambda x, _: np.asarray(solve(x)), executor=pool)
+        model = jb.FieldModel(box, problem.forward.observe, domain=study.mesh)
+        black = jb.Problem(model, problem.prior, problem.noise)
         options = {"key": jax.random.key(seed), "max_evaluations": 1000}
         left = jb.uncertainty(black, AQUIFER_LAYOUT, target=study.forecasts, **options)
         best = jb.optimize(black, study.space(), **options)
         truly = jb.eig(problem, best.design, key=jax.random.key(0), rtol=0.003)
-        rows.append([left.after[0], truly.eig])
-        print(*rows[-1], best.estimate.lower, best.estimate.upper, file=sys.stderr, flush=True)
+        return [float(left.after[0]), float(truly.eig)]
+
+    return kept(f"field-{seed}", compute)
+
+
+def field_rows(pool):
+    rows = [field_trial(pool, seed) for seed in seeds(10)]
     (least_std, least_gain), (most_std, most_gain) = np.min(rows, axis=0), np.max(rows, axis=0)
     return table(
-        ["from 1,000 runs of the whole field", "over the seeds", "from the model itself"],
+        ["from 1,000 runs of the whole field", f"over {len(rows)} seeds", "from the model itself"],
         [
             [
                 "std of the head at Town afterwards, m",

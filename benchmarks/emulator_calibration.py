@@ -1,29 +1,19 @@
-"""How often the intervals from few runs cover an independent answer.
+"""How often the intervals from few runs cover an independent answer."""
 
-It takes hours, so each trial is kept in `out/` under a hash of the code, and a run resumes.
-`JAXBED_SEEDS` lowers the count of seeds.
-"""
-
-import hashlib
 import itertools
-import json
-import os
 
 import numpy as np
 from few_runs import BOXES, trial
 
-from benchmarks import ROOT
 from benchmarks.measure import table
-from jaxbed._base.files import write_atomically
+from benchmarks.trials import kept, seeds
 
-SEEDS, COUNTS = range(int(os.environ.get("JAXBED_SEEDS", 100))), (100, 300, 1000)
+COUNTS = (100, 300, 1000)
 
 
-def kept_trial(folder, name, count, seed):
-    path = folder / f"{BOXES.index(name)}-{count}-{seed}.json"
-    if not path.exists():
-        write_atomically(path, json.dumps(trial(name, count, seed).tolist()))
-    return json.loads(path.read_text())
+def kept_trial(name, count, seed):
+    label = f"calibration-{BOXES.index(name)}-{count}-{seed}"
+    return kept(label, lambda: trial(name, count, seed).tolist())
 
 
 def row(name, count, trials):
@@ -46,11 +36,8 @@ HEADER += ["confidently wrong"]
 
 
 def run():
-    sources = [*sorted(ROOT.glob("jaxbed/**/*.py")), ROOT / "tests" / "few_runs.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    folder = ROOT / "out" / f"emulator-calibration-{digest[:12]}"
     rows = [
-        row(name, count, [kept_trial(folder, name, count, seed) for seed in SEEDS])
+        row(name, count, [kept_trial(name, count, seed) for seed in seeds(100)])
         for name, count in itertools.product(BOXES, COUNTS)
     ]
     return table(HEADER, rows)

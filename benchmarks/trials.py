@@ -1,0 +1,29 @@
+"""Trials of long benchmarks, kept in `out/` under a hash of the code, so that a run resumes."""
+
+import functools
+import hashlib
+import json
+import os
+
+from benchmarks import ROOT
+from jaxbed._base.files import write_atomically
+
+
+def seeds(count):
+    """`JAXBED_SEEDS` lowers the count, which each table states."""
+    return range(min(count, int(os.environ.get("JAXBED_SEEDS", count))))
+
+
+@functools.cache
+def _folder():
+    sources = [*sorted(ROOT.glob("jaxbed/**/*.py")), ROOT / "tests" / "few_runs.py"]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return ROOT / "out" / f"trials-{digest[:12]}"
+
+
+def kept(name, compute):
+    """What `compute()` gives, which JSON must be able to hold."""
+    path = _folder() / f"{name}.json"
+    if not path.exists():
+        write_atomically(path, json.dumps(compute()))
+    return json.loads(path.read_text())
