@@ -27,6 +27,7 @@ nav:
   - intervals.md
   - problem-files.md
   - in-time.md
+  - slow-models.md
   - tables.md
   - clusters.md
   - method.md
