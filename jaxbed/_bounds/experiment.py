@@ -1,6 +1,7 @@
 """Where the ways get their runs: one design of a model, or a sample that cannot grow."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -128,6 +129,13 @@ class CommonNodes:
         self._stream = Stream(model.prior.dim, rng)
         self.w, self.log_weights = np.zeros((0, model.prior.dim)), np.zeros(0)
         self._outputs: dict[int, Host] = {}
+
+    def of(self, model: Model) -> "CommonNodes":
+        """The same nodes for another model of these latents."""
+        other = copy.copy(self)
+        other.model, other.log_weights, other._outputs = model, model.log_weights(self.w), {}
+        other._stream = copy.deepcopy(self._stream)
+        return other
 
     def turned(self, w: Host) -> Host:
         return w if self.rotation is None else w @ self.rotation

@@ -127,8 +127,8 @@ class Tuning(NamedTuple):
 
     def fitted(self, points: Host, outputs: Host, room: int = 0) -> Emulator:
         """The centres are padded to `room`, so that emulators share their compiled programs."""
-        kernel, features = self.kernel, self.inputs(points)
-        weights = process.solved(kernel(features, features), kernel.nugget, self.outputs(outputs))
+        kernel, features, warp = self.kernel, self.inputs(points), self.outputs.suiting(outputs)
+        weights = process.solved(kernel(features, features), kernel.nugget, warp(outputs))
         room, beyond = max(room, len(points)), _BEYOND * np.ptp(outputs, axis=0)
         return Emulator(
             self.inputs,
@@ -137,8 +137,8 @@ class Tuning(NamedTuple):
             first_axis_padded(weights, room),
             (features * kernel.slopes**2).T @ weights,
             kernel.level * weights.sum(axis=0),
-            self.outputs,
-            self.outputs(np.array([outputs.min(axis=0) - beyond, outputs.max(axis=0) + beyond])),
+            warp,
+            warp(np.array([outputs.min(axis=0) - beyond, outputs.max(axis=0) + beyond])),
         )
 
 

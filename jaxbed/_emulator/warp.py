@@ -19,6 +19,11 @@ from .._base.arrays import Host, namespace
 _FAR = 1e6
 # A knee at this share of the least value gives the logarithm to six digits.
 _NEAR = 1e-3
+# Short of that, the sharpest knee is at this share of the mean size.
+_SHARPEST = 4.0**-4
+# An amount that dips below zero shows its solver's error. Its logarithm is smooth only this many
+# times above that.
+_ABOVE_THE_ERROR = 10.0
 # Chance alone makes some bent map look a little better than the identity, which is exact for a
 # linear model. So a bent one must lower the loss by this much for each row, in nats.
 _CLEARLY_BETTER = 0.03
@@ -36,6 +41,13 @@ class Warp(NamedTuple):
         bent = np.arcsinh((values - centre) / knee)
         return Warp(centre, knee, bent.mean(axis=0), bent.std(axis=0) * (np.ptp(bent, axis=0) > 0))
 
+    def suiting(self, values: Host) -> "Warp":
+        """For more values than it was chosen on, of which a logarithm may meet the other sign."""
+        own = values - self.centre
+        crossing = np.minimum(own.max(axis=0), -own.min(axis=0))
+        least = np.minimum(_ABOVE_THE_ERROR * crossing, _SHARPEST * np.abs(own).mean(axis=0))
+        return Warp.through(values, self.centre, np.maximum(self.knee, least))
+
     def __call__(self, values: Any) -> Any:
         xp = namespace(values, self.centre)
         bent = xp.arcsinh((values - self.centre) / self.knee)
@@ -51,7 +63,10 @@ def _candidates(values: Float[np.ndarray, "rows columns"]) -> Iterator[Warp]:
     spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
     yield Warp.through(values, np.median(values, axis=0), _FAR * spread)
     size, least = np.abs(values).mean(axis=0), np.abs(values).min(axis=0)
-    knees = [np.maximum(_NEAR * least, 1e-12 * size), *(size / 4**k for k in range(5))]
+    knees = [
+        np.maximum(_NEAR * least, 1e-12 * size),
+        *np.outer(np.geomspace(1, _SHARPEST, 5), size),
+    ]
     for knee in knees:
         yield Warp.through(values, 0 * size, np.where(size > 0, knee, 1))
     for end in (values.min(axis=0), values.max(axis=0)):

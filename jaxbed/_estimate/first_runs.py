@@ -125,6 +125,24 @@ def first_runs(
     return experiments, first_nodes
 
 
+def for_a_like_model(experiment: Experiment, model: Model, case: Case) -> Experiment:
+    """With the same nodes, pilot fit and seed, so that a way's errors are much the same."""
+    nodes, measurements = experiment.nodes.of(model), experiment.measurements
+    outputs = nodes.outputs(experiment.index, experiment.nodes.count(experiment.index))
+    likelihoods, split = _Readers.of(model, case, outputs[:FIRST_NODES], measurements is not None)
+
+    def reading(one: Experiment, k: int, **parts: Any) -> Experiment:
+        return dataclasses.replace(one, nodes=nodes, likelihood=likelihoods[k], **parts)
+
+    if measurements is None or experiment.forecasts is None:
+        return reading(experiment, int(split is not None), split=split)
+    parts = {
+        "measurements": reading(measurements, 1),
+        "forecasts": reading(experiment.forecasts, 2),
+    }
+    return reading(experiment, 0, split=split, **parts)
+
+
 def _fit(w: Any, outputs: Any, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
     mixture = stand_in(outputs, likelihood, np.full(len(w), 1 / len(w)))
     return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)

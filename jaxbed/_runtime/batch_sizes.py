@@ -12,6 +12,9 @@ _LIVE_ARRAYS = 4
 _LEAST_NUMBERS = 128
 # A direct solver is fastest with this many runs side by side, while its factors fit in 64 MB.
 _LANES, _LANE_NUMBERS = 32, 2**23
+# Larger factors leave the cache anyway. Each gather should then still fill one of its lines, which
+# takes this many runs, while they fit in 256 MB.
+_LINE_LANES, _LINE_NUMBERS = 8, 2**25
 # Runs that follow one another in a batch share its memory, which is dear to allocate.
 _LOOPED = 16
 
@@ -29,7 +32,8 @@ class BatchSizes(NamedTuple):
         affordable = power_of_two_below(_LANE_NUMBERS / footprint.largest_array)
         if LOOP_MARK in footprint.marks:
             return BatchSizes(max(fitting, min(_LOOPED, affordable)), fitting, 1)
-        lanes = min(_LANES, affordable) if LANES_MARK in footprint.marks else 1
+        in_a_line = min(_LINE_LANES, power_of_two_below(_LINE_NUMBERS / footprint.largest_array))
+        lanes = min(_LANES, max(affordable, in_a_line)) if LANES_MARK in footprint.marks else 1
         return BatchSizes(max(fitting, lanes), fitting, max(lanes // 2, 1))
 
     def jacobians(self, passes: int) -> int:

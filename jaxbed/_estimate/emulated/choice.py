@@ -89,7 +89,7 @@ def by_emulator(
     if has_room() and _suits_other_ways(question, campaign, budget):
         return None, True
     found = in_rounds(question, campaign, goal, budget)
-    return found, not found.is_converged and has_room() and budget >= 3 * campaign.evaluations
+    return found, not found.is_final and has_room() and budget >= 3 * campaign.evaluations
 
 
 def campaign_for(problem: Problem, rng: np.random.Generator, devices: Mesh | None) -> Campaign:

@@ -81,7 +81,7 @@ class Block(NamedTuple):
         return low, np.where(is_chance, 1 - nearest(1 - values), endless)
 
 
-def _coupled_data(likelihood: AbstractLikelihood, outputs: Host, seed: Sequence[int]) -> Host:
+def coupled_data(likelihood: AbstractLikelihood, outputs: Host, seed: Sequence[int]) -> Host:
     """A datum at each row. With one seed, like outputs and likelihoods give like data."""
     if not isinstance(likelihood, AbstractCounts):
         return likelihood._sample(np.random.default_rng(seed), outputs)
@@ -172,9 +172,7 @@ class Checked:
     def data_at(self, rows: Host, widened: AbstractLikelihood) -> list[Host]:
         """From the true model and from the emulator, with the same noise."""
         pairs = (self.likelihood, self.true), (widened, self.predicted)
-        return [
-            _coupled_data(one, outputs[rows], [self.seed, 3, rows[0]]) for one, outputs in pairs
-        ]
+        return [coupled_data(one, outputs[rows], [self.seed, 3, rows[0]]) for one, outputs in pairs]
 
     def log_ratios(self, rows: Host, widened: AbstractLikelihood, y: Host) -> Host:
         """log p(y | true outputs) - log q(y | x)."""

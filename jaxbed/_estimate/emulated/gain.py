@@ -7,125 +7,41 @@ Let q(y) be the evidence of the widened emulator q(y | x). For x and y from the 
 for any q at all (Barber and Agakov, "The IM algorithm: a variational approach to information
 maximization"), so a poor emulator gives a wide interval and never a wrong one. The same terms on
 the emulator's own data, at the same x and noise, are a control variate whose mean is the emulator's
-EIG. The usual ways find that mean, and each run then adds only how the two terms differ.
+EIG. `own.py` finds that mean, and each run then adds only how the two terms differ.
 
 A gain about a target is a sum of gains with both signs, so there the gap opens on both sides.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
-from ..._base.arrays import Host, effective_size, half_log_det
-from ..._bounds.evidence import Broad, with_broad
+from ..._base.arrays import Host, half_log_det
 from ..._bounds.experiment import FIRST_NODES, FixedSample, Sample
-from ..._bounds.general import capped
-from ..._bounds.importance import ImportanceWay
 from ..._bounds.interval import RULE_OF_THREE, Bounds, Tolerance, margin, unseen_event
-from ..._bounds.linearised import Truths
 from ..._bounds.mixture import MixtureWay
 from ..._entropy.mixture import stand_in
-from ..._problem.likelihoods import AbstractLikelihood, GaussianNoise
-from ..._runtime.likelihoods import prepared
+from ..._problem.likelihoods import AbstractLikelihood
 from ..ensemble import deviations
-from ..estimator import known_by_sampling
-from ..finite import estimate_on_points
-from ..first_runs import split_of
-from ..schedule import Difference, Knowledge, refined
+from ..schedule import refined
 from .emulation import ENDLESS, outlying
-from .held_out import FOLD_SHARE, by_fold, log_likelihoods, within_margin
+from .held_out import by_fold, within_margin
+from .own import (
+    OF_THE_REST,
+    OWN_SHARE,
+    Scoring,
+    Shift,
+    Simulated,
+    Terms,
+    in_folds,
+    pooled_margin,
+    shift,
+)
+from .own_gain import OwnGain, own_gain
 from .question import Emulation, Fold
-
-# From latents, their log weights, emulated outputs and data, to the contrastive and nested gains.
-Scorer = Callable[[Host, Host, Host, Host], Float[np.ndarray, "2 data"]]
-
-
-def _less(first: Host, second: Host) -> Host:
-    """A difference of two gains, each given by its lower and its upper term."""
-    return first - second[::-1]
-
-
-def _on_nodes(likelihood: AbstractLikelihood, nodes: Host, weights: Host) -> Scorer:
-    """With their mixture as the evidence, with and without the datum's own node."""
-    count, is_gaussian = effective_size(weights), isinstance(likelihood, GaussianNoise)
-
-    def score(w: Host, log_weights: Host, outputs: Host, y: Host) -> Host:
-        own = likelihood._log_prob(y, outputs)
-        blocks = log_likelihoods(likelihood, y, nodes)
-        without = np.concatenate([logsumexp(logs, axis=1, b=weights) for logs in blocks])
-        low = own - np.logaddexp(without + math.log(count), own) + math.log1p(count)
-        if not is_gaussian:
-            return np.stack([low, low + capped(own - without - low)])
-        broad = Broad.around(stand_in(nodes, likelihood, weights))
-        return np.stack([low, own - with_broad(without, broad.log_density(y))])
-
-    return score
-
-
-def _between(first: Scorer, second: Scorer) -> Scorer:
-    return lambda *data: _less(first(*data), second(*data))
-
-
-def _of_forecasts_alone(score: Scorer, fold: Fold) -> Scorer:
-    """Their likelihood takes the drowned measurements as readings, whatever the data's kind."""
-    count = fold.forecasts.shape[1]
-
-    def alone(w: Host, log_weights: Host, outputs: Host, y: Host) -> Host:
-        return score(w, log_weights, outputs, np.hstack([outputs[:, :-count], y[:, -count:]]))
-
-    return alone
-
-
-def _by_its_way(known: Knowledge) -> Scorer:
-    """The terms of the way that gave the bounds, so that its bias is in the control too."""
-    (way,) = (one for one in known.ways if one.bounds is known.bounds)
-    (importance,) = (one for one in known.ways if isinstance(one, ImportanceWay))
-    experiment = importance.experiment
-    if isinstance(way, MixtureWay) and not way.is_upper_only:
-        nodes, weights = experiment.outputs(way.nodes), experiment.weights(way.nodes)
-        whole = _on_nodes(experiment.likelihood, nodes, weights)
-        if experiment.measurements is None:
-            return whole
-        return _between(whole, _on_nodes(experiment.measurements.likelihood, nodes, weights))
-
-    def score(w: Host, log_weights: Host, outputs: Host, y: Host) -> Host:
-        own, zeros = np.asarray(experiment.likelihood._log_prob(y, outputs)), np.zeros(len(y))
-        gains = importance.gains_at(Truths(w, log_weights, outputs, y, own, zeros, zeros, zeros))
-        return np.stack([gains.contrastive, gains.nested])
-
-    return score
-
-
-def _on_points(
-    fold: Fold, tolerance: Tolerance, weights: Host, nodes: Host
-) -> tuple[Bounds, Scorer]:
-    model, case = fold.model, fold.case
-    ((bounds, *_),) = estimate_on_points(model, [case], tolerance, fold.budget, fold.rng)
-    if model.forecast is None:
-        return bounds, _on_nodes(prepared(case.likelihood, nodes), nodes, weights)
-    split = split_of(model, case, nodes, reads_forecasts=True)
-    likelihoods = split.forecasts_alone, split.both, split.measurements_alone
-    alone, both, measured = (_on_nodes(own, nodes, weights) for own in likelihoods)
-    return bounds, _between(_of_forecasts_alone(alone, fold), _between(both, measured))
-
-
-def _own_gain(fold: Fold, tolerance: Tolerance) -> tuple[Bounds, Scorer]:
-    """The emulator's EIG, and how to score data under it."""
-    if (points := fold.points()) is not None:
-        return _on_points(fold, tolerance, *points)
-    (known,), _ = known_by_sampling(
-        fold.model, [fold.case], fold.target, tolerance, fold.budget, fold.rng
-    )
-    assert known.bounds is not None
-    if not isinstance(known, Difference):
-        return known.bounds, _by_its_way(known)
-    alone = _of_forecasts_alone(_by_its_way(known.forecasts), fold)
-    return known.bounds, _between(alone, _by_its_way(known.after_the_data))
 
 
 class _Terms(NamedTuple):
@@ -135,35 +51,50 @@ class _Terms(NamedTuple):
     own: Float[np.ndarray, "2 runs"]
 
 
-def _terms(emulation: Emulation, k: int, fold: Fold, score: Scorer, ceiling: float) -> _Terms:
+def _finite(score: Terms, data: Simulated) -> Float[np.ndarray, "data 2"]:
+    with np.errstate(all="ignore"):
+        found = score(data)
+    return np.where(np.isnan(found), [-ENDLESS, ENDLESS], found).clip(-ENDLESS, ENDLESS)
+
+
+def _read(data: Simulated, forecasts: Host, resolution: Any, seed: list[int]) -> Simulated:
+    """With a reading of these forecasts after the measurements."""
+    noise = np.random.default_rng(seed).standard_normal(forecasts.shape)
+    return data._replace(y=np.hstack([data.y, forecasts + noise * np.ravel(resolution)]))
+
+
+def _on_own_data(fold: Fold, score: Terms, seed: list[int]) -> Scoring:
+    def terms(data: Simulated) -> Host:
+        if (forecast := fold.model.forecast) is not None:
+            forecasts = data.outputs[:, -fold.forecasts.shape[1] :]
+            data = _read(data, forecasts, forecast.resolution, seed)
+        return _finite(score, data)
+
+    return Scoring(fold, terms)
+
+
+def _terms(emulation: Emulation, k: int, fold: Fold, score: Terms, ceiling: float) -> _Terms:
     checked, rows, widened = emulation.cases[k], fold.rows, fold.case.likelihood
-    y, _ = data = checked.data_at(rows, widened)
-    mean_ratios, outputs = checked.divergences[rows], checked.predicted[rows]
-    if (forecast := fold.model.forecast) is not None:
-        assert emulation.question.forecast is not None
-        noise = np.random.default_rng([checked.seed, 2, rows[0]]).standard_normal(
-            fold.forecasts.shape
-        )
+    outputs, seed = np.hstack([checked.predicted[rows], fold.forecasts]), [*fold.seed, 3]
+    y, own_y = checked.data_at(rows, widened)
+    data, mean_ratios = (
+        Simulated(fold.latents, fold.log_weights, outputs, y),
+        checked.divergences[rows],
+    )
+    own = _on_own_data(fold, score, seed).terms(data._replace(y=own_y)).T
+    if (forecast := emulation.question.forecast) is not None:
         true = fold.forecasts if emulation.forecast is None else emulation.forecast.true[rows]
-        readings = (
-            true + noise * np.ravel(emulation.question.forecast.resolution),
-            fold.forecasts + noise * np.ravel(forecast.resolution),
-        )
-        data = [np.hstack(pair) for pair in zip(data, readings, strict=True)]
-        outputs = np.hstack([outputs, fold.forecasts])
+        data = _read(data, true, forecast.resolution, seed)
         if emulation.forecast is not None:
             mean_ratios = mean_ratios + emulation.forecast.divergences[rows]
-    with np.errstate(all="ignore"):
-        found = np.array([score(fold.latents, fold.log_weights, outputs, own) for own in data])
-    found = np.where(np.isnan(found), [[-ENDLESS], [ENDLESS]], found).clip(-ENDLESS, ENDLESS)
-    (low, high), own, count = found[0], found[1], len(emulation.points)
+    (low, high), count = _finite(score, data).T, len(emulation.points)
     if forecast is not None or fold.target is not None:
         # No run can add or take more than the whole gain, and the news that it is an exception.
         most = ceiling + outlying(checked.divergences)
         return _Terms(np.clip([low - mean_ratios, high + mean_ratios], -most, most), own)
     ratios = checked.log_ratios(rows, widened, y)
     # q(y | x) mixed with 1 / n of q(y) has the same evidence, and no run that it finds impossible.
-    low, own[0] = np.logaddexp(found[:, 0] + math.log1p(-1 / count), -math.log(count))
+    low, own[0] = np.logaddexp(np.stack([low, own[0]]) + math.log1p(-1 / count), -math.log(count))
     # Much of that term's noise is the ratio's, whose mean at each run is known.
     low += (ratios - mean_ratios) * (mean_ratios < outlying(checked.divergences))
     return _Terms(np.stack([low, high + ratios]), own)
@@ -173,14 +104,19 @@ def _entropy_of(mass: float) -> float:
     return mass * (1 - math.log(mass)) if mass > 0 else 0.0
 
 
-def _combined(emulation: Emulation, k: int, own: list[Bounds], terms: _Terms) -> Bounds:
+def _combined(
+    emulation: Emulation, k: int, own: Bounds, shifts: list[Shift], terms: _Terms
+) -> Bounds:
     """The folds are the replicates."""
-    weights, guessed = emulation.weights(), emulation.weights("predicted")
-    gain = float(np.mean([one.eig for one in own]))
+    weights, guessed, gain = emulation.weights(), emulation.weights("predicted"), own.eig
     changes = len(weights) * (weights * (terms.true - gain) - guessed * (terms.own - gain))
-    low = by_fold(changes[0], emulation.folds) + [one.low.mean() - one.below for one in own]
-    high = by_fold(changes[1], emulation.folds) + [one.high.mean() + one.above for one in own]
-    of_own = np.mean([max(margin(one.low), one.least_margin) ** 2 for one in own]) / len(own)
+    folds, means = emulation.folds, np.transpose([one.mean for one in shifts])
+    # A fold that has more of the runs has more of their mean.
+    means *= len(shifts) * np.bincount(folds) / len(folds)
+    low = by_fold(changes[0], folds) + means[0] + in_folds(own.low, len(shifts)) - own.below
+    high = by_fold(changes[1], folds) + means[1] + in_folds(own.high, len(shifts)) + own.above
+    of_own = np.maximum([margin(own.low), margin(own.high)], own.least_margin) ** 2
+    of_own += pooled_margin(shifts) ** 2
     bias = 0.0
     if emulation.has_fitted_prior:
         # The gain of the prior that the runs came from is a mean over them, and a sample's log
@@ -190,8 +126,8 @@ def _combined(emulation: Emulation, k: int, own: list[Bounds], terms: _Terms) ->
         bias = min(rank * (rank + 1) / 4 / len(weights), gain)
     # A part of the prior that no run met might teach nothing.
     unmet = RULE_OF_THREE / emulation.size * gain
-    below = math.sqrt(margin(changes[0]) ** 2 + of_own + unmet**2)
-    above = math.sqrt(margin(changes[1]) ** 2 + of_own)
+    below = math.sqrt(margin(changes[0]) ** 2 + of_own[0] + unmet**2)
+    above = math.sqrt(margin(changes[1]) ** 2 + of_own[1])
     low, high = within_margin(low, below), within_margin(high, above)
     value = (max(low.mean(), 0) + high.mean()) / 2
     return Bounds(
@@ -199,7 +135,7 @@ def _combined(emulation: Emulation, k: int, own: list[Bounds], terms: _Terms) ->
         low,
         high,
         value,
-        offset=float(np.mean([one.eig + one.offset for one in own])) - value,
+        offset=own.eig + own.offset + float(means.mean()) - value,
         below=max(below - margin(low), 0) + emulation.prior_gap,
         above=max(above - margin(high), 0) + unseen_event(round(emulation.size)) + bias,
     )
@@ -216,19 +152,28 @@ def gaussian_bound(outputs: Host, likelihood: AbstractLikelihood, weights: Host)
     return float(half_log_det(deviations(mixture.means, weights)))
 
 
-def gain_by_emulator(emulation: Emulation, k: int, tolerance: Tolerance) -> Bounds:
-    """For one of the cases."""
-    checked, size = emulation.cases[k], emulation.size
+def gain_by_emulator(
+    emulation: Emulation, k: int, tolerance: Tolerance, reference: OwnGain | None
+) -> tuple[Bounds, OwnGain]:
+    """For one of the cases. The `reference` of an earlier round serves if it is fine enough."""
+    checked, size, folds = emulation.cases[k], emulation.size, list(emulation.each_fold(k))
     ceiling = gaussian_bound(checked.true, checked.likelihood, emulation.weights())
     scatter = margin(np.minimum(checked.divergences, ceiling + math.log(size)))
     unavoidable = (emulation.gaps()[k] + scatter) / 2 + least_half_width(size, ceiling)
-    for_each = Tolerance(FOLD_SHARE * tolerance.rtol, FOLD_SHARE * max(tolerance.atol, unavoidable))
-    own, terms = [], np.empty((2, 2, len(emulation.points)))
-    for fold in emulation.each_fold(k):
-        bounds, score = _own_gain(fold, for_each)
-        own.append(bounds)
+    tolerance = Tolerance(
+        OWN_SHARE * tolerance.rtol, max(OWN_SHARE * tolerance.atol, OF_THE_REST * unavoidable)
+    )
+    if reference is None or not reference.bounds.meets(tolerance):
+        reference = own_gain(folds[0], tolerance)
+    own, theirs = reference.bounds, reference.terms_for(reference.fold)
+    centre, goal = np.full(2, own.eig), np.full(2, max(tolerance.at(own.eig), own.half_width))
+    shifts, terms = [], np.empty((2, 2, len(emulation.points)))
+    for fold in folds:
+        score = theirs if fold is reference.fold else reference.terms_for(fold)
         terms[..., fold.rows] = _terms(emulation, k, fold, score, ceiling)
-    return _combined(emulation, k, own, _Terms(*terms))
+        pairs = (fold, score), (reference.fold, theirs)
+        shifts.append(shift(*(_on_own_data(*one, [*fold.seed, 4]) for one in pairs), centre, goal))
+    return _combined(emulation, k, own, shifts, _Terms(*terms)), reference
 
 
 def gain_on_the_runs(emulation: Emulation, k: int, tolerance: Tolerance) -> Bounds:

@@ -28,7 +28,7 @@ from ..finite import uses_every_point
 from ..first_runs import Case
 from .emulation import Block, Checked, emulate
 
-_EMULATED_RUNS = 2**17
+_EMULATED_RUNS = 2**20
 # A forecast that is not read is fitted as if it were, to this share of its spread.
 _FINE = 0.01
 
@@ -114,7 +114,7 @@ class Fold(NamedTuple):
     case: Case
     target: list[int] | None
     # The same for every design, so that their errors partly cancel from a difference.
-    rng: np.random.Generator
+    seed: list[int]
     rows: Host
     # Of those runs, under the model's prior.
     latents: Float[np.ndarray, "rows dim"]
@@ -123,13 +123,16 @@ class Fold(NamedTuple):
 
     @property
     def budget(self) -> int:
-        """The most runs of the emulator: a few seconds."""
+        """The most runs of the emulator: some tens of seconds."""
         return _EMULATED_RUNS * self.model.cost(1)
 
-    def points(self) -> tuple[Host, Float[np.ndarray, "points outputs"]] | None:
-        """The weights and outputs of a prior that is its points, or its particles."""
-        if self.target is not None or not uses_every_point(self.model, [self.case], self.budget):
-            return None
+    @property
+    def is_on_points(self) -> bool:
+        """Whether the prior is its points, or its particles, and all are summed."""
+        return self.target is None and uses_every_point(self.model, [self.case], self.budget)
+
+    def points(self) -> tuple[Host, Float[np.ndarray, "points outputs"]]:
+        """Their weights and outputs."""
         points, weights = map(np.asarray, finite_support(self.model.prior) or ())
         return weights, self.model.outputs_at(points, [None])[0]
 
@@ -220,11 +223,8 @@ class Emulation:
                 values = self.forecast.predicted[rows]
             elif forecast is not None:
                 values = values_at(forecast, None, self.points[rows].astype(float), None)
-            case, rng = (
-                Case(None, self.cases[k].widened[fold]),
-                np.random.default_rng([self.campaign.seed, 1, fold]),
-            )
-            yield Fold(model, case, target, rng, rows, latents[rows], logs[rows], values)
+            case, seed = Case(None, self.cases[k].widened[fold]), [self.campaign.seed, 1, fold]
+            yield Fold(model, case, target, seed, rows, latents[rows], logs[rows], values)
 
     def _forecast_in(self, fold: int) -> Forecast | None:
         if (forecast := self.question.forecast) is None or self.forecast is None:

@@ -17,7 +17,8 @@ from ..._runtime.campaign import Campaign, HeldOut
 from ..._runtime.progress import progress
 from ..estimator import would_do
 from . import gain, spread
-from .held_out import OWN_SHARE
+from .own_gain import OwnGain
+from .own_spread import OwnSpreads
 from .question import Emulation, Question
 
 Answer = TypeVar("Answer")
@@ -29,6 +30,14 @@ _FIRST_RUNS, _RUNS_FOR_EACH_PARAMETER = 128, 4
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
 # A gap that falls more slowly than this power of the runs is taken not to fall.
 _STALLED = 0.15
+# An answer is tried once the runs foretell at most this share of the tolerance. The rest is for
+# sampling errors, which only the answer shows.
+_PROMISING = 0.55
+
+_NOT_THE_RUNS = (
+    "More runs would not help: the emulator is good, and it is the posteriors that are hard to "
+    "sample. Loosen rtol."
+)
 
 
 class Progress(NamedTuple):
@@ -39,6 +48,8 @@ class Progress(NamedTuple):
     # The half-width, and the part of it that the gap makes, over the tolerance.
     excess: float
     of_the_gap: float
+    # The same for the reference emulator's own answer, which no further run narrows.
+    own: float = 0.0
 
     def rate(self, before: "Progress | None") -> float:
         """The power of the runs by which the gap has fallen. Until that shows, it is hopeful."""
@@ -51,9 +62,9 @@ class Progress(NamedTuple):
         if (rate := min(self.rate(before), 1.5)) < _STALLED:
             return math.inf
         growths = np.geomspace(1, 1e6, 400)
-        rest = max(self.excess - self.of_the_gap - OWN_SHARE, 0)
+        rest = max(self.excess - self.of_the_gap - self.own, 0)
         excesses = self.of_the_gap * growths**-rate + rest * growths ** -min((1 + rate) / 2, 1)
-        enough = growths[excesses + OWN_SHARE <= AIM]
+        enough = growths[excesses <= AIM * _PROMISING]
         return self.runs * max(enough[0], _LEAST_GROWTH) if len(enough) else math.inf
 
 
@@ -73,6 +84,7 @@ class Gain(AbstractGoal[list[Bounds]]):
     tolerance: Tolerance
     # The least that is known to lie above each gain.
     ceilings: Host | None = None
+    references: dict[int, OwnGain] = dataclasses.field(default_factory=dict)
 
     def _ceilings(self, emulation: Emulation) -> Any:
         bounds = [
@@ -103,7 +115,9 @@ class Gain(AbstractGoal[list[Bounds]]):
     def answer(self, emulation: Emulation) -> tuple[list[Bounds], Progress]:
         question, found = emulation.question, []
         for k in range(len(emulation.cases)):
-            bounds = gain.gain_by_emulator(emulation, k, self.tolerance)
+            bounds, self.references[k] = gain.gain_by_emulator(
+                emulation, k, self.tolerance, self.references.get(k)
+            )
             if not bounds.meets(self.tolerance) and bounds.lower < math.log(emulation.size):
                 plain = gain.gain_on_the_runs(emulation, k, self.tolerance)
                 if question.forecast is not None or question.indices is not None:
@@ -112,12 +126,16 @@ class Gain(AbstractGoal[list[Bounds]]):
             found.append(gain.with_failures(bounds, emulation.failed))
         self.ceilings = np.array([one.upper for one in found])
         half_widths = np.array([one.half_width for one in found])
-        return found, self._progress(emulation, [one.eig for one in found], half_widths)
+        now = self._progress(emulation, [one.eig for one in found], half_widths)
+        owns = (one.bounds for one in self.references.values())
+        own = max(one.half_width / (self.tolerance.at(one.eig) + 1e-300) for one in owns)
+        return found, now._replace(own=own)
 
 
 @dataclasses.dataclass
 class Variance(AbstractGoal[list[spread.Variances]]):
     rtol: float
+    references: dict[int, OwnSpreads] = dataclasses.field(default_factory=dict)
 
     def foretold(self, emulation: Emulation) -> Progress:
         """A gap d opens the std by d / 2 to either side, and its misses by about as much again."""
@@ -129,7 +147,9 @@ class Variance(AbstractGoal[list[spread.Variances]]):
     def answer(self, emulation: Emulation) -> tuple[list[spread.Variances], Progress]:
         found = []
         for k, checked in enumerate(emulation.cases):
-            variances, forecasts = spread.spreads_by_emulator(emulation, k, self.rtol)
+            variances, forecasts, self.references[k] = spread.spreads_by_emulator(
+                emulation, k, self.rtol, self.references.get(k)
+            )
             spreads = variances.spreads
             if spreads.half_width > self.rtol:
                 spreads = spread.overlap(
@@ -145,8 +165,8 @@ class Variance(AbstractGoal[list[spread.Variances]]):
         )
         # An interval that reaches down to zero does not show how far it is from closing.
         excess = max(excess, best.excess) if excess > 1 else excess
-        best = best._replace(excess=excess, of_the_gap=min(best.of_the_gap, excess))
-        return found, best
+        own = max(one.spreads.half_width for one in self.references.values()) / self.rtol
+        return found, best._replace(excess=excess, of_the_gap=min(best.of_the_gap, excess), own=own)
 
 
 @dataclasses.dataclass
@@ -157,7 +177,7 @@ class Fit(AbstractGoal[float]):
 
     def foretold(self, emulation: Emulation) -> Progress:
         gap = max(emulation.gaps())
-        excess = (AIM - OWN_SHARE) * gap / self.gap
+        excess = _PROMISING * gap / self.gap
         return Progress(len(emulation.points), gap, excess, excess)
 
     def answer(self, emulation: Emulation) -> tuple[float, Progress]:
@@ -169,7 +189,8 @@ class Concluded(NamedTuple, Generic[Answer]):
     emulation: Emulation
     # What to tell the user if the answer does not meet its tolerance.
     advice: str
-    is_converged: bool
+    # Whether it does, or the usual ways could not meet it even where runs are free.
+    is_final: bool
 
 
 def most_runs(question: Question, campaign: Campaign, budget: float) -> int:
@@ -208,7 +229,7 @@ def in_rounds(
             advance(count - (before.runs if before else 0))
             most = most_runs(question, campaign, budget)
             now, is_last = goal.foretold(emulation), count >= most
-            if is_last or now.excess <= AIM - OWN_SHARE:
+            if (is_promising := now.excess <= _PROMISING) or is_last:
                 answer, now = goal.answer(emulation)
                 campaign.held_out = [
                     HeldOut(
@@ -221,6 +242,8 @@ def in_rounds(
                 ]
                 if now.excess <= 1:
                     return Concluded(answer, emulation, "", True)
+                if is_promising and now.own > AIM:
+                    return Concluded(answer, emulation, _NOT_THE_RUNS, True)
                 if is_last:
                     return Concluded(
                         answer, emulation, _advice(emulation, goal, now, before), False

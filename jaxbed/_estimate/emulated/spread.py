@@ -2,7 +2,7 @@
 
 Let m(y) be the emulator's posterior mean of a forecast z. Its squared error on *true* data is an
 upper bound U, as that of any estimate is. The same error on the emulator's own data is the control
-variate, and the usual ways give its mean. The true posterior mean does better by its squared
+variate, and `own.py` finds its mean. The true posterior mean does better by its squared
 distance from m, which the divergence d of `emulation.py` limits:
 
     U - (√(2 U d) + r)²  ≤  E Var(z | y)  ≤  U,
@@ -13,74 +13,24 @@ differ in width, d is weighted by their variances if that makes it more.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from ..._base.arrays import Host
 from ..._bounds.interval import margin
-from ..._bounds.linearised import Truths
 from ..._bounds.posterior_sums import Nodes
-from ..._bounds.spread.importance import ImportanceSpreadWay
 from ..._bounds.spread.interval import Spreads
-from ..._bounds.spread.mixture import MixtureSpreadWay, spreads_on_nodes
-from ..._runtime.likelihoods import prepared
-from ..spreads import spreads_on_points, stds_before, ways_by_sampling
-from .held_out import FOLD_SHARE, by_fold, log_likelihoods
+from ..._bounds.spread.mixture import spreads_on_nodes
+from .held_out import by_fold
+from .own import OF_THE_REST, OWN_SHARE, Scoring, Shift, Simulated, pooled_margin, shift
+from .own_spread import Beliefs, OwnSpreads, own_spreads
 from .question import Emulation, Fold
 
 # The data of the mixture over the true runs.
 _DATA = 8192
-
-# From a fold's data to the posterior mean and variance of each forecast.
-Moments = Callable[[Host], Float[np.ndarray, "2 data forecasts"]]
-
-
-def _on_nodes(nodes: Nodes, forecasts: Host) -> Moments:
-    centre, log_weights = nodes.weights @ forecasts, np.log(np.maximum(nodes.weights, 1e-300))
-    powers = np.stack([forecasts - centre, (forecasts - centre) ** 2])
-
-    def moments(y: Host) -> Host:
-        blocks = log_likelihoods(nodes.likelihood, y, nodes.outputs)
-        sums = [softmax(logs + log_weights, axis=1) @ powers for logs in blocks]
-        means, squares = np.concatenate(sums, axis=1)
-        return np.stack([centre + means, np.maximum(squares - means**2, 0)])
-
-    return moments
-
-
-def _by_importance(way: ImportanceSpreadWay, fold: Fold, predicted: Host) -> Moments:
-    outputs, zeros = np.hstack([predicted, fold.forecasts]), np.zeros(len(predicted))
-
-    def moments(y: Host) -> Host:
-        # The forecasts are drowned in noise, so any reading of them will do.
-        y = np.hstack([y, way.experiment.outputs(1)[:, predicted.shape[1] :] + 0 * fold.forecasts])
-        own = np.asarray(way.experiment.likelihood._log_prob(y, outputs))
-        truths = Truths(fold.latents, fold.log_weights, outputs, y, own, zeros, zeros, zeros)
-        return way.moments_at(truths)
-
-    return moments
-
-
-def _own_spreads(fold: Fold, predicted: Host, goal: float) -> tuple[Spreads, Moments, Host]:
-    """The emulator's variances, its posterior for given data, and its prior stds."""
-    model, cases = fold.model, [fold.case]
-    if (points := fold.points()) is not None:
-        (spreads,), before, _ = spreads_on_points(model, cases, goal, fold.budget, fold.rng)
-        weights, (outputs, forecasts) = points[0], np.split(points[1], [predicted.shape[1]], axis=1)
-        nodes = Nodes(prepared(fold.case.likelihood, outputs), outputs, weights, 0 * weights)
-        return spreads, _on_nodes(nodes, forecasts), before
-    ((experiment, ways, spreads),) = ways_by_sampling(model, cases, goal, fold.budget, fold.rng)
-    before = stds_before(experiment, spreads, math.inf, fold.rng)
-    (way,) = (one for one in ways if one.spreads is spreads)
-    if isinstance(way, MixtureSpreadWay):
-        return spreads, _on_nodes(*experiment.measured(way.sizes.nodes)), before
-    (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
-    return spreads, _by_importance(importance, fold, predicted), before
 
 
 def _each(function: Callable[[Host], object], columns: Host) -> Host:
@@ -102,15 +52,20 @@ def _shares(emulation: Emulation) -> Float[np.ndarray, "2 runs 1"]:
     return weights.shape[1] * weights[..., None]
 
 
-def _after(emulation: Emulation, k: int, own: list[Spreads], terms: _Terms) -> Spreads:
-    weights, variance = emulation.weights(), np.mean([one.std**2 for one in own], axis=0)
+def _after(
+    emulation: Emulation, k: int, own: Spreads, shifts: list[Shift], terms: _Terms
+) -> Spreads:
+    weights, folds = emulation.weights(), emulation.folds
+    # A fold that has more of the runs has more of their mean.
+    means = [one.mean for one in shifts] * (len(shifts) * np.bincount(folds) / len(folds))[:, None]
+    variance = np.maximum(own.std**2 + means.mean(axis=0), 0)
     losses = (terms.forecasts - terms.means) ** 2
     changes = np.subtract(*(_shares(emulation) * (losses - variance)))
-    shifts = _each(lambda column: by_fold(column, emulation.folds), changes)
-    low = shifts + [one.low.mean(axis=0) - one.below for one in own]
-    high = shifts + [one.high.mean(axis=0) + one.above for one in own]
-    errors = [np.maximum(_each(margin, one.high), one.least_margin) ** 2 for one in own]
-    squared_margin = _each(margin, changes) ** 2 + np.mean(errors, axis=0) / len(own)
+    by_folds = means + _each(lambda column: by_fold(column, folds), changes)
+    low = by_folds + own.low.mean(axis=0) - own.below
+    high = by_folds + own.high.mean(axis=0) + own.above
+    squared_margin = np.maximum(_each(margin, own.high), own.least_margin) ** 2
+    squared_margin += _each(margin, changes) ** 2 + pooled_margin(shifts) ** 2
     if emulation.has_fitted_prior:  # the true prior's variance is a mean over these runs
         squared_margin += _each(margin, losses[1]) ** 2
 
@@ -124,7 +79,7 @@ def _after(emulation: Emulation, k: int, own: list[Spreads], terms: _Terms) -> S
     misses = np.sqrt(weights @ np.subtract(*terms.forecasts) ** 2)
     low -= np.minimum((np.sqrt(2 * moved) + misses) ** 2, low.mean(axis=0).clip(0))
     # The lower bound is for an error that lies wholly along the forecast, which is rare.
-    margins, scale = np.sqrt(squared_margin), own[0].least_scale
+    margins, scale = np.sqrt(squared_margin), own.least_scale
     return Spreads("emulator", low, high, least_margin=margins, least_scale=scale, leaning=1.0)
 
 
@@ -146,21 +101,44 @@ class Variances(NamedTuple):
     names: tuple[str, ...]
 
 
-def spreads_by_emulator(emulation: Emulation, k: int, goal: float) -> tuple[Variances, Host]:
-    """For one of the cases. Also the true forecasts at the runs."""
-    checked, own, befores, parts = emulation.cases[k], [], [], []
-    for_each = FOLD_SHARE * max(goal, min(emulation.gaps()[k], 0.5))
-    for fold in emulation.each_fold(k):
-        spreads, moments, before = _own_spreads(fold, checked.predicted[fold.rows], for_each)
-        own.append(spreads)
-        befores.append(before)
+def _losses(fold: Fold, beliefs: Beliefs) -> Scoring:
+    count = fold.forecasts.shape[1]
+    return Scoring(fold, lambda data: (data.outputs[:, -count:] - beliefs.moments(data)[0]) ** 2)
+
+
+def spreads_by_emulator(
+    emulation: Emulation, k: int, rtol: float, reference: OwnSpreads | None
+) -> tuple[Variances, Host, OwnSpreads]:
+    """For one of the cases. Also the true forecasts at the runs.
+
+    The `reference` of an earlier round serves if it is fine enough.
+    """
+    checked, folds = emulation.cases[k], list(emulation.each_fold(k))
+    # A gap d opens the std by about d of itself, and the sampling error by as much again.
+    goal = max(OWN_SHARE * rtol, OF_THE_REST * min(2 * emulation.gaps()[k], 1))
+    if reference is None or reference.spreads.half_width > goal:
+        reference = own_spreads(folds[0], goal)
+    own, theirs = reference.spreads, reference.beliefs_of(reference.fold)
+    goals = 2 * max(goal, own.half_width) * np.maximum(own.std, own.least_scale) ** 2
+    shifts, befores, parts = [], [], []
+    for fold in folds:
+        beliefs = theirs if fold is reference.fold else reference.beliefs_of(fold)
+        outputs = np.hstack([checked.predicted[fold.rows], fold.forecasts])
+        moments = [
+            beliefs.moments(Simulated(fold.latents, fold.log_weights, outputs, y))
+            for y in checked.data_at(fold.rows, fold.case.likelihood)
+        ]
         true = fold.forecasts if emulation.forecast is None else emulation.forecast.true[fold.rows]
-        found = np.stack([moments(y) for y in checked.data_at(fold.rows, fold.case.likelihood)], 1)
-        parts.append([[true, fold.forecasts], *found])
+        parts.append([[true, fold.forecasts], *np.stack(moments, 1)])
+        shifts.append(
+            shift(_losses(fold, beliefs), _losses(reference.fold, theirs), own.std**2, goals)
+        )
+        befores.append(beliefs.before)
     places = np.argsort(emulation.folds, kind="stable").argsort()
     terms = _Terms(*np.concatenate(parts, axis=2)[:, :, places])
     before, names = _before(emulation, befores, terms.forecasts), fold.model.forecast_names
-    return Variances(_after(emulation, k, own, terms), before, names), terms.forecasts[0]
+    after = _after(emulation, k, own, shifts, terms)
+    return Variances(after, before, names), terms.forecasts[0], reference
 
 
 def spreads_on_the_runs(emulation: Emulation, k: int, forecasts: Host) -> Spreads:

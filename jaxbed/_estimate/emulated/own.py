@@ -1,0 +1,103 @@
+"""What the folds' emulators answer of themselves, for the price of one answer.
+
+Each has a mean μ_k = E h_k of some term, such as a datum's gain, on its own data. The usual ways
+find it for one emulator, the reference. The others differ from that so little that
+
+    μ_k = μ_reference + E[h_k - h_reference]
+
+takes few data, if both get the same x and the same noise (Giles, "Multilevel Monte Carlo methods").
+These x are new draws: at its own runs an emulator is not what it is elsewhere.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from ..._base.arrays import Host
+from ..._bounds.interval import margin
+from ..._nodes.stream import REPLICATES
+from ..._runtime.batches import SMALL_BATCH
+from .emulation import coupled_data
+from .question import Fold
+
+# The reference may take the first share of the tolerance, which adds to the runs' own sampling
+# error in quadrature. Where the runs leave a far wider interval, it may take the second of that.
+OWN_SHARE, OF_THE_REST = 0.5, 0.2
+# The differences may take this share of what the reference may, and so add an eighth to it.
+_OF_THE_REFERENCE = 0.5
+# A fold gets as many new draws as it has runs at most, or this many if that is more.
+_MOST_DRAWS = 128
+
+
+class Simulated(NamedTuple):
+    """Data to be scored under an emulator. The outputs end in the forecasts."""
+
+    latents: Float[np.ndarray, "data dim"]
+    log_weights: Float[np.ndarray, " data"]
+    outputs: Float[np.ndarray, "data outputs"]
+    y: Float[np.ndarray, "data y"]
+
+
+Terms = Callable[[Simulated], Float[np.ndarray, "data terms"]]
+
+
+class Scoring(NamedTuple):
+    fold: Fold
+    terms: Terms
+
+    def changes(self, latents: Host, seed: list[int], centre: Host) -> Host:
+        """The weighted terms, less `centre`, of its own data at these latents."""
+        model, size = self.fold.model, len(self.fold.model.forecast_names)
+        (outputs,), log_weights = model.outputs(latents, [None]), model.log_weights(latents)
+        y = coupled_data(self.fold.case.likelihood, outputs[:, : outputs.shape[1] - size], seed)
+        terms = self.terms(Simulated(latents, log_weights, outputs, y))
+        return len(latents) * softmax(log_weights)[:, None] * (terms - centre)
+
+
+class Shift(NamedTuple):
+    mean: Float[np.ndarray, " terms"]
+    margin: Float[np.ndarray, " terms"]
+
+
+def shift(own: Scoring, reference: Scoring, centre: Host, goal: Host) -> Shift:
+    """E[h_k - h_reference], for terms whose means are about `centre`.
+
+    A first batch tells how many data keep the mean over all folds within its share of `goal`.
+    """
+    if own.fold is reference.fold:
+        return Shift(0 * centre, 0 * centre)
+
+    def differences(count: int, stage: int) -> Host:
+        seed = [*own.fold.seed, stage]
+        latents = np.random.default_rng([*seed, 0]).standard_normal(
+            (count, own.fold.model.prior.dim)
+        )
+        return np.subtract(*(one.changes(latents, [*seed, 1], centre) for one in (own, reference)))
+
+    def margins(values: Host) -> Host:
+        return np.array([margin(column) for column in values.T])
+
+    found = differences(SMALL_BATCH, 1)
+    excess = np.max(margins(found) / (_OF_THE_REFERENCE * math.sqrt(REPLICATES) * goal + 1e-300))
+    batches = math.ceil(
+        min(min(excess, 1e3) ** 2, max(len(own.fold.rows), _MOST_DRAWS) / SMALL_BATCH)
+    )
+    if batches > 1:
+        found = np.vstack([found, differences((batches - 1) * SMALL_BATCH, 2)])
+    return Shift(found.mean(axis=0), margins(found))
+
+
+def pooled_margin(shifts: list[Shift]) -> Float[np.ndarray, " terms"]:
+    """Of their mean."""
+    return np.linalg.norm([one.margin for one in shifts], axis=0) / len(shifts)
+
+
+def in_folds(replicates: Float[np.ndarray, "replicates ..."], folds: int) -> Host:
+    """The same mean, from as many entries as there are folds. A table may have under eight."""
+    deviations = replicates - (mean := replicates.mean(axis=0))
+    is_in = np.arange(len(replicates)) % folds == np.arange(folds)[:, None]
+    return mean + is_in @ deviations * folds / len(replicates)
