@@ -12,17 +12,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._base.arrays import Host, as_count, brief, fresh_key, power_of_two_below, to_device
+from .._base.arrays import Host, as_count, brief, power_of_two_below, to_device
 from .._bounds.interval import as_tolerance
 from .._entropy.rules import Rule
 from .._estimate.defaults import ATOL, MAX_EVALUATIONS, RTOL
-from .._estimate.driver import score
 from .._estimate.emulated.choice import has_no_other_way
 from .._estimate.objective import check_problem
-from .._estimate.uncertainty import as_goal, uncertainties
+from .._estimate.uncertainty import as_goal
 from .._nodes.cube import Nodes
 from .._problem.problem import FieldModel, Problem
-from .._results.types import Comparison, Optimum, Uncertainty
+from .._results.types import Optimum
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.campaign import Campaign
 from .._runtime.simulator import Simulator
@@ -34,6 +33,7 @@ from .emulated import Emulated, emulated
 from .explore import POLISH, Explorer, Found, beside_exchanges, diverse
 from .feasible import Feasible
 from .gradients import has_gradient
+from .judge import Judge
 from .scorer import Scorer
 from .sites import Seeds, seeds_for
 from .spaces import Placement, as_chart
@@ -52,8 +52,6 @@ _DESIGNS_FOR_EACH_MEMBER, _FEWEST_NODES, _SIMULATOR_NODES = 200, 16, 64
 _DESIGNS_FOR_EACH_START = 60
 # Half of this pays for checking the model and for some sixty designs. Fewer are no search.
 _LEAST_BUDGET = 2000
-# A figure that is only context gets so many times the tolerance.
-_LOOSER = 5
 # For a costly model, finalists are compared only if the mixture prefers its own design by this
 # share; it has fitted its own nodes.
 _NO_FAULT = 0.03
@@ -103,7 +101,7 @@ class Search:
     ) -> None:
         check_problem(problem)
         self.is_variance = as_goal(goal) == "variance"
-        self.tolerance = as_tolerance(rtol, atol)
+        tolerance = as_tolerance(rtol, atol)
         self.budget = as_count(max_evaluations, "max_evaluations", 16)
         self.starts, self.steps = as_count(starts, "starts"), as_count(steps, "steps")
         if optimizer is not None:
@@ -130,9 +128,10 @@ class Search:
             else:
                 self.criteria = solved.with_noise(problem.noise, first).with_count(nodes.n)
         self._runs_before = self.criteria.model.evaluations if solved else 0
-        # What counts runs that the model itself does not, and those of comparisons.
+        # What counts runs that the model itself does not.
         self._counters: list[Scorer | Climber] = []
-        self._compared = 0
+        sources = self.criteria, self.emulated, self.campaign
+        self.judge = Judge(problem, self.target, *sources, tolerance, rng, devices)
         self.has_gradient = has_gradient(self.criteria, self.space, self.random[:2])
         # Sensors on a field that is solved once have exchanges of their own, over every site.
         is_field = isinstance(self.criteria.model.forward, FieldModel)
@@ -189,7 +188,7 @@ class Search:
         """Of the true model, without those of the campaign."""
         own = self.criteria.model.evaluations - self._runs_before
         own += sum(counter.runs for counter in self._counters)
-        return self._spent + self._compared + (0 if self.emulated else own)
+        return self._spent + self.judge.runs + (0 if self.emulated else own)
 
     @property
     def _spare_runs(self) -> float:
@@ -347,7 +346,7 @@ class Search:
             if last >= (1 - _NO_FAULT) * best:
                 return rivals[-1]
         # Unless the comparison is clear, trust the later criteria, which do not saturate.
-        is_behind = self._is_behind([found.best for _, found in rivals], int(budget))
+        is_behind = self.judge.is_behind([self.design(one.best) for _, one in rivals], int(budget))
         return rivals[np.flatnonzero(~is_behind)[-1]]
 
     @property
@@ -355,70 +354,12 @@ class Search:
         """Whether comparing the gains of finalists would take far longer than finding them."""
         return bool(self.campaign) and not self.is_variance
 
-    def _is_behind(self, points: list[Host], budget: int) -> Host:
-        """Only a clear lead matters here, so the tolerance is looser and no campaign grows."""
-        problem, target, campaign = self.problem, self.target, self.campaign
-        if campaign:
-            budget = campaign.evaluations
-        elif self.emulated:
-            problem, target = self.emulated[:2]
-        options: Any = {"target": target, "max_evaluations": budget, "campaign": campaign}
-        is_counted = not (campaign or self.emulated)
-        if not self.is_variance:
-            scores = self._score(problem, points, 2, **options)
-            self._compared += is_counted * scores.estimates[0].evaluations
-            return scores.lower[scores.best] > 0
-        found = self._uncertainties(problem, points, **options)
-        self._compared += is_counted * found[0].evaluations
-        # Their errors are mostly common, so each is set against the best one's upper end.
-        before = np.where(found[0].before > 0, found[0].before, 1)
-        after, upper = np.mean(
-            np.square([(one.after, one.upper) for one in found] / before), axis=2
-        ).T
-        return after > upper[after.argmin()]
-
-    def _uncertainties(
-        self, problem: Problem, points: list[Host], **options: Any
-    ) -> list[Uncertainty]:
-        designs = [self.design(point) for point in points]
-        return uncertainties(
-            problem, designs, key=fresh_key(self.rng), devices=self.devices, **options
-        )
-
-    def _score(
-        self, problem: Problem, points: list[Host], looser: float, **options: Any
-    ) -> Comparison:
-        is_traced = not (self.criteria.forecast or (self.emulated and problem is self.problem))
-        return score(
-            problem,
-            [self.design(point) for point in points],
-            key=fresh_key(self.rng),
-            rtol=looser * self.tolerance.rtol,
-            atol=self.tolerance.atol,
-            devices=self.devices,
-            paired=True,
-            traced=(self.criteria.model, self.criteria.target) if is_traced else None,
-            **options,
-        )
-
     def optimum(self) -> Optimum:
         """Searches, and scores the winner on fresh or held-out runs. Warnings are not yet shown."""
         explorer, found = self.best()
         path, history = explorer.history(found.trail)
         budget = self.budget - (self.evaluations if self.is_budgeted else self._spent)
-        budget, left = max(budget, self.budget // 2), None
-        options: Any = {"target": self.target, "campaign": self.campaign}
-        if self.is_variance:
-            share = budget if self.campaign else budget // 2
-            (left,) = self._uncertainties(
-                self.problem, [found.best], max_evaluations=share, **options
-            )
-            budget -= 0 if self.campaign else left.evaluations
-        # With the variance for a goal, the gain in nats is only context.
-        looser = _LOOSER if left else 1
-        (estimate,) = self._score(
-            self.problem, [found.best], looser, max_evaluations=budget, **options
-        ).estimates
+        estimate, left = self.judge.worth(self.design(found.best), max(budget, self.budget // 2))
         warnings = (*(left.warnings if left else ()), *estimate.warnings)
         warnings += tuple(self._warnings(explorer, found, history))
         return Optimum(
