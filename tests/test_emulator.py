@@ -110,3 +110,25 @@ def test_latents_are_found_from_parameters(prior):
     np.testing.assert_allclose((parameters_at(prior, found) - x) / x.std(axis=0), 0, atol=1e-3)
     # Where the map is flat, x says little of its latent.
     assert np.quantile(np.abs(found - w), 0.95) < 1e-3
+
+
+def test_an_undershoot_that_the_tuning_never_met_leaves_no_spike():
+    """The first 256 runs choose a logarithm, and a later one is just below zero."""
+    x = X[:, :2]
+    exact = np.exp(3 * x[:, :1] + np.sin(x[:, 1:]))
+    dipped = np.where(np.arange(700)[:, None] == 256 + exact[256:500].argmin(), -1e-5, exact)
+    fit = emulator.fitted(x[:500], dipped[:500], lambda y: np.arcsinh(y / 0.1) / 0.1)
+    misses = (fit(x[500:]) - exact[500:]) / np.hypot(0.01, 0.1 * exact[500:])
+    assert np.sqrt(np.mean(misses**2)) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_hundred_runs_of_a_gentle_curve_beat_a_line(seed):
+    """A warp that chance favours, or a kernel that has gone flat, does worse than the line."""
+    x = np.random.default_rng([seed, 100]).standard_normal((100, 6))
+    outputs = twisted(x) @ hidden_rows(6, 1000)[[5, 17, 200, 400, 1000]].T
+    stds = np.array([0.05, 0.05, 0.05, 0.05, 0.01])
+    found = emulator.CrossValidation.of(x, outputs, np.arange(100) % 8, lambda y: y / stds)
+    ones = np.column_stack([np.ones(100), x])
+    by_line = outputs - ones @ np.linalg.lstsq(ones, outputs)[0]
+    assert np.std(found.predictions - outputs) < np.std(by_line)

@@ -111,8 +111,11 @@ class Tuning(NamedTuple):
 
             def loss(warp: Warp) -> Host:
                 guesses = warp.inverse((own := warp(few)) - residuals @ own)
-                squares = np.mean((units(guesses) - exact[: len(few)]) ** 2, axis=0)
-                return 0.5 * np.log(squares + (_NEGLIGIBLE * min(loudness.max(), 1)) ** 2)
+                squares = (units(guesses) - exact[: len(few)]) ** 2
+                squares += (_NEGLIGIBLE * min(loudness.max(), 1)) ** 2
+                # A few far runs would decide the mean square alone, and not count in the usual one.
+                usual = np.log(squares + np.median(squares, axis=0)).mean(axis=0)
+                return (np.log(squares.mean(axis=0)) + usual) / 4
 
             warp = best_warp(few, loss)
             return warp, process.components(warp(outputs) * loudness)
@@ -136,7 +139,7 @@ class Tuning(NamedTuple):
             process.as_centres(first_axis_padded(features @ kernel.metric, room)),
             first_axis_padded(weights, room),
             (features * kernel.slopes**2).T @ weights,
-            kernel.level * weights.sum(axis=0),
+            weights.sum(axis=0),
             warp,
             warp(np.array([outputs.min(axis=0) - beyond, outputs.max(axis=0) + beyond])),
         )

@@ -1,6 +1,6 @@
 """One Gaussian process for all outputs, with a metric that is learnt from the runs.
 
-    k(u, v) = (1 + |(u - v) M|²)^-½  +  1 · level + (u ∘ slopes) · (v ∘ slopes),
+    k(u, v) = (1 + |(u - v) M|²)^-½  +  1  +  (u ∘ slopes) · (v ∘ slopes),
 
 an inverse multiquadric beside a linear kernel, and a nugget. The outputs share k and have a free
 covariance between them (Conti and O'Hagan, "Bayesian emulation of complex multi-output and dynamic
@@ -28,8 +28,11 @@ from .._base.arrays import Host, matmul, namespace
 _STEPS = 10
 # The kernel starts smooth: the prior's bulk spans this many length scales.
 _FIRST_SPAN = 0.3
-# The nugget starts at the first, and stays above the second, which float64 can still factor.
-_FIRST_NUGGET, _LEAST_NUGGET = 1e-5, 1e-11
+# The nugget starts at the first. Float64 can still factor the second, and the third drowns all.
+_FIRST_NUGGET, _LEAST_NUGGET, _MOST_NUGGET = 1e-5, 1e-11, 400.0
+# One fit changes the log of a scale by this much at most. A longer stride can land where the kernel
+# is so flat that only its linear part is left, and no gradient leads back.
+_REACH = 2.0
 # Principal components of the outputs beyond these hardly change the metric.
 _MOST_COMPONENTS = 24
 # In units of the noise: the variance under which a component need not be fitted well, and the std
@@ -42,12 +45,11 @@ _JACOBIANS = 256
 class Kernel(NamedTuple):
     metric: Float[Any, "features directions"]
     slopes: Float[Any, " features"]
-    level: Float[Any, ""]
     nugget: Float[Any, ""]
 
     def __call__(self, first: Host, second: Host) -> Float[np.ndarray, "first second"]:
         bending = multiquadric(first @ self.metric, second @ self.metric)
-        return bending + (first * self.slopes**2) @ second.T + self.level
+        return bending + (first * self.slopes**2) @ second.T + 1
 
 
 def as_centres(points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "d+2 points"]:
@@ -107,7 +109,7 @@ def first_kernel(features: Host, values: Host) -> Kernel:
     gram = features.T @ features + np.eye(features.shape[1]) * features.shape[1] / 4
     weights = np.sum(np.linalg.solve(gram, features.T @ values) ** 2, axis=1) ** 0.25 + 1e-150
     weights *= _FIRST_SPAN / np.linalg.norm(weights)
-    return Kernel(np.diag(weights), weights, np.float64(1), np.float64(_FIRST_NUGGET))
+    return Kernel(np.diag(weights), weights, np.float64(_FIRST_NUGGET))
 
 
 def _rescaled(kernel: Kernel, features: Host, values: Host, with_slopes: bool) -> Kernel:
@@ -120,16 +122,16 @@ def _rescaled(kernel: Kernel, features: Host, values: Host, with_slopes: bool) -
     (runs, outputs), turned = values.shape, features @ kernel.metric
 
     def at(logs: Host) -> Kernel:
-        scales, size = np.exp(logs[2:]), math.exp(logs[1])
-        slopes = kernel.slopes * math.sqrt(size) * (scales if with_slopes else 1)
-        return Kernel(kernel.metric * scales, slopes, kernel.level * size, np.exp(logs[0]))
+        scales = np.exp(logs[2:])
+        slopes = kernel.slopes * math.exp(logs[1] / 2) * (scales if with_slopes else 1)
+        return Kernel(kernel.metric * scales, slopes, np.exp(logs[0]))
 
     def loss(logs: Host) -> tuple[float, Host]:
         """For each run, and its gradient. `pull` is the derivative in the entries of K."""
         trial, z = at(logs), turned * np.exp(logs[2:])
         bending, sloped = multiquadric(z, z), features * trial.slopes
-        linear = sloped @ sloped.T + trial.level
-        precision = _inverse(root := factor(bending + linear, trial.nugget))
+        linear = sloped @ sloped.T
+        precision = _inverse(root := factor(bending + linear + 1, trial.nugget))
         weights = precision @ values
         between = values.T @ weights / runs + _FAINT * np.eye(outputs)
         value = outputs * np.log(np.diag(root)).sum() / runs + 0.5 * np.linalg.slogdet(between)[1]
@@ -141,8 +143,10 @@ def _rescaled(kernel: Kernel, features: Host, values: Host, with_slopes: bool) -
         return value, np.r_[np.trace(pull) * trial.nugget, np.vdot(pull, linear), by_scale]
 
     start = np.r_[math.log(kernel.nugget), np.zeros(1 + turned.shape[1])]
-    # One fit changes a scale by a factor of some hundreds at most.
-    bounds = [(math.log(_LEAST_NUGGET), 6.0), *[(-6.0, 6.0)] * (len(start) - 1)]
+    bounds = [
+        (math.log(_LEAST_NUGGET), math.log(_MOST_NUGGET)),
+        *[(-_REACH, _REACH)] * len(start[1:]),
+    ]
     options = {"maxfun": _STEPS, "maxiter": _STEPS}
     return at(minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
