@@ -25,7 +25,7 @@ from .._estimate.emulated.choice import (
     is_worth_emulating,
 )
 from .._estimate.emulated.emulation import Block, Prediction
-from .._estimate.emulated.question import Question, block_of, is_free
+from .._estimate.emulated.question import FINE, Question, block_of, is_free
 from .._estimate.emulated.rounds import Fit, in_rounds
 from .._estimate.first_runs import Case
 from .._problem.forecast import Forecast
@@ -41,9 +41,6 @@ from .._runtime.simulator import Simulator
 # Runs are added until the emulator's misses cost the first, in nats. One whose misses cost over the
 # second in the end is used only if nothing else can search.
 _GOOD_GAP, _POOR_GAP = 0.3, 1.0
-# A solution that is not in the readings' units is fitted as if it were read to this share of its
-# spread.
-_FINE = 0.01
 
 
 class OnHost:
@@ -93,7 +90,7 @@ def _units_of_solutions(solutions: Host, readings: Block) -> Units:
     ):
         alone = noise._of_outputs([0])
         return lambda values: alone._in_noise_units(values.reshape(-1, 1)).reshape(values.shape)
-    std = _FINE * np.sqrt(np.nanvar(solutions, axis=0).mean()) + 1e-300
+    std = FINE * np.sqrt(np.nanvar(solutions, axis=0).mean()) + 1e-300
     return lambda values: values / std
 
 
@@ -147,7 +144,7 @@ def _target(target: Any, campaign: Campaign) -> Any:
     if not isinstance(target, Forecast) or target.solved or is_free(target, campaign):
         return target
     values = campaign.forecasts(None, target)
-    block = Block(values, GaussianNoise(std=_FINE * values.std(axis=0) + 1e-300))
+    block = Block(values, GaussianNoise(std=FINE * values.std(axis=0) + 1e-300))
     return Forecast(
         _on_host(campaign.points, block), resolution=target.resolution, names=target.names
     )

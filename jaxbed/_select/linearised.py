@@ -16,6 +16,7 @@ import numpy as np
 from .._base.arrays import Host
 from .._emulator.emulator import fitted
 from .._estimate.emulated.emulation import Block
+from .._estimate.emulated.question import FINE
 from .._estimate.ensemble import Ensemble
 from .._estimate.linearised import secant_step, with_steps
 from .._nodes.stream import Stream
@@ -60,9 +61,10 @@ class LinearisedRanking:
         )
 
         def units(values: Host) -> Host:
-            """Forecasts are fitted to a hundredth of their spread."""
             readings = noise._in_noise_units(values[:, :size].clip(*limits))
-            return np.hstack([readings, 100 * values[:, size:] / np.where(spreads > 0, spreads, 1)])
+            return np.hstack(
+                [readings, values[:, size:] / np.where(spreads > 0, FINE * spreads, 1)]
+            )
 
         emulator, dim = fitted(inputs.points, outputs, units), prior.dim
         copies, width = math.ceil(_FEWEST_MEMBERS / 2 / dim), ensemble.values.shape[1]

@@ -159,7 +159,8 @@ def gain_by_emulator(
     checked, size, folds = emulation.cases[k], emulation.size, list(emulation.each_fold(k))
     ceiling = gaussian_bound(checked.true, checked.likelihood, emulation.weights())
     scatter = margin(np.minimum(checked.divergences, ceiling + math.log(size)))
-    unavoidable = (emulation.gaps()[k] + scatter) / 2 + least_half_width(size, ceiling)
+    unavoidable = (emulation.gaps()[k] + scatter) * emulation.question.sides / 2
+    unavoidable += least_half_width(size, ceiling) + emulation.failed * ceiling
     tolerance = Tolerance(
         OWN_SHARE * tolerance.rtol, max(OWN_SHARE * tolerance.atol, OF_THE_REST * unavoidable)
     )
@@ -171,8 +172,9 @@ def gain_by_emulator(
     for fold in folds:
         score = theirs if fold is reference.fold else reference.terms_for(fold)
         terms[..., fold.rows] = _terms(emulation, k, fold, score, ceiling)
-        pairs = (fold, score), (reference.fold, theirs)
-        shifts.append(shift(*(_on_own_data(*one, [*fold.seed, 4]) for one in pairs), centre, goal))
+        seed = [*fold.seed, 4]
+        both = _on_own_data(fold, score, seed), _on_own_data(reference.fold, theirs, seed)
+        shifts.append(shift(*both, centre, goal))
     return _combined(emulation, k, own, shifts, _Terms(*terms)), reference
 
 

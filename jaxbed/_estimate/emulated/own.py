@@ -26,7 +26,7 @@ from .question import Fold
 
 # The reference may take the first share of the tolerance, which adds to the runs' own sampling
 # error in quadrature. Where the runs leave a far wider interval, it may take the second of that.
-OWN_SHARE, OF_THE_REST = 0.5, 0.2
+OWN_SHARE, OF_THE_REST = 1 / 2, 1 / 3
 # The differences may take this share of what the reference may, and so add an eighth to it.
 _OF_THE_REFERENCE = 0.5
 # A fold gets as many new draws as it has runs at most, or this many if that is more.

@@ -29,8 +29,8 @@ from ..first_runs import Case
 from .emulation import Block, Checked, emulate
 
 _EMULATED_RUNS = 2**20
-# A forecast that is not read is fitted as if it were, to this share of its spread.
-_FINE = 0.01
+# What is not read, such as a forecast, is fitted as if it were, to this share of its spread.
+FINE = 0.01
 
 
 class Last(eqx.Module):
@@ -88,6 +88,11 @@ class Question(NamedTuple):
         is_all = isolate(problem.prior, target)[1] is None
         return Question(problem.forward, cases, None, None if is_all else target)
 
+    @property
+    def sides(self) -> int:
+        """On how many sides the gap opens a gain's interval."""
+        return 1 if self.forecast is None and self.indices is None else 2
+
     def calls(self, prior: Prior) -> list[tuple[Any, Any]]:
         """The models that must run at each point, with their designs."""
         earlier = [(one.forward, one.design) for one in observations(prior)]
@@ -103,7 +108,7 @@ class Question(NamedTuple):
         values = campaign.forecasts(self.forward, self.forecast)
         check_varies(self.forecast, values, campaign.eps)
         resolution = np.ravel(np.asarray(self.forecast.resolution, float))
-        std = resolution if self.reads_forecast else _FINE * np.nanstd(values, axis=0)
+        std = resolution if self.reads_forecast else FINE * np.nanstd(values, axis=0)
         return [*blocks, Block(values, GaussianNoise(std=std)._spelled_out(values.shape[1]), True)]
 
 

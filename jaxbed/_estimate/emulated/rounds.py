@@ -96,7 +96,7 @@ class Gain(AbstractGoal[list[Bounds]]):
     def _progress(self, emulation: Emulation, gains: Any, half_widths: Any = None) -> Progress:
         gaps, question = np.array(emulation.gaps()), emulation.question
         goals = np.array([self.tolerance.at(one) + 1e-300 for one in gains])
-        open_by = gaps / (2 if question.forecast is None and question.indices is None else 1)
+        open_by = gaps * question.sides / 2
         if half_widths is None:
             half_widths = open_by + [gain.least_half_width(emulation.size, one) for one in gains]
         k = int(np.argmax(excesses := half_widths / goals))
@@ -120,7 +120,7 @@ class Gain(AbstractGoal[list[Bounds]]):
             )
             if not bounds.meets(self.tolerance) and bounds.lower < math.log(emulation.size):
                 plain = gain.gain_on_the_runs(emulation, k, self.tolerance)
-                if question.forecast is not None or question.indices is not None:
+                if question.sides == 2:
                     plain = dataclasses.replace(plain, low=0 * plain.low, value=plain.upper / 2)
                 bounds = gain.overlap(bounds, plain)
             found.append(gain.with_failures(bounds, emulation.failed))

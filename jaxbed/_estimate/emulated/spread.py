@@ -114,8 +114,10 @@ def spreads_by_emulator(
     The `reference` of an earlier round serves if it is fine enough.
     """
     checked, folds = emulation.cases[k], list(emulation.each_fold(k))
-    # A gap d opens the std by about d of itself, and the sampling error by as much again.
-    goal = max(OWN_SHARE * rtol, OF_THE_REST * min(2 * emulation.gaps()[k], 1))
+    # A gap d opens the std by about d of itself, and the sampling error by as much again. Failed
+    # runs add at least their share to the variance.
+    unavoidable = min(2 * emulation.gaps()[k] + emulation.failed**0.5, 1)
+    goal = max(OWN_SHARE * rtol, OF_THE_REST * unavoidable)
     if reference is None or reference.spreads.half_width > goal:
         reference = own_spreads(folds[0], goal)
     own, theirs = reference.spreads, reference.beliefs_of(reference.fold)

@@ -1,0 +1,73 @@
+"""One emulator's answer, and the others' by their differences from it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from few_runs import hidden
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import jaxbed as jb
+from jaxbed._estimate.emulated import gain, held_out, own, question
+from jaxbed._estimate.first_runs import Case
+from jaxbed._runtime.model import Model
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+
+
+def squares_under(slope, std, seed):
+    """E y² = slope² + std²."""
+    model = Model(lambda x, _: slope * x, jb.Normal(0, std=1), None)
+    rows, case = np.arange(400), Case(None, jb.GaussianNoise(std=std))
+    fold = question.Fold(model, case, None, [seed], rows, *np.zeros((3, 400, 0)))
+    return own.Scoring(fold, lambda data: data.y**2)
+
+
+def test_common_draws_give_a_small_difference_its_own_small_margin():
+    reference, exact = squares_under(1.0, 0.5, 0), 1.02**2 + 0.51**2 - 1.25
+    like = squares_under(1.02, 0.51, 0)
+    found = [
+        own.shift(like._replace(fold=like.fold._replace(seed=[seed])), reference, 1.25, 0.01)
+        for seed in range(100)
+    ]
+    means, margins = np.array(found)[..., 0].T
+    assert np.sum(np.abs(means - exact) <= margins) >= 90
+    assert np.median(margins) < 0.02  # independent draws would give 0.3
+    assert abs(means.mean() - exact) <= own.pooled_margin(found)[0]
+
+
+@pytest.mark.parametrize("folds", [4, 5, 8])
+def test_replicates_keep_their_mean_in_fewer_folds(folds):
+    values = np.random.default_rng(0).normal(size=8)
+    assert own.in_folds(values, folds).shape == (folds,)
+    assert own.in_folds(values, folds).mean() == pytest.approx(values.mean())
+
+
+def test_sums_over_tiles_of_nodes_are_those_over_all(monkeypatch):
+    monkeypatch.setattr(held_out, "_PAIRS", 70)
+    rng = np.random.default_rng(1)
+    nodes, y = rng.normal(size=(103, 2)), rng.normal(size=(7, 2)) * np.geomspace(1, 30, 7)[:, None]
+    weights = rng.dirichlet(np.ones(103)) * (np.arange(103) != 5)
+    logs = stats.norm.logpdf(y[:, None], nodes, 0.1).sum(axis=-1)
+    noise = jb.GaussianNoise(std=0.1)
+    evidence, means = held_out.posterior_means(noise, y, nodes, weights, nodes)
+    np.testing.assert_allclose(evidence, logsumexp(logs, axis=1, b=weights), rtol=1e-9)
+    posteriors = softmax(logs + np.log(weights + 1e-300), axis=1)
+    np.testing.assert_allclose(means, posteriors @ nodes, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_no_runs_are_added_for_what_runs_cannot_mend(key, monkeypatch):
+    """The emulator gets too few runs of its own to meet the tolerance."""
+    monkeypatch.setattr(question, "_EMULATED_RUNS", 256)
+    calls, plain = [], gain.own_gain
+    monkeypatch.setattr(gain, "own_gain", lambda *both: calls.append(1) or plain(*both))
+    box = hidden()
+    with ThreadPoolExecutor(1) as pool:
+        simulator = jb.Simulator(lambda x, _: box.simulate(x)[:3], executor=pool)
+        found = jb.eig(jb.Problem(simulator, box.prior, box.noise), key=key, rtol=0.03)
+    assert found.lower <= box.gain <= found.upper
+    assert "More runs would not help" in found.warnings[0]
+    assert found.evaluations < 1000
+    assert len(calls) == 1
