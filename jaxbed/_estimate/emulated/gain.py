@@ -31,12 +31,12 @@ from .emulation import ENDLESS, outlying
 from .held_out import by_fold, within_margin
 from .own import (
     OF_THE_REST,
-    OWN_SHARE,
     Scoring,
     Shift,
     Simulated,
     Terms,
     in_folds,
+    own_share,
     pooled_margin,
     shift,
 )
@@ -161,9 +161,9 @@ def gain_by_emulator(
     scatter = margin(np.minimum(checked.divergences, ceiling + math.log(size)))
     unavoidable = (emulation.gaps()[k] + scatter) * emulation.question.sides / 2
     unavoidable += least_half_width(size, ceiling) + emulation.failed * ceiling
-    tolerance = Tolerance(
-        OWN_SHARE * tolerance.rtol, max(OWN_SHARE * tolerance.atol, OF_THE_REST * unavoidable)
-    )
+    share = own_share(tolerance.at(ceiling), unavoidable)
+    atol = max(share * tolerance.atol, OF_THE_REST * unavoidable)
+    tolerance = Tolerance(share * tolerance.rtol, atol)
     if reference is None or not reference.bounds.meets(tolerance):
         reference = own_gain(folds[0], tolerance)
     own, theirs = reference.bounds, reference.terms_for(reference.fold)

@@ -19,18 +19,26 @@ from scipy.special import softmax
 
 from ..._base.arrays import Host
 from ..._bounds.interval import margin
+from ..._bounds.way import AIM
 from ..._nodes.stream import REPLICATES
 from ..._runtime.batches import SMALL_BATCH
 from .emulation import coupled_data
 from .question import Fold
 
-# The reference may take the first share of the tolerance, which adds to the runs' own sampling
-# error in quadrature. Where the runs leave a far wider interval, it may take the second of that.
-OWN_SHARE, OF_THE_REST = 1 / 2, 1 / 3
+# The reference takes what the runs leave of the tolerance, between these shares. Errors add in
+# quadrature, so it may always have the first; and the runs' own sampling error needs some room.
+_LEAST_SHARE, _MOST_SHARE = 0.5, 0.7
+# Where the runs leave a far wider interval, it may take this share of that.
+OF_THE_REST = 1 / 3
 # The differences may take this share of what the reference may, and so add an eighth to it.
 _OF_THE_REFERENCE = 0.5
 # A fold gets as many new draws as it has runs at most, or this many if that is more.
 _MOST_DRAWS = 128
+
+
+def own_share(tolerance: float, unavoidable: float) -> float:
+    """Of the tolerance, where the runs leave an `unavoidable` half-width."""
+    return min(max(AIM - unavoidable / (tolerance + 1e-300), _LEAST_SHARE), _MOST_SHARE)
 
 
 class Simulated(NamedTuple):

@@ -25,7 +25,7 @@ from ..._bounds.posterior_sums import Nodes
 from ..._bounds.spread.interval import Spreads
 from ..._bounds.spread.mixture import spreads_on_nodes
 from .held_out import by_fold
-from .own import OF_THE_REST, OWN_SHARE, Scoring, Shift, Simulated, pooled_margin, shift
+from .own import OF_THE_REST, Scoring, Shift, Simulated, own_share, pooled_margin, shift
 from .own_spread import Beliefs, OwnSpreads, own_spreads
 from .question import Emulation, Fold
 
@@ -117,7 +117,7 @@ def spreads_by_emulator(
     # A gap d opens the std by about d of itself, and the sampling error by as much again. Failed
     # runs add at least their share to the variance.
     unavoidable = min(2 * emulation.gaps()[k] + emulation.failed**0.5, 1)
-    goal = max(OWN_SHARE * rtol, OF_THE_REST * unavoidable)
+    goal = max(own_share(rtol, unavoidable) * rtol, OF_THE_REST * unavoidable)
     if reference is None or reference.spreads.half_width > goal:
         reference = own_spreads(folds[0], goal)
     own, theirs = reference.spreads, reference.beliefs_of(reference.fold)
