@@ -1,5 +1,6 @@
 """Trials of long benchmarks, kept in `out/` under a hash of the code, so that a run resumes."""
 
+import ast
 import functools
 import hashlib
 import json
@@ -16,8 +17,13 @@ def seeds(count):
 
 @functools.cache
 def _folder():
+    """Comments change no trial, and nor does what reads files or shows results."""
     sources = [*sorted(ROOT.glob("jaxbed/**/*.py")), ROOT / "tests" / "few_runs.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    kept = (
+        path for path in sources if not {"_cli", "_io", "plot"} & set(path.relative_to(ROOT).parts)
+    )
+    trees = "".join(ast.dump(ast.parse(path.read_bytes())) for path in kept)
+    digest = hashlib.sha256(trees.encode()).hexdigest()
     return ROOT / "out" / f"trials-{digest[:12]}"
 
 

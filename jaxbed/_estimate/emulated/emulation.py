@@ -32,6 +32,8 @@ _LEAST_SHARE = 1e-3
 # Misses in directions that the other folds did not show get one of these variances, in units of the
 # noise's. It matters where the outputs are about as many as the runs.
 _RIDGES = np.append(0, 4.0 ** np.arange(-4, 16))
+# Far runs are missed by from twice to some thirty times the usual. This is the middle of that.
+_FAR = 8.0
 # Stands for the divergence at a run whose data q holds impossible.
 ENDLESS = 1e6
 
@@ -156,8 +158,8 @@ class Checked:
         return self.likelihood._widened(excess + np.diag(ridge + 1e-9 * np.diag(excess)))
 
     @functools.cached_property
-    def widened(self) -> list[AbstractLikelihood]:
-        """q of each fold, by the misses in the others."""
+    def _spectra(self) -> list[tuple[Host, Host, float]]:
+        """For each fold, of the misses in the others; and the ridge."""
         folds = [self.folds == fold for fold in range(len(self.predictions))]
         spectra = [usual_spectrum(self.misses[self.is_sound & ~own]) for own in folds]
 
@@ -167,7 +169,16 @@ class Checked:
             return float(np.minimum(found, outlying(found)).mean())
 
         ridge = min(_RIDGES, key=gap)
-        return [self.widened_by(*spectrum, ridge) for spectrum in spectra]
+        return [(*spectrum, ridge) for spectrum in spectra]
+
+    @functools.cached_property
+    def widened(self) -> list[AbstractLikelihood]:
+        """q of each fold."""
+        return [self.widened_by(*spectrum) for spectrum in self._spectra]
+
+    def for_far_runs(self, fold: int) -> AbstractLikelihood:
+        variances, axes, ridge = self._spectra[fold]
+        return self.widened_by(_FAR**2 * variances, axes, _FAR**2 * ridge)
 
     def data_at(self, rows: Host, widened: AbstractLikelihood) -> list[Host]:
         """From the true model and from the emulator, with the same noise."""

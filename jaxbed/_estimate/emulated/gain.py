@@ -26,6 +26,7 @@ from ..._bounds.mixture import MixtureWay
 from ..._entropy.mixture import stand_in
 from ..._problem.likelihoods import AbstractLikelihood
 from ..ensemble import deviations
+from ..first_runs import Case
 from ..schedule import refined
 from .emulation import ENDLESS, outlying
 from .held_out import by_fold, within_margin
@@ -73,7 +74,19 @@ def _on_own_data(fold: Fold, score: Terms, seed: list[int]) -> Scoring:
     return Scoring(fold, terms)
 
 
-def _terms(emulation: Emulation, k: int, fold: Fold, score: Terms, ceiling: float) -> _Terms:
+def _with_tails(low: Host, at_far_runs: Host, count: int) -> Host:
+    """The lower term is log r(x | y) / prior(x), which bounds the EIG for any posterior r.
+
+    So r gives a share of 1 / n to the prior, and finds no run impossible. It gives as much to the
+    posterior under a wider q, whose term may be left out wherever it would add little.
+    """
+    tails = np.logaddexp(at_far_runs, 0) - math.log(count)
+    return np.logaddexp(low + math.log1p(-2 / count), tails)
+
+
+def _terms(
+    emulation: Emulation, k: int, fold: Fold, score: Terms, reference: OwnGain, ceiling: float
+) -> _Terms:
     checked, rows, widened = emulation.cases[k], fold.rows, fold.case.likelihood
     outputs, seed = np.hstack([checked.predicted[rows], fold.forecasts]), [*fold.seed, 3]
     y, own_y = checked.data_at(rows, widened)
@@ -93,10 +106,14 @@ def _terms(emulation: Emulation, k: int, fold: Fold, score: Terms, ceiling: floa
         most = ceiling + outlying(checked.divergences)
         return _Terms(np.clip([low - mean_ratios, high + mean_ratios], -most, most), own)
     ratios = checked.log_ratios(rows, widened, y)
-    # q(y | x) mixed with 1 / n of q(y) has the same evidence, and no run that it finds impossible.
-    low, own[0] = np.logaddexp(np.stack([low, own[0]]) + math.log1p(-1 / count), -math.log(count))
+    is_far, wider = mean_ratios >= outlying(checked.divergences), np.full(len(rows), -np.inf)
+    if is_far.any():
+        case = Case(None, checked.for_far_runs(checked.folds[rows[0]]))
+        far_runs = Simulated(*(part[is_far] for part in data))
+        wider[is_far] = _finite(reference.terms_for(fold._replace(case=case)), far_runs)[:, 0]
+    low, own[0] = _with_tails(low, wider, count), np.logaddexp(own[0], -math.log(count))
     # Much of that term's noise is the ratio's, whose mean at each run is known.
-    low += (ratios - mean_ratios) * (mean_ratios < outlying(checked.divergences))
+    low += (ratios - mean_ratios) * ~is_far
     return _Terms(np.stack([low, high + ratios]), own)
 
 
@@ -171,7 +188,7 @@ def gain_by_emulator(
     shifts, terms = [], np.empty((2, 2, len(emulation.points)))
     for fold in folds:
         score = theirs if fold is reference.fold else reference.terms_for(fold)
-        terms[..., fold.rows] = _terms(emulation, k, fold, score, ceiling)
+        terms[..., fold.rows] = _terms(emulation, k, fold, score, reference, ceiling)
         seed = [*fold.seed, 4]
         both = _on_own_data(fold, score, seed), _on_own_data(reference.fold, theirs, seed)
         shifts.append(shift(*both, centre, goal))
