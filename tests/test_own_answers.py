@@ -60,7 +60,7 @@ def test_sums_over_tiles_of_nodes_are_those_over_all(monkeypatch):
 @pytest.mark.slow
 def test_no_runs_are_added_for_what_runs_cannot_mend(key, monkeypatch):
     """The emulator gets too few runs of its own to meet the tolerance."""
-    monkeypatch.setattr(question, "_EMULATED_RUNS", 256)
+    monkeypatch.setattr(question.Fold, "budget", lambda *_: 256)
     calls, plain = [], gain.own_gain
     monkeypatch.setattr(gain, "own_gain", lambda *both: calls.append(1) or plain(*both))
     box = hidden()

@@ -38,6 +38,8 @@ _MOST_COMPONENTS = 24
 # In units of the noise: the variance under which a component need not be fitted well, and the std
 # to which the leading one is raised if it has less.
 _FAINT, _LOUD = 1e-2, 100.0
+# Some hundreds of runs cannot show a bend along more directions than these, and each costs time.
+_MOST_DIRECTIONS = 128
 # The Jacobian's variation is averaged over this many runs.
 _JACOBIANS = 256
 
@@ -85,7 +87,9 @@ def solved(gram: Host, nugget: float, values: Host) -> Host:
 
 def _inverse(root: Host) -> Host:
     lower = lapack.dpotri(root, lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    whole = lower + lower.T
+    np.fill_diagonal(whole, np.diag(lower))
+    return whole
 
 
 def leave_one_out(kernel: Kernel, features: Host) -> Float[np.ndarray, "runs runs"]:
@@ -130,17 +134,21 @@ def _rescaled(kernel: Kernel, features: Host, values: Host, with_slopes: bool) -
         """For each run, and its gradient. `pull` is the derivative in the entries of K."""
         trial, z = at(logs), turned * np.exp(logs[2:])
         bending, sloped = multiquadric(z, z), features * trial.slopes
-        linear = sloped @ sloped.T
-        precision = _inverse(root := factor(bending + linear + 1, trial.nugget))
+        gram = (lines := np.column_stack([sloped, np.ones(runs)])) @ lines.T
+        gram += bending
+        precision = _inverse(root := factor(gram, trial.nugget))
         weights = precision @ values
         between = values.T @ weights / runs + _FAINT * np.eye(outputs)
         value = outputs * np.log(np.diag(root)).sum() / runs + 0.5 * np.linalg.slogdet(between)[1]
-        pull = (outputs * precision - weights @ np.linalg.solve(between, weights.T)) / (2 * runs)
-        by_square = pull * bending * bending * bending
+        pull = weights @ np.linalg.solve(-2 * runs * between, weights.T)
+        pull += precision * (outputs / (2 * runs))
+        by_square = bending * bending
+        by_square *= bending
+        by_square *= pull
         by_scale = 2 * (np.sum((by_square @ z) * z, axis=0) - by_square.sum(axis=1) @ z**2)
-        if with_slopes:
-            by_scale += 2 * np.sum((pull @ sloped) * sloped, axis=0)
-        return value, np.r_[np.trace(pull) * trial.nugget, np.vdot(pull, linear), by_scale]
+        by_slope = 2 * np.sum((pull @ sloped) * sloped, axis=0)
+        by_scale += by_slope if with_slopes else 0
+        return value, np.r_[np.trace(pull) * trial.nugget, by_slope.sum() / 2, by_scale]
 
     start = np.r_[math.log(kernel.nugget), np.zeros(1 + turned.shape[1])]
     bounds = [
@@ -165,7 +173,7 @@ def turned(kernel: Kernel, features: Host, values: Host) -> Kernel:
     jacobians -= z[:_JACOBIANS, :, None] * (near @ weights)[:, None]
     jacobians -= jacobians.mean(axis=0)
     spread = kernel.metric @ np.tensordot(jacobians, jacobians, ((0, 2), (0, 2))) @ kernel.metric.T
-    variances, axes = np.linalg.eigh(spread)
+    variances, axes = (part[..., -_MOST_DIRECTIONS:] for part in np.linalg.eigh(spread))
     scales = np.maximum(variances, 1e-12 * variances[-1] + 1e-300) ** 0.25
     metric = axes * scales * np.linalg.norm(kernel.metric) / np.linalg.norm(scales)
     return _rescaled(kernel._replace(metric=metric), features, values, with_slopes=False)

@@ -46,10 +46,13 @@ def _in_support(points: Host, draws: Host, prior: Prior, names: tuple[str, ...])
 
 def _correlations(values: Host, draws: Host) -> Host:
     """Of the normal scores of each column among the draws. Ties take their middle."""
-    columns = zip(values.T, np.sort(draws.T), strict=True)
-    ranks = [sum(np.searchsorted(own, x, side) for side in ("left", "right")) for x, own in columns]
+    ranks = np.empty(values.T.shape, int)
+    for found, x, own in zip(ranks, values.T, np.sort(draws.T), strict=True):
+        order = np.argsort(x)  # sorted values are looked up many times as fast
+        found[order] = sum(np.searchsorted(own, x[order], side) for side in ("left", "right"))
+    scores = ndtri(np.arange(1, 2 * _DRAWS + 2) / (2 * _DRAWS + 2))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.atleast_2d(np.corrcoef(ndtri(np.add(ranks, 1) / (2 * _DRAWS + 2)))))
+        return np.nan_to_num(np.atleast_2d(np.corrcoef(scores[ranks])))
 
 
 def _in_pairs(points: Host, draws: Host, count: float, names: tuple[str, ...]) -> str | None:

@@ -178,11 +178,11 @@ def gain_by_emulator(
     scatter = margin(np.minimum(checked.divergences, ceiling + math.log(size)))
     unavoidable = (emulation.gaps()[k] + scatter) * emulation.question.sides / 2
     unavoidable += least_half_width(size, ceiling) + emulation.failed * ceiling
-    share = own_share(tolerance.at(ceiling), unavoidable)
+    share = own_share(wanted := tolerance.at(ceiling), unavoidable)
     atol = max(share * tolerance.atol, OF_THE_REST * unavoidable)
     tolerance = Tolerance(share * tolerance.rtol, atol)
     if reference is None or not reference.bounds.meets(tolerance):
-        reference = own_gain(folds[0], tolerance)
+        reference = own_gain(folds[0], tolerance, folds[0].budget(atol / (wanted + 1e-300)))
     own, theirs = reference.bounds, reference.terms_for(reference.fold)
     centre, goal = np.full(2, own.eig), np.full(2, max(tolerance.at(own.eig), own.half_width))
     shifts, terms = [], np.empty((2, 2, len(emulation.points)))

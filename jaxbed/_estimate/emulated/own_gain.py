@@ -98,12 +98,12 @@ def _on_points(fold: Fold) -> Terms:
     return _between(_of_forecasts_alone(alone, fold), _between(both, measured))
 
 
-def own_gain(fold: Fold, tolerance: Tolerance) -> OwnGain:
+def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
     model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
     if fold.is_on_points:
-        ((bounds, *_),) = estimate_on_points(model, cases, tolerance, fold.budget, rng)
+        ((bounds, *_),) = estimate_on_points(model, cases, tolerance, fold.budget(), rng)
         return OwnGain(fold, bounds, _on_points)
-    (known,), _ = known_by_sampling(model, cases, fold.target, tolerance, fold.budget, rng)
+    (known,), _ = known_by_sampling(model, cases, fold.target, tolerance, budget, rng)
 
     def terms_for(other: Fold) -> Terms:
         whole = known.after_the_data if isinstance(known, Difference) else known

@@ -69,12 +69,12 @@ def _on_points(fold: Fold) -> Beliefs:
     return Beliefs(_on_nodes(nodes, forecasts), prior_stds(forecasts, weights, nodes.groups))
 
 
-def own_spreads(fold: Fold, goal: float) -> OwnSpreads:
+def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
     if fold.is_on_points:
-        (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget, rng)
+        (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
         return OwnSpreads(fold, spreads, _on_points)
-    ((reference, ways, spreads),) = ways_by_sampling(model, cases, goal, fold.budget, rng)
+    ((reference, ways, spreads),) = ways_by_sampling(model, cases, goal, budget, rng)
     (way,) = (one for one in ways if one.spreads is spreads)
     (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
 

@@ -28,7 +28,9 @@ from ..finite import uses_every_point
 from ..first_runs import Case
 from .emulation import Block, Checked, emulate
 
-_EMULATED_RUNS = 2**20
+# The emulator's own runs for a goal that is the tolerance, which take some tens of seconds. A goal
+# that is so many times looser gets so many times fewer, down to the second count.
+_MOST_EMULATED, _FEWEST_EMULATED = 2**20, 2**16
 # What is not read, such as a forecast, is fitted as if it were, to this share of its spread.
 FINE = 0.01
 
@@ -126,15 +128,15 @@ class Fold(NamedTuple):
     log_weights: Float[np.ndarray, " rows"]
     forecasts: Float[np.ndarray, "rows forecasts"]
 
-    @property
-    def budget(self) -> int:
-        """The most runs of the emulator: some tens of seconds."""
-        return _EMULATED_RUNS * self.model.cost(1)
+    def budget(self, looser: float = 1.0) -> int:
+        """The most runs of the emulator, for a goal that is so many times the tolerance."""
+        runs = max(_MOST_EMULATED / max(looser, 1), _FEWEST_EMULATED)
+        return int(runs) * self.model.cost(1)
 
     @property
     def is_on_points(self) -> bool:
         """Whether the prior is its points, or its particles, and all are summed."""
-        return self.target is None and uses_every_point(self.model, [self.case], self.budget)
+        return self.target is None and uses_every_point(self.model, [self.case], self.budget())
 
     def points(self) -> tuple[Host, Float[np.ndarray, "points outputs"]]:
         """Their weights and outputs."""

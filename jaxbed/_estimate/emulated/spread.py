@@ -119,7 +119,7 @@ def spreads_by_emulator(
     unavoidable = min(2 * emulation.gaps()[k] + emulation.failed**0.5, 1)
     goal = max(own_share(rtol, unavoidable) * rtol, OF_THE_REST * unavoidable)
     if reference is None or reference.spreads.half_width > goal:
-        reference = own_spreads(folds[0], goal)
+        reference = own_spreads(folds[0], goal, folds[0].budget(goal / rtol))
     own, theirs = reference.spreads, reference.beliefs_of(reference.fold)
     goals = 2 * max(goal, own.half_width) * np.maximum(own.std, own.least_scale) ** 2
     shifts, befores, parts = [], [], []
