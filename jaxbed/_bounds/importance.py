@@ -122,6 +122,7 @@ class ImportanceWay(AbstractWay):
         gaps = self._finite_gains.nested - self._finite_gains.contrastive
         is_heavy = experiment.likelihood._has_heavy_tails
         harder = list(harder_efforts(self.effort, dim, gaps, self.gains.unevenness, is_heavy))
+        harder = [effort for effort in harder if self._price_at(effort) <= budget.for_a_datum]
         errors = errors._replace(datum_std=errors.sound_datum_std)
         for before, effort in zip([self.effort, *harder], harder, strict=False):
             narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING

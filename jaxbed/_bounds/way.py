@@ -29,6 +29,8 @@ class Budget(NamedTuple):
     # The most common nodes that it can have in all, and those that have been run already.
     nodes: float
     nodes_run: int
+    # The most runs for one datum of importance sampling, once its first effort has not done.
+    for_a_datum: float = math.inf
 
 
 class Plan(NamedTuple):

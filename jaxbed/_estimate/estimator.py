@@ -80,6 +80,7 @@ def known_by_sampling(
     tolerance: Tolerance,
     budget: int,
     rng: np.random.Generator,
+    for_a_datum: float = math.inf,
 ) -> tuple[list[Known], CommonNodes]:
     """The ways of each case, once the schedule has ended."""
     check_budget(model, 2 * REPLICATES, cases, budget)
@@ -116,7 +117,7 @@ def known_by_sampling(
         going_on = []
         for place, k in enumerate(waiting):
             share = share_of(nodes, k, budget - model.evaluations, len(waiting) - place)
-            if choice := known[k].next_step(tolerance, share):
+            if choice := known[k].next_step(tolerance, share._replace(for_a_datum=for_a_datum)):
                 known[k] = known[k].after(choice)
                 if not known[k].is_settled(tolerance):
                     going_on.append(k)

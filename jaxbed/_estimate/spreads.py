@@ -1,5 +1,6 @@
 """Setting up the ways to the posterior variances, and running them within a budget."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,7 +57,12 @@ def narrowest_of(ways: list[AbstractSpreadWay], goal: float, budget: Any) -> Spr
 
 
 def ways_by_sampling(
-    model: Model, cases: list[Case], goal: float, budget: int, rng: np.random.Generator
+    model: Model,
+    cases: list[Case],
+    goal: float,
+    budget: int,
+    rng: np.random.Generator,
+    for_a_datum: float = math.inf,
 ) -> Iterator[tuple[Experiment, list[AbstractSpreadWay], Spreads]]:
     """For each case: its ways once the schedule has ended, and the narrowest of their bounds."""
     check_budget(model, 2 * REPLICATES, cases, budget)
@@ -72,7 +78,8 @@ def ways_by_sampling(
         ]
 
         def left(k: int = k) -> Budget:
-            return share_of(experiments[k].nodes, k, budget - model.evaluations, len(cases) - k)
+            share = share_of(experiments[k].nodes, k, budget - model.evaluations, len(cases) - k)
+            return share._replace(for_a_datum=for_a_datum)
 
         yield experiment, ways, narrowest_of(ways, goal, left)
 

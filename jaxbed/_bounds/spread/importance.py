@@ -137,7 +137,8 @@ class ImportanceSpreadWay(AbstractSpreadWay):
         harder = next(
             harder_efforts(self.effort, dim, self.terms.gaps, self.terms.unevenness, is_heavy), None
         )
-        if gap > AIM * goal / 2 and harder:
+        prices = self.jacobian_runs, self.experiment.model.cost(1), _ITERATIONS
+        if gap > AIM * goal / 2 and harder and harder.runs(*prices) <= budget.for_a_datum:
             gap, error = min(gap / _NARROWING, goal / 2), min(error, 2 * _USUAL_ERROR)
             if plan := self._plan(harder, gap, error, goal, budget):
                 return plan

@@ -103,7 +103,9 @@ def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
     if fold.is_on_points:
         ((bounds, *_),) = estimate_on_points(model, cases, tolerance, fold.budget(), rng)
         return OwnGain(fold, bounds, _on_points)
-    (known,), _ = known_by_sampling(model, cases, fold.target, tolerance, budget, rng)
+    (known,), _ = known_by_sampling(
+        model, cases, fold.target, tolerance, budget, rng, fold.for_a_datum(budget)
+    )
 
     def terms_for(other: Fold) -> Terms:
         whole = known.after_the_data if isinstance(known, Difference) else known

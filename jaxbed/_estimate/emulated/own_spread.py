@@ -74,7 +74,9 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     if fold.is_on_points:
         (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
         return OwnSpreads(fold, spreads, _on_points)
-    ((reference, ways, spreads),) = ways_by_sampling(model, cases, goal, budget, rng)
+    ((reference, ways, spreads),) = ways_by_sampling(
+        model, cases, goal, budget, rng, fold.for_a_datum(budget)
+    )
     (way,) = (one for one in ways if one.spreads is spreads)
     (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
 

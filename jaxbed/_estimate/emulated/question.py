@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from ..._base.arrays import Host, effective_size
 from ..._emulator.emulator import FEWEST_RUNS
+from ..._nodes.stream import REPLICATES
 from ..._problem.forecast import Forecast, as_forecast
 from ..._problem.likelihoods import GaussianNoise
 from ..._problem.priors import Posterior, Prior, isolate
@@ -132,6 +133,10 @@ class Fold(NamedTuple):
         """The most runs of the emulator, for a goal that is so many times the tolerance."""
         runs = max(_MOST_EMULATED / max(looser, 1), _FEWEST_EMULATED)
         return int(runs) * self.model.cost(1)
+
+    def for_a_datum(self, budget: int) -> float:
+        """Each run of each fold will have two data scored, which may take four times the budget."""
+        return 2 * budget / (REPLICATES * len(self.rows))
 
     @property
     def is_on_points(self) -> bool:
