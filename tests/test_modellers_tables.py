@@ -182,3 +182,14 @@ def test_chains_are_joined_by_a_pattern(tmp_path):
     written(tmp_path / "fit_summary.csv", HEADS.to_csv())
     with pytest.raises(ValueError, match=r"fit_summary\.csv .* do not have the same columns"):
         jb.read_table(tmp_path / "fit_*.csv")
+
+
+def test_damage_inside_compressed_netcdf_values_names_the_file(tmp_path):
+    dataset = xr.Dataset({"head": (("member", "well"), RNG.normal(size=(400, 30)))})
+    dataset.to_netcdf(
+        path := tmp_path / "runs.nc", engine="h5netcdf", encoding={"head": {"zlib": True}}
+    )
+    raw = path.read_bytes()
+    path.write_bytes(raw[: len(raw) // 2] + bytes(64) + raw[len(raw) // 2 + 64 :])
+    with pytest.raises(ValueError, match=r"runs\.nc cannot be read as netCDF"):
+        jb.read_table(path)

@@ -164,6 +164,13 @@ def _sheet(
     )
 
 
+def _damaged(path: Path, error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} cannot be read as netCDF ({error!s:.100}). Write it again, as by xarray's "
+        "to_netcdf."
+    )
+
+
 def read_netcdf(path: Path, reading: Reading) -> Sheet:
     if reading.transpose:
         raise ValueError(
@@ -176,8 +183,8 @@ def read_netcdf(path: Path, reading: Reading) -> Sheet:
             raise
         # On a damaged file the parsers fail with whatever they happen to meet.
         except Exception as error:
-            raise ValueError(
-                f"{path} cannot be read as netCDF ({error!s:.100}). Write it again, as by xarray's "
-                "to_netcdf."
-            ) from None
-        return _sheet(path, variables, group, reading)
+            raise _damaged(path, error) from None
+        try:
+            return _sheet(path, variables, group, reading)
+        except OSError as error:  # compressed values show their damage only when they are read
+            raise _damaged(path, error) from None
