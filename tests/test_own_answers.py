@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from few_runs import hidden
+from oracles import normal_scalar_eig
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -71,3 +72,14 @@ def test_no_runs_are_added_for_what_runs_cannot_mend(key, monkeypatch):
     assert "More runs would not help" in found.warnings[0]
     assert found.evaluations < 1000
     assert len(calls) == 1
+
+
+def test_a_reference_that_was_asked_for_little_ends_no_rounds(key):
+    """At a low gain an answer is tried at once, when the runs still leave a wide interval."""
+    with ThreadPoolExecutor(1) as pool:
+        model = jb.FieldModel(jb.Simulator(lambda x, _: np.sin(x), executor=pool), lambda u, _: u)
+        problem = jb.Problem(model, jb.Normal(0, std=1), jb.GaussianNoise(std=0.5))
+        found = jb.eig(problem, key=key, rtol=0.003, max_evaluations=300)
+    assert found.evaluations > 250
+    assert found.lower <= normal_scalar_eig(np.sin, 0.5) <= found.upper
+    assert "would not help" not in found.warnings[0]

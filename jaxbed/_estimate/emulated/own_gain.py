@@ -33,6 +33,7 @@ from .question import Fold
 
 class OwnGain(NamedTuple):
     fold: Fold
+    budget: int
     bounds: Bounds
     terms_for: Callable[[Fold], Terms]
 
@@ -102,7 +103,7 @@ def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
     model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
     if fold.is_on_points:
         ((bounds, *_),) = estimate_on_points(model, cases, tolerance, fold.budget(), rng)
-        return OwnGain(fold, bounds, _on_points)
+        return OwnGain(fold, budget, bounds, _on_points)
     (known,), _ = known_by_sampling(
         model, cases, fold.target, tolerance, budget, rng, fold.for_a_datum(budget)
     )
@@ -116,4 +117,4 @@ def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
         return _between(alone, _by_its_way(whole, experiment))
 
     assert known.bounds is not None
-    return OwnGain(fold, known.bounds, terms_for)
+    return OwnGain(fold, budget, known.bounds, terms_for)

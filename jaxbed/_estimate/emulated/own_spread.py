@@ -34,6 +34,7 @@ class Beliefs(NamedTuple):
 
 class OwnSpreads(NamedTuple):
     fold: Fold
+    budget: int
     spreads: Spreads
     beliefs_of: Callable[[Fold], Beliefs]
 
@@ -73,7 +74,7 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
     if fold.is_on_points:
         (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
-        return OwnSpreads(fold, spreads, _on_points)
+        return OwnSpreads(fold, budget, spreads, _on_points)
     ((reference, ways, spreads),) = ways_by_sampling(
         model, cases, goal, budget, rng, fold.for_a_datum(budget)
     )
@@ -91,4 +92,4 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
         unfitted, rng = dataclasses.replace(experiment, fit=None), np.random.default_rng(other.seed)
         return Beliefs(moments, stds_before(unfitted, spreads, math.inf, rng))
 
-    return OwnSpreads(fold, spreads, beliefs_of)
+    return OwnSpreads(fold, budget, spreads, beliefs_of)

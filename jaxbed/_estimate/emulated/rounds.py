@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -50,6 +51,15 @@ class Progress(NamedTuple):
     of_the_gap: float
     # The same for the reference emulator's own answer, which no further run narrows.
     own: float = 0.0
+    # Whether that alone is over the tolerance, although it had all its budget.
+    is_stuck: bool = False
+
+    def with_references(
+        self, references: Iterable[OwnGain | OwnSpreads], excesses: list[float]
+    ) -> "Progress":
+        pairs = zip(references, excesses, strict=True)
+        is_stuck = any(own > 1 and one.budget == one.fold.budget() for one, own in pairs)
+        return self._replace(own=max(excesses), is_stuck=is_stuck)
 
     def rate(self, before: "Progress | None") -> float:
         """The power of the runs by which the gap has fallen. Until that shows, it is hopeful."""
@@ -128,8 +138,8 @@ class Gain(AbstractGoal[list[Bounds]]):
         half_widths = np.array([one.half_width for one in found])
         now = self._progress(emulation, [one.eig for one in found], half_widths)
         owns = (one.bounds for one in self.references.values())
-        own = max(one.half_width / (self.tolerance.at(one.eig) + 1e-300) for one in owns)
-        return found, now._replace(own=own)
+        excesses = [one.half_width / (self.tolerance.at(one.eig) + 1e-300) for one in owns]
+        return found, now.with_references(self.references.values(), excesses)
 
 
 @dataclasses.dataclass
@@ -165,8 +175,9 @@ class Variance(AbstractGoal[list[spread.Variances]]):
         )
         # An interval that reaches down to zero does not show how far it is from closing.
         excess = max(excess, best.excess) if excess > 1 else excess
-        own = max(one.spreads.half_width for one in self.references.values()) / self.rtol
-        return found, best._replace(excess=excess, of_the_gap=min(best.of_the_gap, excess), own=own)
+        best = best._replace(excess=excess, of_the_gap=min(best.of_the_gap, excess))
+        owns = [one.spreads.half_width / self.rtol for one in self.references.values()]
+        return found, best.with_references(self.references.values(), owns)
 
 
 @dataclasses.dataclass
@@ -242,7 +253,7 @@ def in_rounds(
                 ]
                 if now.excess <= 1:
                     return Concluded(answer, emulation, "", True)
-                if is_promising and now.own > AIM:
+                if is_promising and now.is_stuck:
                     return Concluded(answer, emulation, _NOT_THE_RUNS, True)
                 if is_last:
                     return Concluded(
