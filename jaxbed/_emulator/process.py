@@ -16,7 +16,6 @@ seldom along its own parameters: on the pumping test this divides the error in n
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import cho_solve, lapack
@@ -63,7 +62,8 @@ def near_centres(points: Float[Any, "... d"], centres: Any) -> Float[Any, "... c
     xp = namespace(points, centres)
     squares = xp.sum(points**2, axis=-1, keepdims=True)
     distances = matmul(xp.concatenate([points, squares, xp.ones_like(squares)], axis=-1), centres)
-    return 1 / np.sqrt(distances) if xp is np else jax.lax.rsqrt(distances)
+    # XLA would turn 1 / sqrt into its rsqrt, which on a CPU takes three times as long in float64.
+    return xp.sqrt(distances) / distances
 
 
 def multiquadric(first: Host, second: Host) -> Host:

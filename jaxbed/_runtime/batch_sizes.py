@@ -32,9 +32,12 @@ class BatchSizes(NamedTuple):
         affordable = power_of_two_below(_LANE_NUMBERS / footprint.largest_array)
         if LOOP_MARK in footprint.marks:
             return BatchSizes(max(fitting, min(_LOOPED, affordable)), fitting, 1)
+        if LANES_MARK not in footprint.marks:
+            return BatchSizes(fitting, fitting, 1)
         in_a_line = min(_LINE_LANES, power_of_two_below(_LINE_NUMBERS / footprint.largest_array))
-        lanes = min(_LANES, max(affordable, in_a_line)) if LANES_MARK in footprint.marks else 1
-        return BatchSizes(max(fitting, lanes), fitting, max(lanes // 2, 1))
+        lanes = min(_LANES, max(affordable, in_a_line))
+        # The passes of a Jacobian share the run's largest array: a factor, or a kernel's row.
+        return BatchSizes(max(fitting, lanes), fitting, max(lanes // 2, fitting))
 
     def jacobians(self, passes: int) -> int:
         return max(self.fitting // power_of_two_above(passes), self.fewest_jacobians)
