@@ -31,6 +31,8 @@ class Budget(NamedTuple):
     nodes_run: int
     # The most runs for one datum of importance sampling, once its first effort has not done.
     for_a_datum: float = math.inf
+    # The data that a variance starts with, where runs are so cheap that more than usual pay.
+    first_data: int = 0
 
 
 class Plan(NamedTuple):

@@ -1,6 +1,5 @@
 """Setting up the ways to the posterior variances, and running them within a budget."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -62,9 +61,12 @@ def ways_by_sampling(
     goal: float,
     budget: int,
     rng: np.random.Generator,
-    for_a_datum: float = math.inf,
+    **limits: Any,
 ) -> Iterator[tuple[Experiment, list[AbstractSpreadWay], Spreads]]:
-    """For each case: its ways once the schedule has ended, and the narrowest of their bounds."""
+    """For each case: its ways once the schedule has ended, and the narrowest of their bounds.
+
+    `limits` are further fields of each `Budget`.
+    """
     check_budget(model, 2 * REPLICATES, cases, budget)
     experiments, first_nodes = first_runs(model, cases, None, budget, rng, reads_forecasts=False)
     most = most_nodes(experiments)
@@ -79,7 +81,7 @@ def ways_by_sampling(
 
         def left(k: int = k) -> Budget:
             share = share_of(experiments[k].nodes, k, budget - model.evaluations, len(cases) - k)
-            return share._replace(for_a_datum=for_a_datum)
+            return share._replace(**limits)
 
         yield experiment, ways, narrowest_of(ways, goal, left)
 

@@ -153,11 +153,12 @@ class ImportanceSpreadWay(AbstractSpreadWay):
         spare = budget.runs - padding_runs(effort, self.jacobian_runs, node_runs)
         spare -= (self.trends is None) * self._fitted_nodes * self.jacobian_runs
         price += node_runs
-        wanted = max((error / max(AIM * goal - gap, goal / 4)) ** 2, 1.25 * done, _FIRST_DATA)
+        first = max(_FIRST_DATA, budget.first_data)
+        wanted = max((error / max(AIM * goal - gap, goal / 4)) ** 2, 1.25 * done, first)
         data = min(math.ceil(wanted / SMALL_BATCH), (done + spare / price) // SMALL_BATCH)
         if (data := min(int(data) * SMALL_BATCH, _MOST_DATA)) <= done:
             return None
-        step = Step(effort, min(data, _DATA_GROWTH * done or _FIRST_DATA), budget.runs)
+        step = Step(effort, min(data, _DATA_GROWTH * done or first), budget.runs)
         runs = (data - done) * price
         return Plan(
             step, runs * (model.pass_work + RUN_OVERHEAD), runs, gap + error / math.sqrt(data)

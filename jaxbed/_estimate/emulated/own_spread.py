@@ -22,6 +22,10 @@ from .held_out import posterior_means
 from .own import Simulated
 from .question import Fold
 
+# Variances are skewed, and a few dozen data too often miss the large ones. About so many will be
+# scored for the held-out runs in any case.
+_FIRST_DATA = 256
+
 
 class Beliefs(NamedTuple):
     """One emulator's, about the forecasts."""
@@ -75,9 +79,8 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     if fold.is_on_points:
         (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
         return OwnSpreads(fold, budget, spreads, _on_points)
-    ((reference, ways, spreads),) = ways_by_sampling(
-        model, cases, goal, budget, rng, fold.for_a_datum(budget)
-    )
+    limits = {"for_a_datum": fold.for_a_datum(budget), "first_data": _FIRST_DATA}
+    ((reference, ways, spreads),) = ways_by_sampling(model, cases, goal, budget, rng, **limits)
     (way,) = (one for one in ways if one.spreads is spreads)
     (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
 
