@@ -1,5 +1,6 @@
 """What a problem file's design leaves unknown, in the file's own names and units."""
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +48,7 @@ class Answers(NamedTuple):
     def warnings(self) -> tuple[str, ...]:
         """A file has its own name for this tolerance."""
         own = self.left.warnings if self.left and self.units else ()
-        return tuple(text.replace("loosen rtol", "loosen std_rtol in [estimate]") for text in own)
+        return tuple(re.sub(r"\brtol\b", "std_rtol in [estimate]", text) for text in own)
 
 
 def answers_for(
