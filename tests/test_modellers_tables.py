@@ -169,6 +169,24 @@ def test_netcdf_ensembles(tmp_path, engine):
         jb.read_table(written(path, path.read_bytes()[:-200]))
 
 
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf_coordinates_are_no_measurements(tmp_path, engine):
+    heads, conductivities = RNG.normal(size=(12, 2)), RNG.normal(size=12)
+    dataset = xr.Dataset({"head": (("member", "well"), heads)}, {"K": ("member", conductivities)})
+    dataset.to_netcdf(path := tmp_path / "runs.nc", engine=engine)
+    np.testing.assert_array_equal(jb.read_table(path).values, heads)
+    assert "'K'" in repr(jb.read_table(path))
+    np.testing.assert_array_equal(jb.read_table(path, value="K").values[:, 0], conductivities)
+
+
+def test_unsigned_integers_in_classic_netcdf(tmp_path):
+    levels = RNG.integers(0, 60000, size=(12, 2)) / 100
+    packing = {"dtype": "int16", "_Unsigned": "true", "scale_factor": 0.01, "_FillValue": -1}
+    dataset = xr.Dataset({"level": (("member", "well"), levels)})
+    dataset.to_netcdf(path := tmp_path / "runs.nc", engine="scipy", encoding={"level": packing})
+    np.testing.assert_allclose(jb.read_table(path).values, levels)
+
+
 def test_chains_are_joined_by_a_pattern(tmp_path):
     draws = RNG.normal(size=(3, 20, 2)).round(4)
     for chain, own in zip((1, 2, 10), draws, strict=True):

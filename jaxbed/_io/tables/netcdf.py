@@ -40,6 +40,9 @@ class _Variable(NamedTuple):
         """Unpacked by the conventions of CF, and their relative rounding."""
         stored, own = self.load(), self.attributes
         values = stored.astype(float)
+        # The classic format has only signed integers, and marks those that are not.
+        if stored.dtype.kind == "i" and spelled(own.get("_Unsigned", "")).lower() == "true":
+            values %= 256.0**stored.itemsize
         for mark in ("_FillValue", "missing_value"):
             values[np.isin(stored, np.asarray(own.get(mark, []), stored.dtype))] = np.nan
         scale, offset = (
@@ -113,6 +116,12 @@ def _of_the_runs(path: Path, sizes: dict[str, int], stated: Any) -> list[str]:
     )
 
 
+def _coordinates(variables: dict[str, _Variable]) -> list[str]:
+    """Those that others name as their coordinates, by the conventions of CF."""
+    named = (spelled(one.attributes.get("coordinates", "")) for one in variables.values())
+    return sorted(set(" ".join(named).split()) & set(variables))
+
+
 def _sheet(
     path: Path, variables: dict[str, _Variable], group: str | None, reading: Reading
 ) -> Sheet:
@@ -124,6 +133,9 @@ def _sheet(
     if reading.value is not None:
         names = list(data)
         data = {names[k]: data[names[k]] for k in find_names(names, reading.value, "--value")}
+    # Such as each member's seed or parameters, or each well's place.
+    labels = [] if reading.value is not None else _coordinates(data)
+    data = {name: one for name, one in data.items() if name not in labels}
     sizes = {
         name: size
         for one in data.values()
@@ -156,6 +168,8 @@ def _sheet(
     facts = [f"netCDF{where}: {listed(kept, 6)}, with a run for each {listed(members)}."]
     if without := [name for name in data if name not in kept]:
         facts.append(f"{listed(without, 6)} do not vary with the runs, and were left out.")
+    if labels:
+        facts.append(f"The coordinates {listed(labels, 6)} are read only if --value names them.")
     if not has_values.all():
         facts.append(f"{counted(int(np.sum(~has_values)), 'place')} without any value left out.")
     cells = Cells.of_numbers(values[:, has_values]).after_labels(places(members))
