@@ -13,6 +13,9 @@ from problems import AQUIFER_LAYOUT, aquifer_study
 from scipy import stats
 
 import jaxbed as jb
+from jaxbed._estimate.emulated.choice import campaign_for
+from jaxbed._estimate.emulated.question import Emulation, Question
+from jaxbed._estimate.first_runs import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 ROWS, STD = hidden_rows(4, 3), 0.02
@@ -347,6 +350,15 @@ def test_the_aquifer_from_a_thousand_runs(key):
     )
     assert found.lower <= 14.35 <= found.upper
     assert found.upper - found.lower <= 2 * 0.35
+
+
+def test_the_first_runs_of_a_table_may_leave_a_fold_empty():
+    problem, design = box("a jump").problem(64, 0)
+    campaign = campaign_for(problem, np.random.default_rng(0), None)
+    campaign.folds = np.r_[np.arange(40) % 4 * 2, np.arange(24) % 8]
+    first = Emulation.of(Question(problem.forward, [Case(design, problem.noise)]), campaign, 32)
+    assert np.bincount(first.folds).tolist() == [8] * 4
+    assert 0 < first.gaps()[0] < 20
 
 
 @pytest.mark.slow

@@ -163,7 +163,8 @@ class Emulation:
     @staticmethod
     def of(question: Question, campaign: Campaign, count: int | None = None) -> "Emulation":
         blocks = [one._replace(outputs=one.outputs[:count]) for one in question.blocks(campaign)]
-        points, folds = campaign.points[:count], campaign.folds[:count]
+        # Few runs may leave a fold empty.
+        points, (_, folds) = campaign.points[:count], np.unique_inverse(campaign.folds[:count])
         checked, cases = emulate(points, folds, blocks, campaign.seed), len(question.cases)
         seen = cases + len(observations(campaign.prior))
         forecast = checked[seen] if len(checked) > seen else None

@@ -262,12 +262,19 @@ def in_rounds(
             before, count = now, next_round(now, before, most)
 
 
+def _a_round_earlier(emulation: Emulation, goal: AbstractGoal) -> Progress | None:
+    """For runs that came all at once, if their first part is enough to fit and to hold out."""
+    sound = np.flatnonzero(emulation.cases[0].is_sound)
+    first = sound[: max(int(len(sound) / _MOST_GROWTH), FEWEST_RUNS)]
+    if 2 * len(first) > len(sound) or 2 * np.bincount(emulation.folds[first]).max() > len(first):
+        return None
+    return goal.foretold(Emulation.of(emulation.question, emulation.campaign, first[-1] + 1))
+
+
 def _advice(
     emulation: Emulation, goal: AbstractGoal, now: Progress, before: Progress | None
 ) -> str:
-    campaign = emulation.campaign
-    if before is None and emulation.cases[0].is_sound[: now.runs // 2].sum() >= FEWEST_RUNS:
-        before = goal.foretold(Emulation.of(emulation.question, campaign, now.runs // 2))
+    campaign, before = emulation.campaign, before or _a_round_earlier(emulation, goal)
     cost = f"The emulator's misses at held-out runs cost {nats(now.gap)}."
     if now.of_the_gap < (1 - AIM) * now.excess:
         cost += f" Most of the width is for what {now.runs:,} runs may not have met."
