@@ -139,6 +139,8 @@ def diverse_starts(
 ) -> Float[np.ndarray, "data count dim"]:
     """For each row of log likelihoods, the best node, then good ones far from those before."""
     starts = [nodes[fits.argmax(axis=1)]]
+    if count == 1:
+        return starts[0][:, None]
     shortlist = min(_SHORTLIST * count, len(nodes))
     near = nodes[np.argpartition(-fits, shortlist - 1, axis=1)[:, :shortlist]]
     distance = np.full(near.shape[:2], np.inf)

@@ -23,7 +23,7 @@ def _in_margins(points: Host, draws: Host, count: float, names: tuple[str, ...])
     """By Kolmogorov and Smirnov. Values that agree to six digits count as equal."""
     most = max(kolmogi(_CHANCE / len(names)) / count**0.5, _PLAINLY)
     ranks = np.arange(len(points) + 1) / len(points)
-    for name, own, drawn in zip(names, np.sort(points.T), np.sort(draws.T), strict=True):
+    for name, own, drawn in zip(names, np.sort(points.T), np.sort(draws.T.copy()), strict=True):
         slack = 1e-6 * np.abs(own)
         ahead = np.searchsorted(drawn, own - slack) / _DRAWS - ranks[:-1]
         behind = ranks[1:] - np.searchsorted(drawn, own + slack, "right") / _DRAWS
@@ -44,20 +44,21 @@ def _in_support(points: Host, draws: Host, prior: Prior, names: tuple[str, ...])
     return f"it cannot give run {run}, where {names[k]!r} is {row[k]:g}"
 
 
-def _correlations(values: Host, draws: Host) -> Host:
-    """Of the normal scores of each column among the draws. Ties take their middle."""
-    ranks = np.empty(values.T.shape, int)
-    for found, x, own in zip(ranks, values.T, np.sort(draws.T), strict=True):
-        order = np.argsort(x)  # sorted values are looked up many times as fast
-        found[order] = sum(np.searchsorted(own, x[order], side) for side in ("left", "right"))
-    scores = ndtri(np.arange(1, 2 * _DRAWS + 2) / (2 * _DRAWS + 2))
+def _correlations(values: Host) -> Host:
+    """Of the normal scores of the columns. Ties take their middle."""
+    order = np.argsort(columns := np.ascontiguousarray(values.T))
+    count, scores = len(values), np.empty(columns.shape)
+    by_rank = ndtri(np.arange(1, 2 * count + 2) / (2 * count + 2))
+    for found, x, own in zip(scores, columns, order, strict=True):
+        edges = np.r_[0, np.flatnonzero(np.diff(x[own])) + 1, count]
+        found[own] = np.repeat(by_rank[edges[:-1] + edges[1:]], np.diff(edges))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.atleast_2d(np.corrcoef(scores[ranks])))
+        return np.nan_to_num(np.atleast_2d(np.corrcoef(scores)))
 
 
 def _in_pairs(points: Host, draws: Host, count: float, names: tuple[str, ...]) -> str | None:
     """By Fisher's z."""
-    found, due = (_correlations(one, draws) for one in (points, draws))
+    found, due = _correlations(points), _correlations(draws)
     apart = np.abs(np.arctanh(found.clip(-0.99, 0.99)) - np.arctanh(due.clip(-0.99, 0.99)))
     apart *= np.abs(found - due) > _PLAINLY
     if apart.max() <= -_SCATTER * ndtri(_CHANCE / len(names) ** 2) / max(count - 3, 1) ** 0.5:
