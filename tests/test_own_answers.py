@@ -35,14 +35,15 @@ def test_common_draws_give_a_small_difference_its_own_small_margin():
     means, margins = np.array(found)[..., 0].T
     assert np.sum(np.abs(means - exact) <= margins) >= 90
     assert np.median(margins) < 0.02  # independent draws would give 0.3
-    assert abs(means.mean() - exact) <= own.pooled_margin(found)[0]
+    assert abs(means.mean() - exact) <= own.pooled(found, np.arange(100)).margin[0]
 
 
 @pytest.mark.parametrize("folds", [4, 5, 8])
 def test_replicates_keep_their_mean_in_fewer_folds(folds):
-    values = np.random.default_rng(0).normal(size=8)
-    assert own.in_folds(values, folds).shape == (folds,)
-    assert own.in_folds(values, folds).mean() == pytest.approx(values.mean())
+    values = np.random.default_rng(0).normal(size=(8, 2))
+    found = held_out.by_fold(values, np.arange(8) % folds)
+    assert found.shape == (folds, 2)
+    np.testing.assert_allclose(found.mean(axis=0), values.mean(axis=0))
 
 
 def test_sums_over_tiles_of_nodes_are_those_over_all(monkeypatch):

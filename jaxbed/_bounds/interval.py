@@ -46,6 +46,10 @@ def margin(values: Host) -> float:
     return float(stdtrit(len(values) - 1, _QUANTILE)) * standard_error(values)
 
 
+def margins(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:
+    return np.apply_along_axis(margin, 0, values)
+
+
 @dataclasses.dataclass(frozen=True)
 class Bounds:
     """In expectation `low - below <= EIG <= high + above`; one entry for each replicate."""

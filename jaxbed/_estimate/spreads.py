@@ -1,5 +1,6 @@
 """Setting up the ways to the posterior variances, and running them within a budget."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,12 +62,10 @@ def ways_by_sampling(
     goal: float,
     budget: int,
     rng: np.random.Generator,
-    **limits: Any,
+    for_a_datum: float = math.inf,
+    first_data: int = 0,
 ) -> Iterator[tuple[Experiment, list[AbstractSpreadWay], Spreads]]:
-    """For each case: its ways once the schedule has ended, and the narrowest of their bounds.
-
-    `limits` are further fields of each `Budget`.
-    """
+    """For each case: its ways once the schedule has ended, and the narrowest of their bounds."""
     check_budget(model, 2 * REPLICATES, cases, budget)
     experiments, first_nodes = first_runs(model, cases, None, budget, rng, reads_forecasts=False)
     most = most_nodes(experiments)
@@ -81,7 +80,7 @@ def ways_by_sampling(
 
         def left(k: int = k) -> Budget:
             share = share_of(experiments[k].nodes, k, budget - model.evaluations, len(cases) - k)
-            return share._replace(**limits)
+            return share._replace(for_a_datum=for_a_datum, first_data=first_data)
 
         yield experiment, ways, narrowest_of(ways, goal, left)
 

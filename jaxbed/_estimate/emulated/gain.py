@@ -30,17 +30,7 @@ from ..first_runs import Case
 from ..schedule import refined
 from .emulation import ENDLESS, outlying
 from .held_out import by_fold, within_margin
-from .own import (
-    OF_THE_REST,
-    Scoring,
-    Shift,
-    Simulated,
-    Terms,
-    in_folds,
-    own_share,
-    pooled_margin,
-    shift,
-)
+from .own import OF_THE_REST, Scoring, Shift, Simulated, Terms, own_share, pooled, shift
 from .own_gain import OwnGain, own_gain
 from .question import Emulation, Fold
 
@@ -121,19 +111,16 @@ def _entropy_of(mass: float) -> float:
     return mass * (1 - math.log(mass)) if mass > 0 else 0.0
 
 
-def _combined(
-    emulation: Emulation, k: int, own: Bounds, shifts: list[Shift], terms: _Terms
-) -> Bounds:
+def _combined(emulation: Emulation, k: int, own: Bounds, shifts: Shift, terms: _Terms) -> Bounds:
     """The folds are the replicates."""
     weights, guessed, gain = emulation.weights(), emulation.weights("predicted"), own.eig
     changes = len(weights) * (weights * (terms.true - gain) - guessed * (terms.own - gain))
-    folds, means = emulation.folds, np.transpose([one.mean for one in shifts])
-    # A fold that has more of the runs has more of their mean.
-    means *= len(shifts) * np.bincount(folds) / len(folds)
-    low = by_fold(changes[0], folds) + means[0] + in_folds(own.low, len(shifts)) - own.below
-    high = by_fold(changes[1], folds) + means[1] + in_folds(own.high, len(shifts)) + own.above
+    # A table may have fewer folds than the reference has replicates.
+    ends = np.column_stack([own.low - own.below, own.high + own.above])
+    ends = by_fold(ends, np.arange(len(ends)) % len(shifts.mean))
+    low, high = (ends + shifts.mean + by_fold(changes.T, emulation.folds)).T
     of_own = np.maximum([margin(own.low), margin(own.high)], own.least_margin) ** 2
-    of_own += pooled_margin(shifts) ** 2
+    of_own += shifts.margin**2
     bias = 0.0
     if emulation.has_fitted_prior:
         # The gain of the prior that the runs came from is a mean over them, and a sample's log
@@ -152,7 +139,7 @@ def _combined(
         low,
         high,
         value,
-        offset=own.eig + own.offset + float(means.mean()) - value,
+        offset=own.eig + own.offset + float(shifts.mean.mean()) - value,
         below=max(below - margin(low), 0) + emulation.prior_gap,
         above=max(above - margin(high), 0) + unseen_event(round(emulation.size)) + bias,
     )
@@ -192,7 +179,7 @@ def gain_by_emulator(
         seed = [*fold.seed, 4]
         both = _on_own_data(fold, score, seed), _on_own_data(reference.fold, theirs, seed)
         shifts.append(shift(*both, centre, goal))
-    return _combined(emulation, k, own, shifts, _Terms(*terms)), reference
+    return _combined(emulation, k, own, pooled(shifts, emulation.folds), _Terms(*terms)), reference
 
 
 def gain_on_the_runs(emulation: Emulation, k: int, tolerance: Tolerance) -> Bounds:

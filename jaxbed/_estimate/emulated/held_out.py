@@ -13,8 +13,9 @@ _PAIRS = 2**17
 _NEGLIGIBLE = -300.0
 
 
-def by_fold(terms: Float[np.ndarray, " runs"], folds: Int[np.ndarray, " runs"]) -> Host:
-    return by_replicate(terms, np.full(len(terms), 1 / len(terms)), folds)
+def by_fold(terms: Float[np.ndarray, "runs ..."], folds: Int[np.ndarray, " runs"]) -> Host:
+    """A value for each fold. Their mean is that of the runs, whatever the folds' sizes."""
+    return np.apply_along_axis(by_replicate, 0, terms, np.full(len(terms), 1 / len(terms)), folds)
 
 
 def within_margin(folds: Float[np.ndarray, " folds"], most: float) -> Host:

@@ -14,11 +14,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from ..._base.arrays import Host
-from ..._bounds.interval import margin
+from ..._bounds.interval import margins
 from ..._bounds.way import AIM
 from ..._nodes.stream import REPLICATES
 from ..._runtime.batches import SMALL_BATCH
@@ -67,7 +67,7 @@ class Scoring(NamedTuple):
 
 
 class Shift(NamedTuple):
-    mean: Float[np.ndarray, " terms"]
+    mean: Float[np.ndarray, "... terms"]
     margin: Float[np.ndarray, " terms"]
 
 
@@ -86,9 +86,6 @@ def shift(own: Scoring, reference: Scoring, centre: Host, goal: Host) -> Shift:
         )
         return np.subtract(*(one.changes(latents, [*seed, 1], centre) for one in (own, reference)))
 
-    def margins(values: Host) -> Host:
-        return np.array([margin(column) for column in values.T])
-
     found = differences(SMALL_BATCH, 1)
     excess = np.max(margins(found) / (_OF_THE_REFERENCE * math.sqrt(REPLICATES) * goal + 1e-300))
     batches = math.ceil(
@@ -99,13 +96,8 @@ def shift(own: Scoring, reference: Scoring, centre: Host, goal: Host) -> Shift:
     return Shift(found.mean(axis=0), margins(found))
 
 
-def pooled_margin(shifts: list[Shift]) -> Float[np.ndarray, " terms"]:
-    """Of their mean."""
-    return np.linalg.norm([one.margin for one in shifts], axis=0) / len(shifts)
-
-
-def in_folds(replicates: Float[np.ndarray, "replicates ..."], folds: int) -> Host:
-    """The same mean, from as many entries as there are folds. A table may have under eight."""
-    deviations = replicates - (mean := replicates.mean(axis=0))
-    is_in = np.arange(len(replicates)) % folds == np.arange(folds)[:, None]
-    return mean + is_in @ deviations * folds / len(replicates)
+def pooled(shifts: list[Shift], folds: Int[np.ndarray, " runs"]) -> Shift:
+    """A row of means for each fold, in proportion to its runs, and the margin of their mean."""
+    shares = len(shifts) * np.bincount(folds) / len(folds)
+    means, each = np.stack(shifts, axis=1)
+    return Shift(shares[:, None] * means, np.linalg.norm(each, axis=0) / len(shifts))

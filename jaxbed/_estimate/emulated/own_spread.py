@@ -79,8 +79,9 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     if fold.is_on_points:
         (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
         return OwnSpreads(fold, budget, spreads, _on_points)
-    limits = {"for_a_datum": fold.for_a_datum(budget), "first_data": _FIRST_DATA}
-    ((reference, ways, spreads),) = ways_by_sampling(model, cases, goal, budget, rng, **limits)
+    ((reference, ways, spreads),) = ways_by_sampling(
+        model, cases, goal, budget, rng, fold.for_a_datum(budget), _FIRST_DATA
+    )
     (way,) = (one for one in ways if one.spreads is spreads)
     (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
 

@@ -13,28 +13,23 @@ differ in width, d is weighted by their variances if that makes it more.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._base.arrays import Host
-from ..._bounds.interval import margin
+from ..._bounds.interval import margins
 from ..._bounds.posterior_sums import Nodes
 from ..._bounds.spread.interval import Spreads
 from ..._bounds.spread.mixture import spreads_on_nodes
 from .held_out import by_fold
-from .own import OF_THE_REST, Scoring, Shift, Simulated, own_share, pooled_margin, shift
+from .own import OF_THE_REST, Scoring, Shift, Simulated, own_share, pooled, shift
 from .own_spread import Beliefs, OwnSpreads, own_spreads
 from .question import Emulation, Fold
 
 # The data of the mixture over the true runs.
 _DATA = 8192
-
-
-def _each(function: Callable[[Host], object], columns: Host) -> Host:
-    return np.array([function(own) for own in columns.T], float).T
 
 
 class _Terms(NamedTuple):
@@ -52,22 +47,18 @@ def _shares(emulation: Emulation) -> Float[np.ndarray, "2 runs 1"]:
     return weights.shape[1] * weights[..., None]
 
 
-def _after(
-    emulation: Emulation, k: int, own: Spreads, shifts: list[Shift], terms: _Terms
-) -> Spreads:
-    weights, folds = emulation.weights(), emulation.folds
-    # A fold that has more of the runs has more of their mean.
-    means = [one.mean for one in shifts] * (len(shifts) * np.bincount(folds) / len(folds))[:, None]
-    variance = np.maximum(own.std**2 + means.mean(axis=0), 0)
+def _after(emulation: Emulation, k: int, own: Spreads, shifts: Shift, terms: _Terms) -> Spreads:
+    weights = emulation.weights()
+    variance = np.maximum(own.std**2 + shifts.mean.mean(axis=0), 0)
     losses = (terms.forecasts - terms.means) ** 2
     changes = np.subtract(*(_shares(emulation) * (losses - variance)))
-    by_folds = means + _each(lambda column: by_fold(column, folds), changes)
+    by_folds = shifts.mean + by_fold(changes, emulation.folds)
     low = by_folds + own.low.mean(axis=0) - own.below
     high = by_folds + own.high.mean(axis=0) + own.above
-    squared_margin = np.maximum(_each(margin, own.high), own.least_margin) ** 2
-    squared_margin += _each(margin, changes) ** 2 + pooled_margin(shifts) ** 2
+    squared_margin = np.maximum(margins(own.high), own.least_margin) ** 2
+    squared_margin += margins(changes) ** 2 + shifts.margin**2
     if emulation.has_fitted_prior:  # the true prior's variance is a mean over these runs
-        squared_margin += _each(margin, losses[1]) ** 2
+        squared_margin += margins(losses[1]) ** 2
 
     most, divergences = np.maximum(high.mean(axis=0), variance), emulation.cases[k].divergences
     # However far a run is missed, the true model can save no more than that run's loss by it.
@@ -79,8 +70,8 @@ def _after(
     misses = np.sqrt(weights @ np.subtract(*terms.forecasts) ** 2)
     low -= np.minimum((np.sqrt(2 * moved) + misses) ** 2, low.mean(axis=0).clip(0))
     # The lower bound is for an error that lies wholly along the forecast, which is rare.
-    margins, scale = np.sqrt(squared_margin), own.least_scale
-    return Spreads("emulator", low, high, least_margin=margins, least_scale=scale, leaning=1.0)
+    least, scale = np.sqrt(squared_margin), own.least_scale
+    return Spreads("emulator", low, high, least_margin=least, least_scale=scale, leaning=1.0)
 
 
 def _before(
@@ -91,7 +82,7 @@ def _before(
     squares = shares * (forecasts - np.mean(shares * forecasts, axis=1, keepdims=True)) ** 2
     changes = np.subtract(*squares)
     variances = np.mean(np.square(own), axis=0) + changes.mean(axis=0)
-    variances[1] += _each(margin, squares[0] if emulation.has_fitted_prior else changes)
+    variances[1] += margins(squares[0] if emulation.has_fitted_prior else changes)
     return np.sqrt(variances.clip(0))
 
 
@@ -139,7 +130,7 @@ def spreads_by_emulator(
     places = np.argsort(emulation.folds, kind="stable").argsort()
     terms = _Terms(*np.concatenate(parts, axis=2)[:, :, places])
     before, names = _before(emulation, befores, terms.forecasts), fold.model.forecast_names
-    after = _after(emulation, k, own, shifts, terms)
+    after = _after(emulation, k, own, pooled(shifts, emulation.folds), terms)
     return Variances(after, before, names), terms.forecasts[0], reference
 
 
