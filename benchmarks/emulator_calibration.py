@@ -9,6 +9,8 @@ from benchmarks.measure import table
 from benchmarks.trials import kept, seeds
 
 COUNTS = (100, 300, 1000)
+# Lower seeds were looked at while the method was tuned.
+FIRST_SEED = 100
 
 
 def kept_trial(name, count, seed):
@@ -37,7 +39,7 @@ HEADER += ["confidently wrong"]
 
 def run():
     rows = [
-        row(name, count, [kept_trial(name, count, seed) for seed in seeds(100)])
+        row(name, count, [kept_trial(name, count, FIRST_SEED + k) for k in seeds(100)])
         for name, count in itertools.product(BOXES, COUNTS)
     ]
     return table(HEADER, rows)

@@ -19,10 +19,10 @@ def seeds(count):
 def _folder():
     """Comments change no trial, and nor does what reads files or shows results."""
     sources = [*sorted(ROOT.glob("jaxbed/**/*.py")), ROOT / "tests" / "few_runs.py"]
-    kept = (
+    counted = (
         path for path in sources if not {"_cli", "_io", "plot"} & set(path.relative_to(ROOT).parts)
     )
-    trees = "".join(ast.dump(ast.parse(path.read_bytes())) for path in kept)
+    trees = "".join(ast.dump(ast.parse(path.read_bytes())) for path in counted)
     digest = hashlib.sha256(trees.encode()).hexdigest()
     return ROOT / "out" / f"trials-{digest[:12]}"
 

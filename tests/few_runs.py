@@ -144,14 +144,16 @@ def _chosen(count, seed, key):
     outputs, noise = twisted(points) @ rows.T, jb.GaussianNoise(std=std)
     options = {"key": key, "points": points, "prior": jb.Normal(np.zeros(6), std=1.0)}
     picks = jb.select(outputs[:, :-1], noise, 3, **options)
-    aimed = jb.select(outputs, noise, 3, target=[1000], goal="variance", **options)
+    # Only the std of these is looked at, and rtol is their gain's.
+    aimed = jb.select(outputs, noise, 3, target=[1000], goal="variance", rtol=0.9, **options)
     gain = linear_answers(rows[list(picks.columns)], rows[-1], std)[0]
     after = linear_answers(rows[list(aimed.columns)], rows[-1], std)[1]
     return picks.estimate, aimed.uncertainty, gain, after
 
 
 def trial(name, count, seed):
-    """For the gain and for the std: covered, converged, confidently wrong, and the half-width."""
+    """For the gain and for the std: covered, converged, confidently wrong, the half-width, and
+    the place of the truth in the interval, which is from 0 to 1 if it is covered."""
     key = jax.random.key(seed)
     with warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning):
         if name == CHOSEN:
@@ -169,12 +171,14 @@ def trial(name, count, seed):
                 found.converged,
                 found.converged and abs(found.eig / gain - 1) > 0.03,
                 (found.upper - found.lower) / 2 / gain,
+                (gain - found.lower) / (found.upper - found.lower),
             ],
             [
                 lower <= after <= upper,
                 left.converged,
                 left.converged and abs(value / after - 1) > 0.15,
                 (upper - lower) / 2 / after,
+                (after - lower) / (upper - lower),
             ],
         ]
     )
