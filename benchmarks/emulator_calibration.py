@@ -10,7 +10,7 @@ from benchmarks.trials import kept, seeds
 
 COUNTS = (100, 300, 1000)
 # Lower seeds were looked at while the method was tuned.
-FIRST_SEED = 100
+FIRST_SEED = 200
 
 
 def kept_trial(name, count, seed):

@@ -10,7 +10,9 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxbed as jb
-from jaxbed._estimate.emulated import gain, held_out, own, question
+from jaxbed._bounds.interval import Bounds
+from jaxbed._bounds.spread.interval import Spreads
+from jaxbed._estimate.emulated import gain, held_out, own, question, spread
 from jaxbed._estimate.first_runs import Case
 from jaxbed._runtime.model import Model
 
@@ -44,6 +46,30 @@ def test_replicates_keep_their_mean_in_fewer_folds(folds):
     found = held_out.by_fold(values, np.arange(8) % folds)
     assert found.shape == (folds, 2)
     np.testing.assert_allclose(found.mean(axis=0), values.mean(axis=0))
+
+
+def as_gain(low, high, noise):
+    return Bounds("", np.full(8, low), np.full(8, high), (low + high) / 2, 0, least_margin=noise)
+
+
+def as_variance(low, high, noise):
+    return Spreads("", np.full((8, 1), low), np.full((8, 1), high), least_margin=noise)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ends"),
+    [
+        ((5, 9, 1), (2, 6, 1), (4, 7)),  # the better of each
+        ((5, 5.5, 1), (2, 2, 2.1), (4, 6.5)),  # and not the sliver from 4 to 4.1
+        ((7, 8, 1), (2, 3, 1), (1, 9)),  # they disagree
+    ],
+)
+def test_two_intervals_overlap_by_their_bias_and_not_by_luck(first, second, ends):
+    for pair in ((first, second), (second, first)):
+        found = gain.overlap(*(as_gain(*one) for one in pair))
+        assert (found.lower, found.upper) == pytest.approx(ends)
+        found = spread.overlap(*(as_variance(*one) for one in pair))
+        assert np.r_[found.lower, found.upper] ** 2 == pytest.approx(ends)
 
 
 def test_sums_over_tiles_of_nodes_are_those_over_all(monkeypatch):

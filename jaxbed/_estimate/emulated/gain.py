@@ -202,15 +202,19 @@ def with_failures(bounds: Bounds, share: float) -> Bounds:
 
 
 def overlap(first: Bounds, second: Bounds) -> Bounds:
-    """The better of each end. Both hold at 99%, so that they still cover together."""
+    """The better of each end. Both hold at 99%, so that they still cover together.
+
+    If the mean of the upper bound is under that of the lower, one of them is better by luck alone.
+    What is left between them is then narrow just when it is wrong, so one interval is kept whole.
+    """
     if first.lower > second.upper or second.lower > first.upper:
         return first.widened(max(first.lower - second.lower, 0), max(second.upper - first.upper, 0))
     below, above = (
         max(first, second, key=lambda one: one.lower),
         min(first, second, key=lambda one: one.upper),
     )
-    if below is above:
-        return below
+    if below is above or above.high.mean() < below.low.mean():
+        return min(first, second, key=lambda one: one.half_width)
     value = (below.lower + above.upper) / 2
     return dataclasses.replace(
         first,
@@ -220,4 +224,5 @@ def overlap(first: Bounds, second: Bounds) -> Bounds:
         offset=first.eig + first.offset - value,
         below=float(below.low.mean()) - margin(below.low) - below.lower,
         above=above.upper - float(above.high.mean()) - margin(above.high),
+        least_margin=0.0,
     )

@@ -156,12 +156,18 @@ def with_failures(
 
 
 def overlap(first: Spreads, second: Spreads) -> Spreads:
-    """The better of each end, for each forecast; where they disagree, the worse."""
-    lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
-    is_apart = lower > upper
-    lower = np.where(is_apart, np.minimum(first.lower, second.lower), lower)
-    upper = np.where(is_apart, np.maximum(first.upper, second.upper), upper)
+    """As that of two gains, for each forecast."""
     narrower = min(first, second, key=lambda one: one.half_width)
+    lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+    low = np.where(lower == first.lower, first.low.mean(axis=0), second.low.mean(axis=0))
+    high = np.where(upper == first.upper, first.high.mean(axis=0), second.high.mean(axis=0))
+    whole = np.where(
+        first.upper - first.lower <= second.upper - second.lower,
+        [first.lower, first.upper],
+        [second.lower, second.upper],
+    )
+    both = np.minimum(first.lower, second.lower), np.maximum(first.upper, second.upper)
+    lower, upper = np.select([lower > upper, high < low], [both, whole], [lower, upper])
     variance = np.clip(narrower.std, lower, upper) ** 2
     values = np.tile(variance, (2, 1))
     return Spreads(
