@@ -1,0 +1,51 @@
+"""Asking jaxbed a generated question with its defaults, and judging the answer."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+
+import jaxbed as jb
+from jaxbed._estimate.defaults import ATOL, RTOL, UNCERTAINTY_RTOL
+
+from .factors import levels_of
+from .problems import generate
+
+
+class Verdict(NamedTuple):
+    truth: float
+    lower: float
+    value: float
+    upper: float
+    covered: bool
+    converged: bool
+    # Converged, and off by more than three times the tolerance.
+    wrong: bool
+    runs: int
+
+
+def trial(seed, levels=None):
+    levels = levels or levels_of(seed)
+    forward, prior, earlier, design, target, truth, slack = generate(levels, seed)
+    with (
+        jax.enable_x64(levels.precision == "float64"),
+        ThreadPoolExecutor(1) as pool,
+        warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning),
+    ):
+        model = forward if levels.model == "compiled" else jb.Simulator(forward, executor=pool)
+        problem = jb.Problem(model, prior(), forward.kind.stated())
+        first, second = jax.random.split(jax.random.key(seed))
+        if levels.earlier:
+            problem = jb.condition(problem, *earlier, key=first)
+        if levels.question == "a std":
+            found = jb.uncertainty(problem, design, key=second, target=target)
+            ends = found.lower[0], found.after[0], found.upper[0]
+            tolerance = UNCERTAINTY_RTOL * truth
+        else:
+            found = jb.eig(problem, design, key=second, target=target)
+            ends, tolerance = (found.lower, found.eig, found.upper), max(RTOL * truth, ATOL)
+    lower, value, upper = map(float, ends)
+    covered, is_far = lower - slack <= truth <= upper + slack, abs(value - truth) > 3 * tolerance
+    verdicts = map(bool, (covered, found.converged, found.converged and is_far))
+    return Verdict(float(truth), lower, value, upper, *verdicts, found.evaluations)
