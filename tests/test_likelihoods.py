@@ -7,7 +7,7 @@ import pytest
 from enumerated import bernoulli_eig, death_eig, dose_eig, normal_grid, summed_eig
 from problems import LAPLACE, death_process, dose_response, known
 from scipy import stats
-from scipy.special import expit
+from scipy.special import entr, expit
 
 import jaxbed as jb
 from jaxbed._bounds.mixture import MixtureWay
@@ -255,3 +255,26 @@ def test_more_data_are_not_drawn_where_only_more_nodes_would_help(key, monkeypat
     problem = jb.Problem(lambda x, _: 1e4 * x, jb.Uniform([0, 0], 1), jb.Poisson())
     assert not jb.eig(problem, key=key, max_evaluations=256).converged
     assert max(step.data for step in steps) <= 8192
+
+
+@pytest.mark.parametrize("side", ["low", "high"])
+def test_an_offset_does_not_change_what_is_censored(side, key):
+    """In units of the noise, y is max(2 x + noise, 0), or its mirror image."""
+    x, y = stats.norm.ppf((np.arange(2000) + 0.5) / 2000), (np.arange(1500) + 0.5) / 100
+    densities, atoms = stats.norm.pdf(y[:, None] - 2 * x), stats.norm.cdf(-2 * x)
+    truth = np.sum(entr(densities.mean(axis=1)) - entr(densities).mean(axis=1)) / 100
+    truth += entr(atoms.mean()) - entr(atoms).mean()
+    noise = jb.Censored(jb.GaussianNoise(std=0.01), **{side: 101_325.0})
+    found = jb.eig(jb.Problem(lambda x, _: 101_325 + 0.02 * x, STANDARD, noise), key=key)
+    assert found.lower <= truth <= found.upper
+
+
+@pytest.mark.parametrize("is_double", [True, False])
+def test_a_limit_is_known_in_either_precision(is_double, key):
+    """Float32 rounds 1000.2 up, and 1000.3 down, by a hundredth of this noise."""
+    for limit, y in [(1000.2, 1000.2), (1000.3, np.float32(1000.3))]:
+        with jax.enable_x64(is_double):
+            noise = jb.Censored(jb.GaussianNoise(std=1e-3), high=limit)
+            problem = jb.Problem(lambda x, _: x, jb.Samples([limit - 1, limit, limit + 1]), noise)
+            weights = jb.condition(problem, None, [y], key=key).prior.weights
+        np.testing.assert_allclose(weights, [0, 1 / 3, 2 / 3], atol=1e-3)

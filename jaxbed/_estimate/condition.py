@@ -66,7 +66,8 @@ def condition(
     budget = math.inf if max_evaluations is None else as_count(max_evaluations, "max_evaluations")
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
-    new = Observation(problem.forward, design, problem.noise.at(design), np.array(y, float).ravel())
+    noise = problem.noise.at(design)
+    new = Observation(problem.forward, design, noise, noise._as_read(np.array(y, float).ravel()))
     earlier = prior if isinstance(prior, Posterior) else None
     base, seen = (earlier._base, (*earlier._observations, new)) if earlier else (prior, (new,))
     posterior = _by_the_cheaper_way(base, seen, earlier, count, rng, devices, budget)

@@ -141,6 +141,10 @@ class AbstractLikelihood(eqx.Module):
     def _check_size(self, outputs: int) -> None:
         """Raises an error if its settings are for another count of outputs."""
 
+    def _as_read(self, y: Host) -> Host:
+        """The user's data, as `_sample` would have given them."""
+        return y
+
     def _check_data(self, y: Host) -> None:
         """Raises an error that names the entry if no outputs could give it."""
 

@@ -23,6 +23,8 @@ _NO_CHANCE = 100.0
 SOFTENING = 0.4
 # A y within this share of a limit is the limit, rounded in another precision.
 _ROUNDING = 2e-7
+# But only within this share of the noise: beside a large offset, true readings lie that near.
+_OF_THE_NOISE = 1e-3
 
 
 class Censored(AbstractEntrywise):
@@ -84,7 +86,15 @@ class Censored(AbstractEntrywise):
         return xp.where(is_set, distance, -_NO_LIMIT)
 
     def _is_at(self, side: int, limit: Any, y: Any) -> Any:
-        return side * y >= side * limit * (1 - side * namespace(y).sign(limit) * _ROUNDING)
+        slack = namespace(y).minimum(_ROUNDING * abs(limit), _OF_THE_NOISE * self.noise._scale(y))
+        return (side * (y - limit) >= -slack) | (y == limit.astype(np.float32))
+
+    def _as_read(self, y: Host) -> Host:
+        """A limit in float32 stands for every number that is rounded to it."""
+        for limit in (np.asarray(one) for one in (self.low, self.high) if one is not None):
+            if limit.dtype == np.float32 and limit.size in (1, y.size):
+                y = np.where(y.astype(np.float32) == limit, limit, y)
+        return y
 
     def _log_probs(self, y: Any, outputs: Any, scale: Any = None) -> Any:
         xp, scale = namespace(outputs), self.noise._scale(outputs) if scale is None else scale

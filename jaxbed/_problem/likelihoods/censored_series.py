@@ -141,6 +141,9 @@ class CensoredSeries(AbstractLikelihood):
         self.alone._check(outputs)
         self._check_size(outputs.shape[-1])
 
+    def _as_read(self, y: Host) -> Host:
+        return self.alone._as_read(y)
+
     def _check_data(self, y: Host) -> None:
         self.alone._check_data(y)
 
