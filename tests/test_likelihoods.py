@@ -11,6 +11,7 @@ from scipy.special import entr, expit
 
 import jaxbed as jb
 from jaxbed._bounds.mixture import MixtureWay
+from jaxbed._runtime.agreement import disagreement
 
 STANDARD = jb.Normal(0, std=1)
 MEANS, CHANCES = np.array([0.3, 2.0, 40.0]), np.array([0.2, 0.7, 0.1])
@@ -278,3 +279,11 @@ def test_a_limit_is_known_in_either_precision(is_double, key):
             problem = jb.Problem(lambda x, _: x, jb.Samples([limit - 1, limit, limit + 1]), noise)
             weights = jb.condition(problem, None, [y], key=key).prior.weights
         np.testing.assert_allclose(weights, [0, 1 / 3, 2 / 3], atol=1e-3)
+
+
+@pytest.mark.parametrize("beyond", [0.3, 0.04, 0.005, 0.0005])
+def test_an_atom_of_any_weight_passes_the_check(beyond):
+    """A lifetime that is cut off at the end of a study."""
+    end = -np.log(beyond)
+    y = np.minimum(np.random.default_rng(0).exponential(size=(8192, 1)), end)
+    assert disagreement(y, -y[:, 0]) is None

@@ -25,6 +25,15 @@ _LEAST_OVERLAP = 200
 # In nats: the least error that is reported, and the share of q that may reach outside a support
 # which is not a box, as an ordered y has.
 _LEAST_ERROR, _LEAK = 0.02, 0.3
+# A value that is drawn this often is an atom. However light, one adds a whole density to the mean
+# of q / p; but drawn under `_SIGNIFICANT` squared times it is within that mean's error.
+_ATOM = 8
+
+
+def _has_atoms(column: Host) -> bool:
+    """One value that comes again and again, or many that come twice."""
+    counts = np.unique_counts(column).counts
+    return bool(counts.max() >= _ATOM or len(counts) < 0.9 * len(column))
 
 
 def _is_dependent(values: Host) -> bool:
@@ -78,11 +87,10 @@ def disagreement(
 ) -> str | None:
     """What is wrong, if anything is seen to be."""
     is_discrete = np.all(y == np.round(y), axis=0) & (np.abs(y).max(axis=0) < 2**23)
-    has_atoms = np.array([len(np.unique(column)) < 0.9 * len(y) for column in y.T[:_MOST_ENTRIES]])
     if is_discrete.all() and log_probs.max() > 1e-4:
         chance = np.exp(min(log_probs.max(), 99))
         return f"log_prob is not normalised: it gives a y the probability {chance:.3g}"
-    if y.shape[1] > _MOST_ENTRIES or (has_atoms.any() and not is_discrete.all()):
+    if y.shape[1] > _MOST_ENTRIES or (not is_discrete.all() and any(map(_has_atoms, y.T))):
         return None
     half = len(y) // 2
     with np.errstate(divide="ignore", invalid="ignore"):
