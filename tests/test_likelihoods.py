@@ -287,3 +287,24 @@ def test_an_atom_of_any_weight_passes_the_check(beyond):
     end = -np.log(beyond)
     y = np.minimum(np.random.default_rng(0).exponential(size=(8192, 1)), end)
     assert disagreement(y, -y[:, 0]) is None
+
+
+def test_a_scan_that_starts_in_float32(key, single):
+    start = jnp.zeros(())
+
+    def log_prob(y, means):
+        def step(last, error):
+            return error, jax.scipy.stats.norm.logpdf(error, 0.8 * last)
+
+        return jax.lax.scan(step, start, y - means)[1].sum()
+
+    def sample(key, means):
+        normals = jax.random.normal(key, means.shape)
+        return means + jax.lax.scan(lambda last, z: (0.8 * last + z,) * 2, start, normals)[1]
+
+    prior, noise = jb.Normal(0, std=1), jb.Likelihood(log_prob, sample)
+    problem = jb.Problem(lambda x, _: x * jnp.ones(4), prior, noise)
+    found, information = jb.eig(problem, key=key, rtol=0.1), 1 + 3 * 0.2**2
+    assert found.lower <= np.log1p(information) / 2 <= found.upper
+    after = jb.condition(problem, None, np.ones(4), key=key).prior
+    assert after.std[0] == pytest.approx((1 + information) ** -0.5, rel=0.05)

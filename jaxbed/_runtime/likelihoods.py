@@ -1,5 +1,6 @@
 """Getting a likelihood ready for a driver. A user's own is checked and studied, once."""
 
+import contextlib
 import math
 
 import jax
@@ -23,12 +24,19 @@ _ALIKE = 1.5
 _AGREED: set[str] = set()
 
 
-def _program(likelihood: Likelihood, size: int) -> Program:
-    def both(_: None, outputs: Array) -> Array:
-        return likelihood._one_log_prob(likelihood._one_sample(jax.random.key(0), outputs), outputs)
+def _traced(likelihood: Likelihood, size: int) -> tuple[Likelihood, Program]:
+    """In float64, unless the functions take nothing but float32."""
 
+    def traced(own: Likelihood) -> tuple[Likelihood, Program]:
+        def both(_: None, outputs: Array) -> Array:
+            return own._one_log_prob(own._one_sample(jax.random.key(0), outputs), outputs)
+
+        return own, Program.of(both, None, np.zeros(size))
+
+    with contextlib.suppress(*UNTRACEABLE, TypeError, IndexError):
+        return traced(likelihood)
     try:
-        return Program.of(both, None, np.zeros(size))
+        return traced(likelihood._in_single())
     except (*UNTRACEABLE, TypeError, IndexError) as error:
         raise ValueError(
             f"The Likelihood fails for {size} outputs: {str(error).splitlines()[0].rstrip('.')}. "
@@ -122,7 +130,7 @@ def checked(
     if not isinstance(likelihood, Likelihood):
         return likelihood
     with jax.enable_x64(True):
-        program = _program(likelihood, size)
+        likelihood, program = _traced(likelihood, size)
         program.check_indices(None, "The Likelihood")
         likelihood = likelihood._with(Traits(program.digest))
         if outputs is not None and program.digest not in _AGREED:

@@ -30,14 +30,25 @@ class _Functions:
 
     log_prob: Callable[[Any, Array], Any]
     sample: Callable[[Array, Array], Any]
+    # Whether they must run in float32, as a scan must whose first state was made in that.
+    is_single: bool = False
 
     def __hash__(self) -> int:
-        return hash((id(self.log_prob), id(self.sample)))
+        return hash((id(self.log_prob), id(self.sample), self.is_single))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Functions) and (
-            self.log_prob is other.log_prob and self.sample is other.sample
+        return (
+            isinstance(other, _Functions)
+            and (self.log_prob is other.log_prob and self.sample is other.sample)
+            and self.is_single == other.is_single
         )
+
+    def call(self, function: Callable[[Any, Array], Any], first: Any, outputs: Array) -> Any:
+        if not self.is_single:
+            return function(first, outputs)
+        outputs = outputs.astype(jnp.float32)
+        with jax.enable_x64(False):
+            return function(first, outputs)
 
 
 class Traits(NamedTuple):
@@ -107,8 +118,16 @@ class Likelihood(AbstractLikelihood):
 
     def _with(self, traits: Traits, units: Host | None = None) -> "Likelihood":
         other = Likelihood(self.log_prob, self.sample)
-        vars(other).update(_traits=traits, _units=units)
+        vars(other).update(_functions=self._functions, _traits=traits, _units=units)
         return other
+
+    def _in_single(self) -> "Likelihood":
+        other = self._plain()
+        vars(other).update(_functions=dataclasses.replace(self._functions, is_single=True))
+        return other
+
+    def _draw(self, key: Array, outputs: Array) -> Any:
+        return self._functions.call(self.sample, key, outputs)
 
     def _plain(self) -> "Likelihood":
         return self._with(Traits(self._traits.digest))
@@ -116,20 +135,21 @@ class Likelihood(AbstractLikelihood):
     def _form(self, outputs: Any) -> Any:
         """The shape and type in which `sample` gives y, and `log_prob` gets it back."""
         row = jax.ShapeDtypeStruct(outputs.shape[-1:], outputs.dtype)
-        form = jax.eval_shape(lambda row: self.sample(jax.random.key(0), row), row)
+        form = jax.eval_shape(lambda row: self._draw(jax.random.key(0), row), row)
         if not isinstance(form, jax.ShapeDtypeStruct):
             raise ValueError("sample must return one array. Join its parts with jnp.concatenate.")
         return form
 
     def _one_log_prob(self, y: Array, outputs: Array) -> Array:
         form = self._form(outputs)
-        value = jnp.asarray(self.log_prob(y.reshape(form.shape).astype(form.dtype), outputs))
+        y = y.reshape(form.shape).astype(form.dtype)
+        value = jnp.asarray(self._functions.call(self.log_prob, y, outputs))
         if value.size != 1:
             raise ValueError(f"log_prob has the shape {value.shape}. Sum it over the entries of y.")
         return value.reshape(()).astype(outputs.dtype)
 
     def _one_sample(self, key: Array, outputs: Array) -> Array:
-        return jnp.ravel(self.sample(key, outputs)).astype(outputs.dtype)
+        return jnp.ravel(self._draw(key, outputs)).astype(outputs.dtype)
 
     def _log_prob(self, y: Any, outputs: Any) -> Any:
         if namespace(y, outputs) is np:
