@@ -81,3 +81,39 @@ def test_fitted_warns_of_what_it_cannot_fit(shape):
     }[shape]
     with pytest.warns(jb.AccuracyWarning, match="held-out"):
         jb.Fitted(np.transpose(draws))
+
+
+def two_normals(share):
+    parts = [stats.Normal(mu=-10, sigma=0.1), stats.Normal(mu=10, sigma=0.1)]
+    return stats.Mixture(parts, weights=[share, 1 - share])
+
+
+GAPS = {
+    "two normals": two_normals(0.3),
+    "a rare one": two_normals(0.001),
+    "a histogram": stats.rv_histogram(([3, 0, 1, 0, 0, 7], np.arange(7.0))),
+}
+
+
+@pytest.mark.parametrize("is_double", [True, False])
+@pytest.mark.parametrize("name", GAPS)
+def test_no_mass_falls_into_a_gap(name, is_double):
+    law, shares = GAPS[name], (np.arange(200_000) + 0.5) / 200_000
+    with jax.enable_x64(is_double):
+        prior = jb.Distribution(law)
+        x = np.asarray(jax.jit(jax.vmap(prior.from_latent))(stats.norm.ppf(shares)[:, None]), float)
+    assert np.mean(law.pdf(x) < 1e-9) <= 1e-5
+    np.testing.assert_allclose(law.cdf(x[:, 0]), shares, atol=2e-5)
+
+
+def test_the_gain_of_two_separate_modes(key):
+    problem = jb.Problem(
+        lambda x, _: x, jb.Distribution(two_normals(0.2)), jb.GaussianNoise(std=0.1)
+    )
+    found = jb.eig(problem, key=key)
+    assert found.lower <= stats.entropy([0.2, 0.8]) + np.log(2) / 2 <= found.upper
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: law.dist.name)
+def test_smooth_laws_keep_the_even_knots(law):
+    assert jb.Distribution(law)._quantiles.knots is None

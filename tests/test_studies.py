@@ -76,6 +76,12 @@ STUDIES = {
         jb.Independent(stats.gamma(2), jb.LogNormal(0, std=1)),
         jb.Censored(jb.StudentNoise(4, scale=0.3), low=1.0, high=np.inf),
     ),
+    "gap": lambda: (
+        jb.Independent(
+            stats.rv_histogram(([1, 0, 2], [0, 0.5, 1, 2]), density=True), jb.Normal(1, std=1)
+        ),
+        jb.GaussianNoise(std=0.3),
+    ),
     "series": lambda: (
         jb.Normal([1, 1], std=1.0),
         jb.CensoredSeries(jb.GaussianNoise(std=0.5), 0.6, low=1.0),
@@ -117,7 +123,7 @@ def test_a_posterior_joins_only_its_own_functions(tmp_path):
 
 
 @lenient
-@pytest.mark.parametrize("name", ["normal", "samples", "parts"])
+@pytest.mark.parametrize("name", ["normal", "samples", "parts", "gap"])
 def test_stored_posteriors_open_whole(name, key):
     path = SAMPLES / "posterior-v1" / f"{name}.json"
     parts = STUDIES[name]()

@@ -21,7 +21,8 @@ from .encoding import decode_design, encode_design, plain
 
 KIND, FORMAT = "posterior", 1
 _SUMMARIES = ("mean", "std", "points", "weights", "effective_size", "collapsed_size")
-_TABLE = ("table", "low", "high", "centre", "width")
+# Knots are stored only if they are uneven.
+_TABLE = ("table", "low", "high", "centre", "width", "knots")
 _LIKELIHOODS: dict[type, tuple[str, tuple[str, ...]]] = {
     likelihoods.GaussianNoise: ("gaussian", ("std", "cov", "relative")),
     likelihoods.StudentNoise: ("student", ("df", "scale")),
@@ -83,16 +84,18 @@ def _encode_prior(prior: Prior) -> dict[str, Any] | None:
         if type(prior) is family:
             stored = {name.lstrip("_"): getattr(prior, name) for name in names}
             if "quantiles" in stored:
-                stored["quantiles"] = {name: getattr(stored["quantiles"], name) for name in _TABLE}
+                parts = ((name, getattr(stored["quantiles"], name)) for name in _TABLE)
+                stored["quantiles"] = {name: part for name, part in parts if part is not None}
             return {"kind": kind, **stored}
     return None
 
 
 def _decode_quantiles(stored: dict[str, Any]) -> Quantiles:
-    if len(table := _finite(stored["table"])) != len(KNOTS):
-        raise ValueError(f"a table of quantiles has {len(table)} rows")
+    table, knots = _finite(stored["table"]), _finite(stored.get("knots", KNOTS))
+    if knots.shape != table.shape[:1] or not np.all(np.diff(knots) > 0):
+        raise ValueError(f"a table of quantiles has {len(table)} rows, which do not fit its knots")
     low, high = _with_infinity(stored["low"], -np.inf), _with_infinity(stored["high"], np.inf)
-    return Quantiles(table, low, high, _finite(stored["centre"]), _finite(stored["width"]))
+    return Quantiles(table, low, high, _finite(stored["centre"]), _finite(stored["width"]), knots)
 
 
 def _decode_prior(stored: dict[str, Any]) -> Prior:

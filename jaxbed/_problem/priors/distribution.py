@@ -1,6 +1,7 @@
 """A prior from `scipy.stats`."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,45 @@ from scipy.special import ndtr
 
 from ..._base.arrays import Host
 from .base import Prior
-from .quantiles import KNOTS, Quantiles, onto_the_line
+from .quantiles import KNOTS, Quantiles, onto_the_line, slopes_at
 
 # The names of the quantile function and of its upper tail, in SciPy's two interfaces.
 _INTERFACES = (("ppf", "isf"), ("icdf", "iccdf"))
+# A spline may put this much mass in the wrong place between two knots. In a gap, where it would be
+# told apart from all the rest, that adds 2e-5 nats to a gain.
+_MISPLACED = 1e-6
+# A gap takes about a hundred knots. The table holds every parameter at each.
+_MOST_NUMBERS = 2**22
 
 
 def is_from_scipy(value: Any) -> bool:
     return any(hasattr(value, lower) and hasattr(value, upper) for lower, upper in _INTERFACES)
+
+
+def _refined(table: Host, quantiles: Callable[[Host], Host]) -> tuple[Host, Host]:
+    """Halves the intervals at whose middle the spline misses the `quantiles`. Also the knots."""
+    knots, open_ = KNOTS, np.arange(len(KNOTS) - 1)
+    while len(open_ := open_[np.diff(ndtr(knots))[open_] > 2 * _MISPLACED]):
+        lengths, masses = (np.diff(own)[open_, None] for own in (knots, ndtr(knots)))
+        true = quantiles(middles := knots[open_] + lengths[:, 0] / 2)
+        with np.errstate(all="ignore"):
+            slopes, rises = slopes_at(table, knots), np.diff(table, axis=0)[open_]
+            spline = table[open_] + rises / 2 + lengths * (slopes[open_] - slopes[open_ + 1]) / 8
+            # Where rounding leaves no rise, more knots would find none.
+            is_missed = (rises > 0) & (np.abs(spline - true) * masses > _MISPLACED * rises)
+        is_halved = (is_missed & np.isfinite(true)).any(axis=1)
+        if is_halved.any() and (len(knots) + is_halved.sum()) * table.shape[1] > _MOST_NUMBERS:
+            raise ValueError(
+                "This distribution has too many gaps or steps to tabulate. Give each parameter "
+                "its own in Independent(...), or give draws of it to Samples."
+            )
+        before = open_[is_halved]
+        knots = np.insert(knots, before + 1, middles[is_halved])
+        table = np.insert(table, before + 1, true[is_halved], axis=0)
+        # Both halves, and their neighbours, whose slopes have changed.
+        near = (before + np.arange(len(before)))[:, None] + np.arange(-1, 3)
+        open_ = np.unique(near.clip(0, len(knots) - 2))
+    return table, knots
 
 
 class Distribution(Prior):
@@ -50,24 +82,31 @@ class Distribution(Prior):
         lower, upper = next(
             (getattr(frozen, a), getattr(frozen, b)) for a, b in _INTERFACES if hasattr(frozen, a)
         )
+
+        def quantiles(z: Host) -> Host:
+            """At rising latents, each from its nearer tail."""
+            tails = ndtr(-np.abs(z)).reshape(-1, *[1] * len(shape))
+            halves = (lower, tails[z <= 0]), (upper, tails[z > 0])
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                x = np.concatenate([function(own) for function, own in halves if len(own)])
+            return x.reshape(len(z), -1)
+
         try:
             shape = np.shape(lower(0.5))
-            tails = ndtr(-np.abs(KNOTS)).reshape(-1, *[1] * len(shape))
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                x = np.concatenate([lower(tails[KNOTS <= 0]), upper(tails[KNOTS > 0])])
+            x = quantiles(KNOTS)
         except TypeError as error:
             raise ValueError(
                 f"Give the distribution its parameters, as in gamma(2): {error}"
             ) from None
-        x = x.reshape(len(KNOTS), -1)
         low, high = (np.broadcast_to(end, shape).astype(float).ravel() for end in frozen.support())
         below, centre, above = x[np.searchsorted(KNOTS, [-1, 0, 1])]
-        table = onto_the_line(x, low, high, centre, above - below)
+        table = onto_the_line(x, *(support := (low, high, centre, above - below)))
         if not (np.all(above > below) and np.all(np.isfinite(table).sum(axis=0) > 1)):
             raise ValueError(
                 "SciPy finds no quantiles for this distribution. Check its parameters."
             )
-        self._quantiles = Quantiles(table, low, high, centre, above - below)
+        table, knots = _refined(table, lambda z: onto_the_line(quantiles(z), *support))
+        self._quantiles = Quantiles(table, *support, knots)
 
     @property
     def dim(self) -> int:
