@@ -117,3 +117,13 @@ def test_the_gain_of_two_separate_modes(key):
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: law.dist.name)
 def test_smooth_laws_keep_the_even_knots(law):
     assert jb.Distribution(law)._quantiles.knots is None
+
+
+def test_fitted_warns_if_it_loses_a_fixed_sum():
+    rng = np.random.default_rng(0)
+    shares, other = rng.dirichlet([6, 9, 12], 2000), rng.gamma(3, size=2000)
+    with pytest.warns(jb.AccuracyWarning, match="among the parameters 1, 2, 3, as"):
+        jb.Fitted(np.column_stack([other, shares.round(6)]))
+    # A parameter in other units is a relation that it keeps.
+    x = jb.Fitted(np.column_stack([other, 1000 * other])).from_cube(np.array([0.9, 0.3]))
+    np.testing.assert_allclose(x[1], 1000 * x[0], rtol=1e-3)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -20,6 +21,9 @@ _FEWEST_DRAWS, _FEWEST_VALUES, _MOST_PARAMETERS = 40, 10, 2000
 _QUANTILES, _MOST_PAIRED = 512, 48
 # A misfit is reported if chance would give it this seldom, and it is worth this many nats.
 _CHANCE, _NOTICEABLE = 1e-4, 0.05
+# In units of the parameters' stds: a sum that varies less than the first among the draws is fixed,
+# up to the digits of a file, and one that varies more than the second under the fit is not.
+_FIXED, _LOOSE = 1e-3, 1e-2
 
 
 class _Copula(NamedTuple):
@@ -96,6 +100,21 @@ def _worst_misfit(x: Host, weights: Host, names: list[str]) -> tuple[float, str]
     return max(found)
 
 
+def _loosened(x: Host, prior: Prior) -> Host:
+    """The parameters of the linear relations that the draws keep, and the `prior` does not."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(x.T)))
+    if not (relations := axes[:, variances < _FIXED**2]).size:
+        return np.zeros(0, int)
+    latents = np.random.default_rng(0).standard_normal((_QUANTILES, prior.dim))
+    fitted = np.asarray(jax.vmap(prior.from_latent)(to_device(latents)), float)
+    # The projection does not depend on which basis of the relations was found.
+    strays = (fitted - x.mean(axis=0)) / x.std(axis=0) @ relations @ relations.T
+    spreads = np.sqrt(np.mean(strays**2, axis=0))
+    return (
+        np.flatnonzero(spreads > _FIXED) if np.linalg.norm(spreads) > _LOOSE else np.zeros(0, int)
+    )
+
+
 def _names(draws: Any, count: int) -> list[str]:
     if not isinstance(draws, Mapping):
         return list(map(str, range(count)))
@@ -118,7 +137,7 @@ class Fitted(Prior):
     """A smooth prior with the margins and the rank correlations of `draws`, as from MCMC.
 
     Unlike `Samples` it puts no ceiling on the EIG. It warns if it fits held-out draws badly, as
-    with two modes or a curved ridge.
+    with two modes or a curved ridge, and if it loses a sum that they all keep.
 
     Args:
         draws: (draws, parameters) or (chains, draws, parameters); or a dict of arrays by name,
@@ -163,6 +182,15 @@ class Fitted(Prior):
         # A parameter that the others determine leaves the matrix singular.
         self._root = to_device(np.linalg.cholesky(copula.correlation + 1e-10 * np.eye(x.shape[1])))
         misfit, place = _worst_misfit(x, weights, names)
+        if len(tied := _loosened(x, self)):
+            some = ", ".join(names[k] for k in tied[:6]) + ", ..." * (len(tied) > 6)
+            warn(
+                [
+                    f"Every draw keeps a linear relation among the parameters {some}, as shares "
+                    "that sum to 1 do, and Fitted does not keep it. Fit only the free ones, such "
+                    "as the logarithms of ratios of shares, and compute the rest in the model."
+                ]
+            )
         if misfit > _NOTICEABLE:
             warn(
                 [
