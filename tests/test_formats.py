@@ -1,5 +1,6 @@
 """Stored samples must open whole in every later release. Add samples; never edit them."""
 
+import dataclasses
 import json
 import math
 import shutil
@@ -93,3 +94,22 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(UnicodeError):
         write_atomically(path, "new \ud800")
     assert [one.read_text() for one in tmp_path.iterdir()] == ["old"]
+
+
+def test_results_print_as_tables():
+    found = jb.Estimate(1.25, 3.0, 0.01, 1.2, 1.3, False, "mixture", 4096, ("Raise \x1b[2Jit.",))
+    assert str(found).splitlines() == [
+        "EIG           1.25 nats",
+        "95% interval  [1.2, 1.3]",
+        "converged     no",
+        "method        mixture",
+        "model runs    4,096",
+        "warning       Raise \\x1b[2Jit.",
+    ]
+    gaps = np.array([[0, 0.5], [-0.5, 0]])
+    both = jb.Comparison((found, dataclasses.replace(found, eig=1.2001)), gaps, gaps - 1, gaps + 1)
+    assert str(both).splitlines() == [
+        "design  EIG     95% interval  behind the best by",
+        "0       1.25    [1.2, 1.3]",
+        "1       1.2001  [1.2, 1.3]    [-0.5, 1.5]",
+    ]

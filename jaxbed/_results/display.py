@@ -1,17 +1,30 @@
 """How results print."""
 
 import html
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.text import printable
+
 
 class Shown:
-    """Shows as a small table in Jupyter."""
+    """Prints as a small table, and shows as one in Jupyter."""
 
     def _rows(self) -> Sequence[Sequence[str]]:
         raise NotImplementedError
+
+    def __str__(self) -> str:
+        """Neighbouring rows of one length share their columns, and all share the first."""
+        rows, lines = [list(map(printable, row)) for row in self._rows()], []
+        first = max(len(row[0]) for row in rows)
+        for _, group in itertools.groupby(rows, len):
+            block = list(group)
+            widths = [first, *(max(map(len, cells)) for cells in [*zip(*block, strict=True)][1:])]
+            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in block]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         def line(row: Sequence[str]) -> str:

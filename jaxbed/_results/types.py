@@ -175,11 +175,6 @@ class Optimum(Shown):
         left = self.uncertainty._rows() if self.uncertainty else []
         return [*rows, *left, *self._search_rows(), *self.estimate._rows()]
 
-    def __str__(self) -> str:
-        rows = self._rows()
-        width = max(len(name) for name, *_ in rows)
-        return "\n".join(printable("  ".join([name.ljust(width), *rest])) for name, *rest in rows)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison(Shown):
