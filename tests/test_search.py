@@ -15,6 +15,8 @@ from searches import SEARCHES
 import jaxbed as jb
 from jaxbed._entropy.contrastive import Contrastive
 from jaxbed._entropy.mixture import build_mixture
+from jaxbed._search.feasible import Feasible
+from jaxbed._search.spaces import as_chart
 
 QUICK = ["slow clearance", "Huan-Marzouk", "advertising", "A/B test", "factorial"]
 NOISE = jb.GaussianNoise(std=0.5)
@@ -175,6 +177,13 @@ def test_a_knapsack_with_a_constraint_in_plain_python(key):
     space = jb.Box([0] * 4, 12, integer=True)
     best = jb.optimize(REPEATS, space, key=key, constraint=lambda n: float(n @ COSTS) - 12)
     assert _gain_of_repeats(best.design) == _gain_of_repeats(every[every @ COSTS <= 12]).max()
+
+
+def test_a_search_for_a_feasible_design_overflows_nothing_in_float32(single):
+    least, rng = np.array([0.3, 0.25, 0.2, 0.14, 0.1]), np.random.default_rng(0)
+    space = Feasible.of(as_chart(jb.Shares(5), None), lambda d: least - d, rng)
+    with np.errstate(over="raise"):
+        assert np.all(space.chart.decode(space.draw(4, rng)) >= least - 1e-6)
 
 
 def test_a_sliver_of_feasible_designs_is_found_and_none_is_an_error(key):

@@ -110,7 +110,7 @@ class Feasible(eqx.Module):
             kernel = Kernel(_excesses, (self.constraint, self.digest))
             sizes = batch_sizes(len(points), 256, pad=True, smallest=256)
             found = run_batches(kernel, designs, sizes, label="Checking designs")
-        return np.where(np.isnan(found), np.inf, found)
+        return np.where(np.isnan(found), np.inf, np.asarray(found, float))
 
     def settle(self, points: Host) -> tuple[Host, Bool[np.ndarray, " points"]]:
         points, is_feasible = self.chart.settle(points)
