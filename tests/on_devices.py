@@ -1,4 +1,7 @@
-"""Prints results on all devices of this process or, given an address and a rank, of two."""
+"""Prints results on all devices of this process or, given an address and a rank, of two.
+
+Given one word instead, it works within `jax.set_mesh`.
+"""
 
 import json
 import sys
@@ -33,10 +36,14 @@ def results(devices):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if len(sys.argv) > 1:
+    if len(sys.argv) > 2:
         jax.config.update("jax_enable_compilation_cache", False)
         address, rank = sys.argv[1], int(sys.argv[2])
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     else:
         jax.config.update("jax_num_cpu_devices", 4)
-    print(json.dumps(results(jax.make_mesh((jax.device_count(),), ("devices",)))))
+    if len(sys.argv) == 2:
+        with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("rows", "columns"))):
+            print(json.dumps(results(mesh)))
+    else:
+        print(json.dumps(results(jax.make_mesh((jax.device_count(),), ("devices",)))))

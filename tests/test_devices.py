@@ -31,6 +31,18 @@ def test_four_devices_match_one(alone):
 
 
 @pytest.mark.slow
+def test_within_a_mesh_that_the_caller_has_set(alone):
+    check(spawn(on_devices.__file__, "within"), alone, 1)
+
+
+def test_another_mesh_than_the_one_that_is_set_is_refused(key):
+    problem = jb.Problem(lambda x, _: x, jb.Normal(0, std=1), jb.GaussianNoise(std=1))
+    first, second = (jax.make_mesh((1,), (name,)) for name in "ab")
+    with jax.set_mesh(first), pytest.raises(ValueError, match="another mesh"):
+        jb.eig(problem, key=key, devices=second)
+
+
+@pytest.mark.slow
 def test_two_processes_match_one_and_share_the_solves(alone):
     address = free_address()
     processes = [spawn(on_devices.__file__, address, rank) for rank in range(2)]

@@ -69,23 +69,37 @@ def map_blocks(
     def each(blocks: Any, arrays: Any) -> Any:
         return jax.lax.map(lambda block: fn(block, *eqx.combine(arrays, rest)), blocks)
 
-    out = each(blocks, arrays) if devices is None else _spread(each, devices)(blocks, arrays)
+    out = each(blocks, arrays) if devices is None else _spread(each, devices, blocks, arrays)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], out)
 
 
-def flat_mesh(devices: Mesh) -> Mesh:
-    """One automatic axis, which keeps shardings out of the types that callers see."""
-    return Mesh(devices.devices.reshape(-1), ("blocks",))
+def working_mesh(devices: Mesh) -> Mesh:
+    """One automatic axis, which keeps shardings out of the types that callers see.
+
+    Within `jax.set_mesh` JAX allows no mesh but that one.
+    """
+    if (current := jax.sharding.get_abstract_mesh()).empty:
+        return Mesh(devices.devices.reshape(-1), ("blocks",))
+    if current != devices.abstract_mesh:
+        raise ValueError(
+            "devices= is another mesh than that of jax.set_mesh. Give that one, or call this "
+            "outside it."
+        )
+    return devices
 
 
-def _spread(each: Callable[[Any, Any], Any], devices: Mesh) -> Callable[[Any, Any], Any]:
+def _spread(each: Callable[[Any, Any], Any], devices: Mesh, blocks: Any, arrays: Any) -> Any:
+    axes = (mesh := working_mesh(devices)).axis_names
+    # Along explicit axes JAX moves nothing unasked.
+    if mesh.explicit_axes:
+        blocks = jax.sharding.reshard(blocks, PartitionSpec(mesh.explicit_axes))
     return jax.shard_map(
-        lambda blocks, arrays: jax.lax.all_gather(each(blocks, arrays), "blocks", tiled=True),
-        mesh=flat_mesh(devices),
-        in_specs=(PartitionSpec("blocks"), PartitionSpec()),
+        lambda blocks, arrays: jax.lax.all_gather(each(blocks, arrays), axes, tiled=True),
+        mesh=mesh,
+        in_specs=(PartitionSpec(axes), PartitionSpec()),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )
+    )(blocks, arrays)
 
 
 @jax.custom_batching.custom_vmap

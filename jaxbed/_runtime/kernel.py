@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import is_double
-from .._base.blocks import flat_mesh, length, map_blocks
+from .._base.blocks import length, map_blocks, working_mesh
 
 
 class _Static:
@@ -52,7 +52,7 @@ def combine(arrays: list[Any], static: _Static) -> Any:
 
 def placed(tree: Any, devices: Mesh | None) -> Any:
     """The same pytree with a copy of its arrays on each device. Those already there stay."""
-    everywhere = None if devices is None else NamedSharding(flat_mesh(devices), PartitionSpec())
+    everywhere = None if devices is None else NamedSharding(working_mesh(devices), PartitionSpec())
 
     def place(leaf: Any) -> Any:
         if not eqx.is_array(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
