@@ -1,7 +1,6 @@
 """The process around a command: JAX's settings, errors and Ctrl-C."""
 
 import atexit
-import contextlib
 import gc
 import os
 import signal
@@ -15,6 +14,7 @@ from typing import Any, NoReturn
 
 from .._base import files
 from .._base.text import printable
+from . import compiled
 
 
 def start(out: Path | None, *, distributed: bool = False) -> None:
@@ -37,11 +37,8 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
     warnings.simplefilter("ignore", AccuracyWarning)
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbed"
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
+    if cache := compiled.folder():
+        jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if distributed:
         _join()
