@@ -84,8 +84,8 @@ def _encode_prior(prior: Prior) -> dict[str, Any] | None:
         if type(prior) is family:
             stored = {name.lstrip("_"): getattr(prior, name) for name in names}
             if "quantiles" in stored:
-                parts = ((name, getattr(stored["quantiles"], name)) for name in _TABLE)
-                stored["quantiles"] = {name: part for name, part in parts if part is not None}
+                fields = ((name, getattr(stored["quantiles"], name)) for name in _TABLE)
+                stored["quantiles"] = {name: part for name, part in fields if part is not None}
             return {"kind": kind, **stored}
     return None
 
