@@ -141,3 +141,18 @@ def test_a_damaged_posterior_is_refused(part, tmp_path):
     )
     with pytest.raises(ValueError, match="damaged"):
         jb.load(written(tmp_path / "study.json", json.dumps(stored)))
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_stored_reading_at_a_float32_limit_stays_censored(is_double, key, single, tmp_path):
+    def gauge():
+        noise = jb.Censored(jb.GaussianNoise(std=1e-3), high=1000.2)
+        return jb.Problem(lambda x, _: x, jb.Samples([999.0, 1001.0, 1002.0]), noise)
+
+    jb.save(jb.condition(gauge(), None, [1000.2], key=key), path := tmp_path / "study.json")
+    stored = json.loads(path.read_text())
+    stored["observations"][0]["y"] = [1000.2]
+    with jax.enable_x64(is_double):
+        loaded = jb.load(written(path, json.dumps(stored)), problem=gauge())
+        again = jb.condition(loaded, None, [1000.2], key=key)
+    np.testing.assert_allclose(again.prior.weights, [0, 0.5, 0.5], atol=1e-6)

@@ -140,7 +140,9 @@ def _observation(stored: dict[str, Any]) -> Observation:
     likelihood: Any = stored["likelihood"] and _decode_likelihood(stored["likelihood"])
     outputs, log_likelihood = map(_finite, stored["witness"])
     design = as_design(decode_design(stored["design"]))
-    return Observation(None, design, likelihood, _finite(stored["y"]), (outputs, log_likelihood))
+    # A file may hold a limit of detection as it was typed, beside that limit in float32.
+    y = likelihood._as_read(_finite(stored["y"])) if likelihood else _finite(stored["y"])
+    return Observation(None, design, likelihood, y, (outputs, log_likelihood))
 
 
 def build(stored: dict[str, Any]) -> Posterior:

@@ -90,10 +90,16 @@ class Censored(AbstractEntrywise):
         return (side * (y - limit) >= -slack) | (y == limit.astype(np.float32))
 
     def _as_read(self, y: Host) -> Host:
-        """A limit in float32 stands for every number that is rounded to it."""
+        """A limit in float32 stands for every number that is rounded to it.
+
+        Once widened, as in a file that is loaded in float64, it stands for the shortest of them.
+        """
         for limit in (np.asarray(one) for one in (self.low, self.high) if one is not None):
-            if limit.dtype == np.float32 and limit.size in (1, y.size):
-                y = np.where(y.astype(np.float32) == limit, limit, y)
+            if limit.size in (1, y.size):
+                with np.errstate(over="ignore"):
+                    single = y.astype(np.float32)
+                is_meant = (limit.dtype == np.float32) | (y == single.astype(str).astype(float))
+                y = np.where(is_meant & (single == limit), limit, y)
         return y
 
     def _log_probs(self, y: Any, outputs: Any, scale: Any = None) -> Any:
