@@ -28,8 +28,11 @@ def is_from_scipy(value: Any) -> bool:
 def _refined(table: Host, quantiles: Callable[[Host], Host]) -> tuple[Host, Host]:
     """Halves the intervals at whose middle the spline misses the `quantiles`. Also the knots."""
     knots, open_ = KNOTS, np.arange(len(KNOTS) - 1)
-    while len(open_ := open_[np.diff(ndtr(knots))[open_] > 2 * _MISPLACED]):
-        lengths, masses = (np.diff(own)[open_, None] for own in (knots, ndtr(knots)))
+    while True:
+        between = np.diff(ndtr(knots))
+        if not len(open_ := open_[between[open_] > 2 * _MISPLACED]):
+            return table, knots
+        lengths, masses = np.diff(knots)[open_, None], between[open_, None]
         true = quantiles(middles := knots[open_] + lengths[:, 0] / 2)
         with np.errstate(all="ignore"):
             slopes, rises = slopes_at(table, knots), np.diff(table, axis=0)[open_]
@@ -48,7 +51,6 @@ def _refined(table: Host, quantiles: Callable[[Host], Host]) -> tuple[Host, Host
         # Both halves, and their neighbours, whose slopes have changed.
         near = (before + np.arange(len(before)))[:, None] + np.arange(-1, 3)
         open_ = np.unique(near.clip(0, len(knots) - 2))
-    return table, knots
 
 
 class Distribution(Prior):

@@ -24,6 +24,8 @@ _CHANCE, _NOTICEABLE = 1e-4, 0.05
 # In units of the parameters' stds: a sum that varies less than the first among the draws is fixed,
 # up to the digits of a file, and one that varies more than the second under the fit is not.
 _FIXED, _LOOSE = 1e-3, 1e-2
+# So many draws of the fit tell that spread to a few percent.
+_TRIAL_DRAWS = 512
 
 
 class _Copula(NamedTuple):
@@ -105,7 +107,7 @@ def _loosened(x: Host, prior: Prior) -> Host:
     variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(x.T)))
     if not (relations := axes[:, variances < _FIXED**2]).size:
         return np.zeros(0, int)
-    latents = np.random.default_rng(0).standard_normal((_QUANTILES, prior.dim))
+    latents = np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, prior.dim))
     fitted = np.asarray(jax.vmap(prior.from_latent)(to_device(latents)), float)
     # The projection does not depend on which basis of the relations was found.
     strays = (fitted - x.mean(axis=0)) / x.std(axis=0) @ relations @ relations.T
@@ -181,7 +183,6 @@ class Fitted(Prior):
         self._quantiles = Quantiles(copula.table, *copula.support)
         # A parameter that the others determine leaves the matrix singular.
         self._root = to_device(np.linalg.cholesky(copula.correlation + 1e-10 * np.eye(x.shape[1])))
-        misfit, place = _worst_misfit(x, weights, names)
         if len(tied := _loosened(x, self)):
             some = ", ".join(names[k] for k in tied[:6]) + ", ..." * (len(tied) > 6)
             warn(
@@ -191,6 +192,7 @@ class Fitted(Prior):
                     "as the logarithms of ratios of shares, and compute the rest in the model."
                 ]
             )
+        misfit, place = _worst_misfit(x, weights, names)
         if misfit > _NOTICEABLE:
             warn(
                 [
