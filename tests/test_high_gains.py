@@ -10,11 +10,13 @@ from problems import AQUIFER_LAYOUT, aquifer_study, known
 from scipy.special import entr, logsumexp
 
 import jaxbed as jb
-from jaxbed._bounds import modes, proposal
+from jaxbed._bounds.importance import modes, ridges
+from jaxbed._bounds.importance.linearised import linear_gains
+from jaxbed._bounds.importance.working import workings
 from jaxbed._bounds.interval import Bounds, Tolerance
-from jaxbed._bounds.linearised import simulate
 from jaxbed._bounds.way import AbstractWay, Budget, Plan
 from jaxbed._estimate.schedule import Knowledge
+from jaxbed._problem.likelihoods.base import Working
 
 UNIT = jb.GaussianNoise(std=1.0)
 
@@ -44,42 +46,50 @@ def test_the_three_sums_are_the_gain_of_a_linear_model():
     rng = np.random.default_rng(0)
     matrix, w, noise = rng.normal(size=(3, 5)), rng.normal(size=(4, 5)), rng.normal(size=(4, 3))
     jacobians = np.tile(matrix, (4, 1, 1))
-    truths = simulate(UNIT, np.ones((1, 5)), w, np.zeros(4), noise, w @ matrix.T, jacobians)
+    mean, excess = linear_gains(jacobians, w, noise[:, None], np.array([True, False, True]))
     y, evidence = w @ matrix.T + noise, np.eye(3) + matrix @ matrix.T
     squares = np.sum(y * np.linalg.solve(evidence, y.T).T - noise**2, axis=1)
     gains = 0.5 * (squares + np.linalg.slogdet(evidence)[1])
-    np.testing.assert_allclose(truths.node_gain + truths.noise_gain, gains)
+    np.testing.assert_allclose(mean + excess[:, 0], gains)
+    draws = np.where([True, False, True], rng.normal(size=(4, 20_000, 3)), noise[:, None])
+    excess = linear_gains(jacobians, w, draws, np.array([True, False, True]))[1]
+    assert np.abs(excess.mean(axis=1)).max() < 0.03
 
 
 @pytest.mark.parametrize(("has_ridge", "is_heavy"), [(False, False), (True, False), (True, True)])
-def test_draws_have_the_density_that_is_claimed(has_ridge, is_heavy):
-    """Two modes, neither converged, and a bent ridge: the weights still give the evidence."""
+@pytest.mark.parametrize("megabytes", ["4", "64"])
+def test_draws_have_the_density_that_is_claimed(has_ridge, is_heavy, megabytes, monkeypatch):
+    """Two modes, neither converged, and a bent ridge: the weights still give the evidence.
+
+    With an accelerator's blocks the stages are compiled.
+    """
+    monkeypatch.setenv("JAXBED_BLOCK_MB", megabytes)
 
     def model(w):
         return 3 * w[:1] ** 2 + jnp.sin(w[1:2]) + 0.3 * w[2:]
 
     def linearised(points):
-        flat = points.reshape(-1, 3)
-        found = jax.vmap(model)(flat), jax.vmap(jax.jacfwd(model))(flat)
-        return [part.reshape(*points.shape[:-1], *part.shape[1:]) for part in found]
+        found = jax.vmap(model)(points), jax.vmap(jax.jacfwd(model))(points)
+        return workings(UNIT, np.tile(y, (len(points), 1)), *map(np.asarray, found))
 
     rng, y, free, count = np.random.default_rng(0), np.array([[4.0]]), np.ones(3), 40_000
     ascent = modes.begin(np.array([[[1.0, 0.3, 0], [-1.3, 0, 0]]]), 1, np.array([True]))
-    ascent = modes.ascend(UNIT, free, False, y, ascent, *linearised(ascent.trial))
+    at_starts = Working(*(part[None] for part in linearised(ascent.trial[0])))
+    ascent = modes.ascend(free, np.array(False), 5 * free, ascent, at_starts)
     random = rng.normal(size=(1, count, 3)), rng.random((1, count, 2))
-    tails, truth = proposal.Tails.suiting(count, False, is_heavy), np.zeros((1, 3))
-    found, draws, straight = proposal.draw(free, tails, has_ridge, False, ascent, truth, *random)
+    tails, truth = ridges.Tails.suiting(False, is_heavy), np.zeros((1, 3))
+    found, draws, straight = ridges.draw(free, tails, has_ridge, False, ascent, truth, *random)
 
     def bent(points):
         if not has_ridge:
             return straight
-        at = proposal.on_ridges(found, points, straight)
-        return proposal.ridge_step(UNIT, y, found, straight, at, *linearised(at))
+        at = ridges.on_ridges(found, points, straight).reshape(-1, 3)
+        step = ridges.ridge_step(np.repeat(found.axes[0], count, axis=0), at, linearised(at))
+        return ridges.Ridges(*(part.reshape(1, 2, count, *part.shape[1:]) for part in step))
 
-    points = proposal.settle(tails, found, draws, bent(draws.points))
-    one = jax.tree.map(lambda part: part[0], (found, points, bent(points)))
-    logs = proposal.log_prior_over_proposal(free, tails, *one)
-    logs += UNIT._log_prob(y, jax.vmap(model)(one[1]))
+    points = ridges.settle(tails, found, draws, bent(draws.points))
+    logs = ridges.log_prior_over_proposal(free, tails, found, points, bent(points))[0]
+    logs = logs + UNIT._log_prob(y, jax.vmap(model)(points[0]))
     plain = UNIT._log_prob(y, jax.vmap(model)(rng.normal(size=(10**6, 3))))
     expected = logsumexp(plain) - np.log(len(plain))
     assert logsumexp(logs[1:]) - np.log(count - 1) == pytest.approx(expected, abs=0.015)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import entr, expit
 
 import jaxbed as jb
-from jaxbed._bounds.mixture import MixtureWay
+from jaxbed._bounds.mixture.way import MixtureWay
 from jaxbed._runtime.agreement import disagreement
 
 STANDARD = jb.Normal(0, std=1)

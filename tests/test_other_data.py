@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxbed as jb
-from jaxbed._bounds.score_control import explained, noise_terms
 
 lenient = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 LENGTHS = np.arange(1, 15)
@@ -165,15 +164,3 @@ def test_sensors_that_count(key):
         stats.poisson.pmf(np.arange(80), 30 * np.exp(-20 * x[:, None] ** 2)), weights
     )
     assert best.estimate.eig == pytest.approx(truth, rel=0.03)
-
-
-def test_the_control_variate_for_counts_has_no_mean_and_takes_off_most_noise():
-    rng = np.random.default_rng(0)
-    means = 20 * np.exp(0.1 * rng.normal(size=(256, 1)) * np.linspace(0, 1, 12))
-    means[:, 0] = 1e-12  # a count that never comes
-    y, groups = rng.poisson(means, (64, *means.shape)), np.arange(256) % 8
-    terms = noise_terms(y, means, means)
-    assert np.all(np.abs(terms.mean(axis=(0, 1))) <= 4 * terms.std(axis=(0, 1)) / 128)
-    gains = (y[..., 1:].mean(axis=-1) - 20) ** 2
-    assert (gains - explained(gains, terms, groups)).var(axis=0).mean() < 0.1 * gains.var()
-    assert not explained(rng.normal(size=gains.shape), terms, groups).any()

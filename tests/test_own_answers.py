@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxbed as jb
-from jaxbed._bounds.interval import Bounds
-from jaxbed._bounds.spread.interval import Spreads
+from jaxbed._bounds.interval import Bounds, Spreads
+from jaxbed._bounds.mixture.kernel import Factors, posterior_means
 from jaxbed._estimate.emulated import gain, held_out, own, question, spread
 from jaxbed._estimate.first_runs import Case
 from jaxbed._runtime.model import Model
@@ -72,14 +72,13 @@ def test_two_intervals_overlap_by_their_bias_and_not_by_luck(first, second, ends
         assert np.r_[found.lower, found.upper] ** 2 == pytest.approx(ends)
 
 
-def test_sums_over_tiles_of_nodes_are_those_over_all(monkeypatch):
-    monkeypatch.setattr(held_out, "_PAIRS", 70)
+def test_sums_over_tiles_of_nodes_are_those_over_all():
     rng = np.random.default_rng(1)
-    nodes, y = rng.normal(size=(103, 2)), rng.normal(size=(7, 2)) * np.geomspace(1, 30, 7)[:, None]
-    weights = rng.dirichlet(np.ones(103)) * (np.arange(103) != 5)
+    nodes, y = rng.normal(size=(1103, 2)), rng.normal(size=(7, 2)) * np.geomspace(1, 30, 7)[:, None]
+    weights = rng.dirichlet(np.ones(1103)) * (np.arange(1103) != 5)
     logs = stats.norm.logpdf(y[:, None], nodes, 0.1).sum(axis=-1)
     noise = jb.GaussianNoise(std=0.1)
-    evidence, means = held_out.posterior_means(noise, y, nodes, weights, nodes)
+    evidence, means = posterior_means(Factors.of(noise, y, nodes), weights, nodes)
     np.testing.assert_allclose(evidence, logsumexp(logs, axis=1, b=weights), rtol=1e-9)
     posteriors = softmax(logs + np.log(weights + 1e-300), axis=1)
     np.testing.assert_allclose(means, posteriors @ nodes, atol=1e-9)

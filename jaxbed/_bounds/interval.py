@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import stdtrit
 
 from .._base.arrays import Host
@@ -17,11 +17,6 @@ from .._results.types import Estimate
 _QUANTILE = 0.99
 # That quantile for eight replicates, with which the ways foretell their margins.
 TYPICAL_QUANTILE = 3.0
-# An event that n draws all missed has a probability under 3 / n, at 95%: the rule of three.
-RULE_OF_THREE = 3.0
-# Jumps are looked for along this many leading axes of the outputs. A chance gap there would split
-# off nodes of quite other gains, so it must be this much wider than its neighbours' spread.
-_JUMP_AXES, _CLEAR_JUMP = 8, 4.0
 
 
 class Tolerance(NamedTuple):
@@ -38,16 +33,12 @@ def as_tolerance(rtol: float, atol: float) -> Tolerance:
     return Tolerance(float(rtol), float(atol))
 
 
-def standard_error(values: Host) -> float:
-    return float(np.std(values, ddof=1) / math.sqrt(len(values)))
+def standard_error(values: Float[np.ndarray, "replicates ..."]) -> Any:
+    return np.std(values, axis=0, ddof=1) / math.sqrt(len(values))
 
 
-def margin(values: Host) -> float:
-    return float(stdtrit(len(values) - 1, _QUANTILE)) * standard_error(values)
-
-
-def margins(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:
-    return np.apply_along_axis(margin, 0, values)
+def margin(values: Float[np.ndarray, "replicates ..."]) -> Any:
+    return stdtrit(len(values) - 1, _QUANTILE) * standard_error(values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +59,7 @@ class Bounds:
     rounding: float = 0.0
 
     def _margin(self, values: Host) -> float:
-        return max(margin(values), self.least_margin)
+        return float(max(margin(values), self.least_margin))
 
     @functools.cached_property
     def lower(self) -> float:
@@ -95,8 +86,16 @@ class Bounds:
     def stderr(self) -> float:
         return standard_error((self.low + self.high) / 2)
 
+    def goal(self, tolerance: Tolerance) -> float:
+        """The half-width that would do."""
+        return tolerance.at(self.eig)
+
     def meets(self, tolerance: Tolerance) -> bool:
-        return self.half_width <= tolerance.at(self.eig)
+        return self.half_width <= self.goal(tolerance)
+
+    def as_width(self, error: Any) -> float:
+        """An error of the replicates, in the units of `half_width`."""
+        return float(error)
 
     def widened(self, below: float, above: float) -> "Bounds":
         return dataclasses.replace(self, below=self.below + below, above=self.above + above)
@@ -120,6 +119,86 @@ class Bounds:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class Spreads:
+    """The same for variances: `low - below <= E Var(q | y) <= high + above` for each forecast.
+
+    The ends are stds, and the widths are shares of the std.
+    """
+
+    method: str
+    low: Float[np.ndarray, "replicates forecasts"]
+    high: Float[np.ndarray, "replicates forecasts"]
+    below: Any = 0.0
+    above: Any = 0.0
+    least_margin: Any = 0.0
+    # Widths are relative to the std, or to this if that is less.
+    least_scale: Any = 0.0
+    # The variance lies about this share of the way from `low` to `high`.
+    leaning: float = 0.5
+    # The part of `above` that is for the tails beyond all nodes.
+    tails: Any = 0.0
+    rounding: float = 0.0
+
+    def _margin(self, values: Host) -> Host:
+        return np.maximum(margin(values), self.least_margin)
+
+    @functools.cached_property
+    def lower(self) -> Float[np.ndarray, " forecasts"]:
+        return np.sqrt(np.maximum(self.low.mean(axis=0) - self._margin(self.low) - self.below, 0))
+
+    @functools.cached_property
+    def upper(self) -> Float[np.ndarray, " forecasts"]:
+        highest = self.high.mean(axis=0) + self._margin(self.high) + self.above
+        return np.sqrt(np.maximum(highest, self.lower**2))
+
+    @property
+    def std(self) -> Float[np.ndarray, " forecasts"]:
+        variance = np.mean(self.low + self.leaning * (self.high - self.low), axis=0)
+        return np.clip(np.sqrt(np.maximum(variance, 0)), self.lower, self.upper)
+
+    @property
+    def _scale(self) -> Float[np.ndarray, " forecasts"]:
+        return np.maximum(np.maximum(self.std, self.least_scale), 1e-150)
+
+    @property
+    def half_widths(self) -> Float[np.ndarray, " forecasts"]:
+        return (self.upper - self.lower) / 2 / self._scale
+
+    @property
+    def half_width(self) -> float:
+        """Of the widest."""
+        return float(self.half_widths.max())
+
+    @property
+    def gap(self) -> float:
+        """What would remain of that with any number of data."""
+        low, high = (np.sqrt(np.maximum(part.mean(axis=0), 0)) for part in (self.low, self.high))
+        return float(np.maximum((high - low) / 2 / self._scale, 0)[self.half_widths.argmax()])
+
+    @property
+    def is_heavy(self) -> Bool[np.ndarray, " forecasts"]:
+        """Where what lies beyond all nodes makes most of the width."""
+        return 2 * self.tails > self.upper**2 - self.lower**2
+
+    @property
+    def is_endless(self) -> Bool[np.ndarray, " forecasts"]:
+        """Where it may be more than all that they show, so that nothing can be said of it."""
+        return self.tails > np.maximum(self.high.mean(axis=0), self.least_scale**2)
+
+    def goal(self, tolerance: Tolerance) -> float:
+        return tolerance.rtol
+
+    def meets(self, tolerance: Tolerance) -> bool:
+        return self.half_width <= self.goal(tolerance)
+
+    def as_width(self, error: Any) -> float:
+        return float((error / (2 * self._scale**2))[self.half_widths.argmax()])
+
+
+Interval: TypeAlias = Bounds | Spreads
+
+
 def difference(first: Bounds, second: Bounds) -> tuple[float, float]:
     """An interval for the first EIG less the second. Errors that replicates share cancel."""
     low, high = first.low - second.high, first.high - second.low
@@ -131,20 +210,12 @@ def difference(first: Bounds, second: Bounds) -> tuple[float, float]:
 
 
 def by_replicate(
-    values: Float[np.ndarray, " nodes"], weights: Host, groups: Int[np.ndarray, " nodes"]
-) -> Float[np.ndarray, " replicates"]:
+    values: Float[np.ndarray, "nodes ..."], weights: Host, groups: Int[np.ndarray, " nodes"]
+) -> Float[np.ndarray, "replicates ..."]:
     """Each replicate's share of a weighted mean, linearised so that their mean is that mean."""
     mean, count = weights @ values, groups.max() + 1
-    return mean + count * np.bincount(groups, weights * (values - mean), count)
-
-
-def replicate_shifts(influence: Float[np.ndarray, "data replicates ..."], shares: Host) -> Host:
-    """What to add to each replicate of a term that was averaged over which node made the datum.
-
-    That average hides the error of the nodes: it moves all replicates alike. `influence` is what
-    the nodes of each add to a datum's term beyond their share, and sums to zero over them.
-    """
-    return influence.shape[1] * np.tensordot(shares / shares.sum(), influence, 1)
+    sums = [weights[groups == own] @ (values[groups == own] - mean) for own in range(count)]
+    return mean + count * np.array(sums)
 
 
 def control_slopes(
@@ -156,57 +227,3 @@ def control_slopes(
     roots = np.sqrt(weights)
     table = roots[:, None] * (controls - weights @ controls)
     return np.linalg.lstsq(table, roots * (values - weights @ values), rcond=1e-8)[0]
-
-
-def unseen_event(nodes: int, mass: float = 1.0) -> float:
-    """The entropy of an event of `mass`, or of the likeliest that `nodes` could have missed."""
-    mass = min(mass, RULE_OF_THREE / nodes)
-    return mass * (1 - math.log(mass)) if mass > 0 else 0.0
-
-
-def _jumps(ordered: Host, replicates: int, clearance: float) -> tuple[Host, Host]:
-    """The first rank after each jump in sorted values, and the jump's size.
-
-    A jump is a gap `clearance` times as wide as the spread of the `replicates` nearest values on
-    either side. A smaller class is missing from some replicate, whose disagreement the margin
-    already has.
-    """
-    if len(ordered) < 2 * replicates:
-        return np.zeros(0, int), np.zeros(0)
-    spreads = ordered[replicates - 1 :] - ordered[: len(ordered) - replicates + 1]
-    below, above = spreads[:-replicates], spreads[replicates:]
-    gaps = np.diff(ordered)[replicates - 1 : len(ordered) - replicates]
-    is_jump = gaps > clearance * np.maximum(below, above)
-    return replicates + np.flatnonzero(is_jump), (gaps + (below + above) / 2)[is_jump]
-
-
-def tail_allowance(terms: Float[np.ndarray, " nodes"], replicates: int) -> float:
-    """For a sum of these terms. Each replicate has one Sobol node in the farthest stratum.
-
-    The largest terms are those, and mostly fall short of the stratum's mean together. Their range
-    is about how far.
-    """
-    largest = np.sort(terms)[-replicates:]
-    return float(largest[-1] - largest[0])
-
-
-def jump_allowance(
-    gains: Float[np.ndarray, " distinct"],
-    replicates: int,
-    nodes: int,
-    outputs: Float[np.ndarray, "distinct axes"] | None = None,
-) -> float:
-    """Half of what one node more or less in each replicate would change, across every jump.
-
-    Sobol points stratify a threshold so well that all replicates often put the same count of
-    nodes beyond it. They then agree, and are all off by the fraction of a node that the count
-    lacks; a fraction over a half leaves eight of them agreed less than once in 200 times. A jump
-    shows in the sorted gains or, where a smooth part blurs those, along an axis of the `outputs`.
-    """
-    in_gains, in_outputs = float(_jumps(np.sort(gains), replicates, 1.0)[1].sum()), 0.0
-    for axis in [] if outputs is None else outputs.T[:_JUMP_AXES]:
-        order = np.argsort(axis)
-        starts, _ = _jumps(axis[order], replicates, _CLEAR_JUMP)
-        class_means = [part.mean() for part in np.split(gains[order], starts)]
-        in_outputs = max(in_outputs, float(np.abs(np.diff(class_means)).sum()))
-    return max(in_gains, in_outputs) * replicates / nodes / 2

@@ -39,23 +39,28 @@ class LinearFit(NamedTuple):
     def whiten(self, rows: Host) -> Host:
         return rows * self.whitener if self.whitener.ndim == 1 else rows @ self.whitener
 
-    def whitened_slopes(self, without: list[int] | None = None) -> Float[np.ndarray, "dim outputs"]:
-        slopes = self.whiten(self.slopes)
-        slopes[without or []] = 0
-        return slopes
+    def whitened_slopes(self) -> Float[np.ndarray, "dim outputs"]:
+        return self.whiten(self.slopes)
 
-    def control(self, w: Host, without: list[int] | None = None) -> Float[np.ndarray, " nodes"]:
+    def control(self, w: Host, slopes: Host | None = None) -> Float[np.ndarray, " nodes"]:
         """½ Σ s²(b² - 1) / (1 + s²): what a node adds to the fit's gain. Its mean is zero.
 
-        s are the singular values of the slopes, and b the node's features along their directions.
+        s are the singular values of its slopes, or of other whitened ones,
+        and b the node's features along their directions.
         """
-        directions, s, _ = np.linalg.svd(self.whitened_slopes(without), full_matrices=False)
+        slopes = self.whitened_slopes() if slopes is None else slopes
+        directions, s, _ = np.linalg.svd(slopes, full_matrices=False)
         return 0.5 * ((features(w, self.flat) @ directions) ** 2 - 1) @ (s**2 / (1 + s**2))
 
-    def posterior_mean(self, y: Float[np.ndarray, "data outputs"]) -> Float[np.ndarray, "data dim"]:
-        """Of the features, if the fit were the model."""
-        directions, s, left = np.linalg.svd(self.whitened_slopes(), full_matrices=False)
-        return (self.whiten(y - self.intercept) @ left.T * (s / (1 + s**2))) @ directions.T
+
+class Pilot(NamedTuple):
+    measured: LinearFit
+    # Of any forecasts, in units of their resolution.
+    forecasts: LinearFit | None
+
+    @property
+    def fits(self) -> list[LinearFit]:
+        return [fit for fit in self if fit is not None]
 
 
 def pilot_size(dim: int) -> int:
@@ -74,15 +79,15 @@ def fit_linear(w: Host, outputs: Host, mixture: Mixture, flat: Host) -> LinearFi
     return fit._replace(unexplained=float(unexplained), explained=float(1 - unexplained / total))
 
 
-def leading_rotation(fits: list[LinearFit]) -> Float[np.ndarray, "dim dim"] | None:
+def leading_rotation(fits: list[LinearFit], latents: Host) -> Float[np.ndarray, "dim dim"] | None:
     """An orthogonal map that hands the best Sobol coordinates to the model's leading directions.
 
-    Gaussian latents may be rotated; uniform ones are only put in order.
+    It is for these `latents`. Gaussian ones may be rotated; uniform ones are only put in order.
     """
     if min(fit.explained for fit in fits) < GOOD_FIT:
         return None
-    slopes = np.hstack([fit.whitened_slopes() for fit in fits])
-    flat, rotation = fits[0].flat, np.eye(len(slopes))
+    slopes = np.hstack([fit.whitened_slopes() for fit in fits])[latents]
+    flat, rotation = fits[0].flat[latents], np.eye(len(slopes))
     if (~flat).sum() > 1:
         block = slopes[~flat]
         rotation[np.ix_(~flat, ~flat)] = np.linalg.eigh(block @ block.T)[1].T

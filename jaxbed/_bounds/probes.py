@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from .._entropy.mixture import Mixture
 from .._nodes.stream import Stream
-from .._runtime.model import REACH
-from .interval import unseen_event
+from .._problem.priors.proposal import REACH
+from .allowances import unseen_event
 
 PROBES = 128
 # Outputs this many noise units from every node are a new event. A nearer probe counts by its
@@ -34,15 +34,15 @@ class Probes(NamedTuple):
         logs = dim * math.log(width) - 0.5 * (1 - width**-2) * np.sum(w**2, axis=1)
         return Probes(w, np.exp(logs) / count)
 
-    def unseen_gain(self, outputs: Float[np.ndarray, "probes outputs"], mixture: Mixture) -> float:
+    def unseen_gain(self, places: Float[np.ndarray, "probes outputs"], mixture: Mixture) -> float:
         """What outputs beyond all nodes could add: the entropy of an event of their mass.
 
         Where the model failed its outputs could be anything, so those probes count as beyond.
         """
-        finite = np.all(np.abs(outputs) < 1e100, axis=1)
+        finite = np.all(np.abs(places) < 1e100, axis=1)
         mass = self.mass[~finite].sum()
         if finite.any():
-            mass += self.mass[finite] @ _novelty(mixture.whiten(outputs[finite]), mixture)
+            mass += self.mass[finite] @ _novelty(places[finite], mixture)
         return unseen_event(len(mixture.means), _CAUTION * float(mass))
 
 

@@ -1,4 +1,4 @@
-"""The one shape that every way to bound an EIG has, and that the schedule sees.
+"""The one shape that every way to bound an answer has, and that the schedule sees.
 
 A way is an immutable state. `bounds` is what it knows so far, `plan` says what its next step
 would cost and where its steps would lead, and `refine` takes that step and returns the next
@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from .interval import Bounds
+from .interval import Interval
 
 # Work is in pairs of a datum and a mixture component. Any run is charged this much beside its own
 # work: for its node and its bookkeeping, and so that a few more pairs are preferred to more runs.
@@ -31,8 +31,6 @@ class Budget(NamedTuple):
     nodes_run: int
     # The most runs for one datum of importance sampling, once its first effort has not done.
     for_a_datum: float = math.inf
-    # The data that a variance starts with, where runs are so cheap that more than usual pay.
-    first_data: int = 0
 
 
 class Plan(NamedTuple):
@@ -42,15 +40,17 @@ class Plan(NamedTuple):
     work: float
     runs: float
     half_width: float
+    # That of the next step alone.
+    step_work: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class AbstractWay(abc.ABC):
-    bounds: Bounds | None = dataclasses.field(default=None, kw_only=True)
+    bounds: Interval | None = dataclasses.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
-        """Towards a half-width of `goal`, for an EIG known to be at least `least_gain`.
+        """Towards a half-width of `goal`, for data that are known to teach `least_gain` nats.
 
         A pure function. None if no step is left within the budget.
         """

@@ -91,5 +91,6 @@ def check_forecasts(study: Study, problem: Problem, key: Any, campaign: Campaign
         chart = as_chart(study.space(), study.mesh)
         design = as_design(chart.decode(chart.draw(1, rng := generator(key))[0]))
         model = Model(problem.forward, problem.prior, design, all_devices(), forecast=forecasts)
-        (outputs,) = model.outputs(Stream(problem.prior.dim, rng).take(_TRIAL_RUNS), [design])
+        w = model.at_nodes(Stream(problem.prior.dim, rng).take(_TRIAL_RUNS))
+        (outputs,) = model.outputs(w, [design])
         check_varies(forecasts, outputs[:, -len(model.forecast_names) :], model.eps)

@@ -59,7 +59,13 @@ class Curve(NamedTuple):
             ends = zip(left[k].lower, left[k].upper, strict=True) if left else ()
             stds = [f"{two_digits(lower)} to {two_digits(upper)}" for lower, upper in ends]
             rows.append(
-                (str(len(part)), last, *stds, f"{one.eig:.4g}", interval_text(one.lower, one.upper))
+                (
+                    str(len(part)),
+                    last,
+                    *stds,
+                    f"{one.eig:.4g}" if one._has_a_value else "not known",
+                    interval_text(one.lower, one.upper),
+                )
             )
         return Curve(gains, left, rows)
 

@@ -66,8 +66,9 @@ def condition(
     budget = math.inf if max_evaluations is None else as_count(max_evaluations, "max_evaluations")
     # The data stay in float64 on the host, like the arithmetic that they enter.
     as_finite(y, "y")
-    noise = problem.noise.at(design)
-    new = Observation(problem.forward, design, noise, noise._as_read(np.array(y, float).ravel()))
+    y = np.array(y, float).ravel()
+    noise = problem.noise.at(design)._suited_to(y[None], are_data=True)
+    new = Observation(problem.forward, design, noise, noise._as_read(y))
     earlier = prior if isinstance(prior, Posterior) else None
     base, seen = (earlier._base, (*earlier._observations, new)) if earlier else (prior, (new,))
     posterior = _by_the_cheaper_way(base, seen, earlier, count, rng, devices, budget)

@@ -23,8 +23,8 @@ from .defaults import ATOL, MAX_EVALUATIONS, RTOL
 from .emulated.choice import by_emulator, campaign_for, has_no_other_way, is_worth_emulating
 from .emulated.question import Question
 from .emulated.rounds import Gain
-from .estimator import Outcome, estimate_by_sampling, model_for
-from .finite import estimate_on_points, uses_every_point
+from .estimator import Outcome, answer, gain_about, model_for
+from .finite import near_the_ceiling
 from .first_runs import Case
 from .objective import check_problem
 
@@ -174,18 +174,15 @@ def score(
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.count_from(spent)
-        if uses_every_point(model, cases, budget - spent):
-            others = estimate_on_points(model, cases, tolerance, budget, rng)
-        else:
-            others = estimate_by_sampling(
-                model, cases, latents, tolerance, budget, rng, paired=paired
-            )
+        asked = gain_about(model, latents)
+        others = answer(model, cases, asked, tolerance, budget, rng, paired=paired)
         pairs = zip(outcomes or others, others, strict=True)
         outcomes = [min(pair, key=lambda one: one.bounds.half_width) for pair in pairs]
         spent = model.evaluations
     estimates = []
-    for (bounds, advice, notes), caution in zip(outcomes, cautions, strict=True):
-        estimate = bounds.estimate(tolerance, spent, advice)
+    for one, caution in zip(outcomes, cautions, strict=True):
+        estimate = one.bounds.estimate(tolerance, spent, one.advice)
+        notes = near_the_ceiling(one.points, estimate.eig) if one.points else ()
         estimates.append(
             dataclasses.replace(estimate, warnings=estimate.warnings + notes + caution)
         )

@@ -12,10 +12,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_weights, brief, effective_size, generator, half_log_det
-from .._bounds.enumeration import EnumerationWay
-from .._bounds.experiment import FixedSample, Sample
 from .._bounds.interval import Tolerance, as_tolerance
-from .._bounds.mixture import MixtureWay
+from .._bounds.mixture.way import MixtureWay
+from .._bounds.questions import Gain
+from .._bounds.sample import FixedSample, Sample
 from .._entropy.mixture import Mixture, stand_in
 from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise
 from .._problem.problem import check_noise
@@ -271,7 +271,8 @@ def score_columns(
     # A stand-in's criterion is no estimate of the gain. For forecasts there is no better one.
     gaussian = gaussian and ensemble.is_gaussian
     if size < 8:
-        bounds = refined(EnumerationWay(source), Tolerance(1e-3, 1e-7))
+        source = dataclasses.replace(source, whole=sample._replace(is_exact=True))
+        bounds = refined(MixtureWay.on_all(Gain(), source), Tolerance(1e-3, 1e-7))
         value, method = (
             (criterion, "gaussian") if gaussian or forecasts else (bounds.eig, "mixture")
         )
@@ -281,7 +282,7 @@ def score_columns(
         entropy = value + float(bounds.offset)
         notes = (*ensemble.notes, message)
         return Estimate(value, entropy, math.inf, 0.0, math.inf, False, method, runs, notes)
-    bounds = refined(MixtureWay(source, len(ensemble.groups), len(ensemble.groups)), tolerance)
+    bounds = refined(MixtureWay.on_all(Gain(), source), tolerance)
     advice = "Run more members, best at the quasi-random nodes that `jaxbed nodes` writes."
     if forecasts:
         low = forecast_floor(sample, ensemble.values[:, forecasts], rng)
@@ -292,7 +293,7 @@ def score_columns(
             "jointly Gaussian. The interval does not, and so reaches up to the gain about the "
             "whole model."
         )
-    elif (is_full := bounds.low.mean() > math.log(size) - HEADROOM / 2) and sample.components:
+    elif (is_full := bounds.low.mean() > math.log(size) - HEADROOM / 2) and not sample.is_gaussian:
         advice = f"{size:.0f} members can show at most {math.log(size):.1f} nats. Run more."
     elif gaussian or is_full:
         gaussian = True

@@ -7,26 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from .._base.arrays import power_of_two_below
-from .._bounds.experiment import FIRST_NODES, CommonNodes, Experiment
-from .._bounds.importance import ImportanceWay
+from .._base.arrays import Host, power_of_two_below
+from .._bounds.experiment import Experiment
+from .._bounds.importance.way import ImportanceWay
 from .._bounds.interval import Bounds, Tolerance
-from .._bounds.linear import LinearWay
-from .._bounds.mixture import MixtureWay
-from .._bounds.mixture import Step as MixtureStep
+from .._bounds.linear.way import LinearWay
+from .._bounds.mixture.way import MixtureWay, Step
+from .._bounds.nodes import FIRST_NODES, CommonNodes
+from .._bounds.questions import AbstractQuestion, Gain
+from .._bounds.sample import FixedSample, Sample
 from .._bounds.way import Budget
 from .._nodes.stream import REPLICATES
 from .._problem.forecast import as_forecast
 from .._problem.priors import isolate
 from .._problem.problem import FieldModel, Problem
-from .._runtime.model import CHEAP_WORK, Model
+from .._runtime.model import Model
+from .finite import samples_on_points, uses_every_point
 from .first_runs import Case, check_budget, first_runs
-from .schedule import Difference, Knowledge, Known, runs_that_would_do
+from .schedule import Knowledge, refined
 
-# A model that is not cheap stops at fewer nodes.
-_MOST_CHEAP_NODES, _MOST_NODES = 2**20, 2**15
-# The latents and outputs of all nodes are held in memory: 1 GB at most.
-_MOST_NUMBERS = 2**27
+# The nodes are held in memory, with their latents and outputs: so many, and 1 GB at most.
+_MOST_NODES, _MOST_NUMBERS = 2**20, 2**27
 # Beyond this many nodes, scoring a settled design again only to pair it takes too long.
 _MOST_PAIRED_NODES = 2**15
 # A forecast of the runs that would do is raised by half, so that they mostly will.
@@ -38,10 +39,14 @@ _TOO_COARSE = (
 
 
 class Outcome(NamedTuple):
-    bounds: Bounds
-    # What to tell the user if the bounds do not meet the tolerance, and what to tell anyway.
+    # `Bounds` for a gain, and `Spreads` for variances.
+    bounds: Any
+    # What to tell the user if they do not meet the tolerance.
     advice: str
-    notes: tuple[str, ...] = ()
+    # What gave the bounds: the ways and their runs, or else all points of the prior.
+    known: Knowledge | None = None
+    experiment: Experiment | None = None
+    points: Sample | None = None
 
 
 def model_for(
@@ -54,110 +59,99 @@ def model_for(
     return Model(problem.forward, prior, design, devices), latents
 
 
-def estimate_by_sampling(
+def resolution_of(model: Model) -> Host | None:
+    if model.forecast is None:
+        return None
+    given = np.ravel(np.asarray(model.forecast.resolution, float))
+    return np.broadcast_to(given, len(model.forecast_names))
+
+
+def gain_about(model: Model, latents: list[int] | None) -> Gain:
+    """The question for what `model_for` gave."""
+    return Gain(latents, resolution_of(model))
+
+
+def answer(
     model: Model,
     cases: Sequence[Case],
-    target: list[int] | None,
+    question: AbstractQuestion,
     tolerance: Tolerance,
     budget: int,
     rng: np.random.Generator,
     *,
-    paired: bool,
+    paired: bool = False,
+    for_a_datum: float = math.inf,
 ) -> list[Outcome]:
     """Scores all cases on common nodes, one step each in turn.
 
     If `paired`, mixtures end on the same nodes and noise, which sharpens their differences.
     """
-    known, nodes = known_by_sampling(model, cases, target, tolerance, budget, rng)
-    outcomes = [_outcome(known, k, nodes, tolerance, budget) for k in range(len(cases))]
-    return _paired(outcomes, known, nodes, tolerance, budget) if paired else outcomes
-
-
-def known_by_sampling(
-    model: Model,
-    cases: Sequence[Case],
-    target: list[int] | None,
-    tolerance: Tolerance,
-    budget: int,
-    rng: np.random.Generator,
-    for_a_datum: float = math.inf,
-) -> tuple[list[Known], CommonNodes]:
-    """The ways of each case, once the schedule has ended."""
+    if question.latents is None and uses_every_point(model, cases, budget - model.evaluations):
+        seed = int(rng.integers(2**63))
+        return [
+            _on_points(FixedSample(sample, seed, model.devices, naming), question, tolerance)
+            for sample, naming in samples_on_points(model, cases)
+        ]
     check_budget(model, 2 * REPLICATES, cases, budget)
-    experiments, first_nodes = first_runs(model, cases, target, budget, rng)
-    nodes, most = experiments[0].nodes, most_nodes(experiments)
-
-    def knowledge(experiment: Experiment, tolerance: Tolerance) -> Knowledge:
-        return Knowledge(
+    experiments, first_nodes = first_runs(model, cases, question, budget, rng)
+    numbers = model.prior.dim + sum(one.columns for one in experiments)
+    most = min(_MOST_NODES, max(power_of_two_below(_MOST_NUMBERS / numbers), FIRST_NODES))
+    known = [
+        Knowledge(
             (
-                LinearWay(experiment, first_nodes, tolerance),
-                MixtureWay(
-                    experiment,
-                    first_nodes,
-                    most,
-                    model.work,
-                    target is not None,
-                    experiment.jacobian_runs > 0,
-                ),
-                ImportanceWay.start(experiment),
+                LinearWay(question, one, tolerance),
+                MixtureWay(question, one, first_nodes, most, model.work),
+                ImportanceWay.start(question.on_draws(one)),
             )
         )
-
-    known: list[Known] = []
-    for one in experiments:
-        if one.forecasts is None or one.split is None:
-            known.append(knowledge(one, tolerance))
-        else:
-            terms = (
-                knowledge(own, Difference.for_a_term(tolerance)) for own in (one.forecasts, one)
-            )
-            known.append(Difference(next(terms), next(terms), one.split.entropy))
-    waiting = list(range(len(cases)))
+        for one in experiments
+    ]
+    nodes, waiting = experiments[0].nodes, list(range(len(cases)))
     while waiting:
         going_on = []
         for place, k in enumerate(waiting):
-            share = share_of(nodes, k, budget - model.evaluations, len(waiting) - place)
+            share = _share_of(nodes, k, budget - model.evaluations, len(waiting) - place)
             if choice := known[k].next_step(tolerance, share._replace(for_a_datum=for_a_datum)):
                 known[k] = known[k].after(choice)
                 if not known[k].is_settled(tolerance):
                     going_on.append(k)
         waiting = going_on
-    return known, nodes
+    unsettled = sum(not one.is_settled(tolerance) for one in known)
+    outcomes = [
+        Outcome(own.bounds, _advice(own, one, tolerance, budget, unsettled), own, one)
+        for own, one in zip(known, experiments, strict=True)
+    ]
+    return _paired(outcomes, nodes, tolerance, budget) if paired else outcomes
 
 
-def most_nodes(experiments: list[Experiment]) -> int:
-    model = experiments[0].model
-    numbers = model.prior.dim + sum(one.size for one in experiments)
-    return min(
-        _MOST_CHEAP_NODES if model.work <= CHEAP_WORK else _MOST_NODES,
-        max(power_of_two_below(_MOST_NUMBERS / numbers), FIRST_NODES),
-    )
+def _on_points(source: FixedSample, question: AbstractQuestion, tolerance: Tolerance) -> Outcome:
+    bounds = refined(MixtureWay.on_all(question, source), tolerance)
+    return Outcome(bounds, "Loosen rtol.", points=source.whole)
 
 
-def share_of(nodes: CommonNodes, design: int, runs_left: int, sharers: int) -> Budget:
+def _share_of(nodes: CommonNodes, design: int, runs_left: int, sharers: int) -> Budget:
     """An equal share of what is left. The nodes of a `FieldModel` serve all, so are not shared."""
     runs, nodes_run = runs_left // sharers, nodes.count(design)
     for_nodes = runs_left if isinstance(nodes.model.forward, FieldModel) else runs
     return Budget(runs, nodes_run + for_nodes // nodes.model.cost(1), nodes_run)
 
 
-def _outcome(
-    known: list[Known], k: int, nodes: CommonNodes, tolerance: Tolerance, budget: int
-) -> Outcome:
-    bounds = known[k].bounds
-    assert bounds is not None
+def _advice(
+    known: Knowledge, one: Experiment, tolerance: Tolerance, budget: int, unsettled: int
+) -> str:
+    bounds, model = known.bounds, one.model
     if bounds.meets(tolerance):
-        return Outcome(bounds, "")
-    if bounds.rounding > tolerance.at(bounds.eig):
-        return Outcome(bounds, _TOO_COARSE)
-    obstacles = known[k].obstacles
-    more = runs_that_would_do(known[k], tolerance, nodes.count(k))
+        return ""
+    if bounds.rounding > bounds.goal(tolerance):
+        return _TOO_COARSE
+    loosen = "loosen rtol or atol" if isinstance(bounds, Bounds) else "loosen rtol"
+    spent = max(model.evaluations // unsettled, 1)
+    more = known.runs_that_would_do(tolerance, spent, one.nodes.count(one.index), model.cost(1))
     if more is None:
-        return Outcome(bounds, " ".join([*obstacles, "Loosen rtol or atol."]))
-    unsettled = sum(not one.is_settled(tolerance) for one in known)
+        return " ".join(filter(None, [known.way.obstacle, f"{loosen.capitalize()}."]))
     # The budget did not do, so a forecast that says little more is too hopeful.
-    runs = max(nodes.model.evaluations + _SPARE * more * unsettled, _SPARE * budget)
-    return Outcome(bounds, f"{would_do(runs)} Raise max_evaluations, or loosen rtol or atol.")
+    runs = max(model.evaluations + _SPARE * more * unsettled, _SPARE * budget)
+    return f"{would_do(runs)} Raise max_evaluations, or {loosen}."
 
 
 def would_do(runs: float) -> str:
@@ -166,28 +160,22 @@ def would_do(runs: float) -> str:
 
 
 def _paired(
-    outcomes: list[Outcome],
-    known: list[Known],
-    nodes: CommonNodes,
-    tolerance: Tolerance,
-    budget: int,
+    outcomes: list[Outcome], nodes: CommonNodes, tolerance: Tolerance, budget: int
 ) -> list[Outcome]:
     """Takes the mixtures that settled early to the sizes of the largest."""
+    ways = {k: one.known.way for k, one in enumerate(outcomes) if one.known}
     mixtures = {
         k: way
-        for k, one in enumerate(known)
-        if isinstance(one, Knowledge)
-        for way in one.ways
-        if isinstance(way, MixtureWay) and way.bounds is one.bounds
-        if way.nodes <= _MOST_PAIRED_NODES and not way.is_upper_only
+        for k, way in ways.items()
+        if isinstance(way, MixtureWay) and way.shape.nodes <= _MOST_PAIRED_NODES
     }
     outcomes = list(outcomes)
-    count, data = max(((way.nodes, way.data) for way in mixtures.values()), default=(0, 0))
     for k, way in mixtures.items():
-        runs = (count - nodes.count(k)) * nodes.model.cost(1)
-        if (way.nodes, way.data) == (count, data) or runs > budget - nodes.model.evaluations:
+        shape, data = max((own.shape, own.data) for own in mixtures.values())
+        runs = (shape.nodes - nodes.count(k)) * nodes.model.cost(1)
+        if (way.shape, way.data) == (shape, data) or runs > budget - nodes.model.evaluations:
             continue
-        bounds = way.refine(MixtureStep(count, data, tolerance.at(outcomes[k].bounds.eig))).bounds
+        bounds = way.refine(Step(shape, data, outcomes[k].bounds.goal(tolerance))).bounds
         if bounds is not None and bounds.meets(tolerance):
-            outcomes[k] = Outcome(bounds, "")
+            outcomes[k] = outcomes[k]._replace(bounds=bounds, advice="")
     return outcomes

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Host, power_of_two_below
-from .._bounds.experiment import FIRST_NODES, CommonNodes, Experiment
-from .._bounds.pilot import LinearFit, fit_linear, leading_rotation, pilot_size
+from .._bounds.experiment import Experiment
+from .._bounds.nodes import FIRST_NODES, CommonNodes, SharingNodes
+from .._bounds.pilot import LinearFit, Pilot, fit_linear, leading_rotation, pilot_size
 from .._bounds.probes import PROBES, Probes
-from .._bounds.split import Split
+from .._bounds.questions import AbstractQuestion
 from .._entropy.mixture import in_its_coordinates, stand_in
 from .._nodes.stream import REPLICATES, Stream
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._runtime.forecasts import check_varies
 from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
@@ -36,39 +37,48 @@ def check_budget(model: Model, nodes: int, cases: Sequence[Case], budget: int) -
         raise ValueError(f"max_evaluations is {budget}; an interval here needs {needed}.")
 
 
-def split_of(model: Model, case: Case, outputs: Host, reads_forecasts: bool = False) -> Split:
-    assert model.forecast is not None
-    count = len(model.forecast_names)
-    if outputs.shape[1] == count:
+def in_two(model: Model, columns: Host) -> list[Host]:
+    """The measurements, and the forecasts."""
+    if not (size := columns.shape[1] - len(model.forecast_names)):
         raise ValueError("The model returned no outputs. Give a design with a measurement in it.")
-    resolution = _STEERING * np.where((std := outputs[:, -count:].std(axis=0)) > 0, std, 1)
-    if reads_forecasts:
-        resolution = np.broadcast_to(np.ravel(np.asarray(model.forecast.resolution, float)), count)
-    return Split.of(prepared(case.likelihood, outputs[:, :-count]), outputs, resolution)
+    return np.split(columns, [size], axis=1)
 
 
-class _Readers(NamedTuple):
-    """The likelihoods of one case: one, or with forecasts those of `Split`, in its order."""
+def _fit(w: Host, outputs: Host, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
+    mixture = stand_in(outputs, likelihood, np.full(len(w), 1 / len(w)))
+    return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)
 
-    likelihoods: list[AbstractLikelihood]
-    split: Split | None
 
-    @staticmethod
-    def of(model: Model, case: Case, outputs: Host, reads_forecasts: bool) -> "_Readers":
-        if model.forecast is None:
-            return _Readers([prepared(case.likelihood, outputs)], None)
-        split = split_of(model, case, outputs, reads_forecasts)
-        return _Readers([split.both, split.measurements_alone, split.forecasts_alone], split)
+def _pilot(
+    model: Model, case: Case, w: Host, columns: Host, resolution: Host | None
+) -> tuple[AbstractLikelihood, Pilot]:
+    outputs, forecasts = in_two(model, columns)
+    with model.naming(w):
+        likelihood = prepared(case.likelihood, outputs)
+    if resolution is None:
+        resolution = _STEERING * np.where((std := forecasts.std(axis=0)) > 0, std, 1)
+    measured, reader = _fit(w, outputs, likelihood, model), GaussianNoise(std=1.0)
+    if not forecasts.size:
+        return likelihood, Pilot(measured, None)
+    return likelihood, Pilot(measured, _fit(w, forecasts, reader._scaled(resolution), model))
+
+
+def _likelihood(nodes: CommonNodes, k: int, case: Case, count: int) -> AbstractLikelihood:
+    """As it is at the first nodes that matter."""
+    columns, logs = nodes.outputs(k, count), nodes.log_weights[:count]
+    is_usual = np.isfinite(columns).all(axis=1) & (logs >= np.median(logs))
+    if not is_usual.any():
+        nodes.model.outputs(nodes.w[logs.argmax(), None], [case.design])
+    with nodes.model.naming(nodes.w[:count][is_usual]):
+        return prepared(case.likelihood, in_two(nodes.model, columns[is_usual])[0])
 
 
 def first_runs(
     model: Model,
     cases: Sequence[Case],
-    target: list[int] | None,
+    question: AbstractQuestion,
     budget: int,
     rng: np.random.Generator,
-    *,
-    reads_forecasts: bool = True,
 ) -> tuple[list[Experiment], int]:
     """An experiment for each case, and the count of first nodes."""
     prior, designs = model.prior, [case.design for case in cases]
@@ -76,73 +86,55 @@ def first_runs(
     def affordable() -> int:
         return (budget - model.evaluations) // model.cost(len(cases))
 
-    seed, count = int(rng.integers(2**63)), pilot_size(prior.dim)
-    readers: list[_Readers] = []
-    fits: list[list[Any]] = [[None] * 3] * len(cases)
-    rotation = None
+    seed, count, pilots = int(rng.integers(2**63)), pilot_size(prior.dim), []
     is_fittable = prior._smooth and not model.is_weighted and prior.dim <= _MOST_FITTED_DIM
     # The pilot and the probes only help the nodes, so most of a small budget is kept for those.
     if is_fittable and count <= affordable() // 4:
         w = Stream(prior.dim, rng, 1).take(count)
-        for k, pilot in enumerate(model.outputs(w, designs)):
-            with model.naming(w):
-                readers.append(_Readers.of(model, cases[k], pilot, reads_forecasts))
-            fits[k] = [_fit(w, pilot, one, model) for one in readers[k].likelihoods]
+        pairs = zip(cases, model.outputs(w, designs), strict=True)
+        pilots = [_pilot(model, case, w, columns, question.resolution) for case, columns in pairs]
+
+    def rotation(latents: Host) -> Host | None:
         # An unknown noise level sways the gain most, and must keep a Sobol coordinate of its own.
-        if not any(own.likelihoods[0]._has_scale for own in readers):
-            rotation = leading_rotation([fit for own in fits for fit in own[::2]])
+        if not pilots or any(likelihood._has_scale for likelihood, _ in pilots):
+            return None
+        return leading_rotation([fit for _, pilot in pilots for fit in pilot.fits], latents)
+
     count = PROBES if affordable() >= 8 * PROBES else PROBES // 2
     probes: Probes | None = None
     probed: list[Any] = [None] * len(cases)
     if not model.is_weighted and count <= affordable() // 3:
         probes = Probes.draw(count, prior.dim, rng)
         probed = model.outputs(probes.w, designs, chosen=True)
-    nodes = CommonNodes(model, designs, rng, rotation)
-    # About a target the nodes give no lower bound, so importance sampling gets the larger part.
-    room = affordable() if target is None else affordable() // 4
-    first_nodes = min(FIRST_NODES, max(power_of_two_below(room), 2 * REPLICATES))
+    turn = rotation(np.arange(prior.dim))
+    if question.latents is None:
+        nodes = CommonNodes(model, designs, rng, turn)
+    else:
+        rest = np.setdiff1d(np.arange(prior.dim), question.latents)
+        nodes = SharingNodes(model, designs, rng, rotation(rest), question.latents)
+    first_nodes = min(FIRST_NODES, max(power_of_two_below(affordable()), 2 * REPLICATES))
     experiments = []
     for k, case in enumerate(cases):
-        outputs = nodes.outputs(k, first_nodes)
-        is_probed = np.shape(probed[k])[1:] == outputs.shape[1:]
-        if model.forecast is not None:
-            seen = np.vstack([outputs, probed[k]]) if is_probed else outputs
-            check_varies(model.forecast, seen[:, -len(model.forecast_names) :], model.eps)
-        with model.naming(nodes.w):
-            likelihoods, split = (
-                readers[k] if readers else _Readers.of(model, case, outputs, reads_forecasts)
-            )
-        first, *parts = (
-            Experiment(nodes, k, likelihood, target, seed, fit, probes, probed[k])
-            for likelihood, fit in zip(likelihoods, fits[k], strict=False)
+        columns = nodes.outputs(k, first_nodes)
+        likelihood, pilot = (
+            pilots[k] if pilots else (_likelihood(nodes, k, case, first_nodes), None)
         )
-        if split is not None:
-            first = dataclasses.replace(
-                first, split=split, measurements=parts[0], forecasts=parts[1]
-            )
-            first = first if reads_forecasts else dataclasses.replace(parts[0], split=split)
-        experiments.append(first)
+        if model.forecast is not None:
+            is_probed = np.shape(probed[k])[1:] == columns.shape[1:]
+            seen = np.vstack([columns, probed[k]]) if is_probed else columns
+            check_varies(model.forecast, in_two(model, seen)[1], model.eps)
+        parts = question.resolution, seed, pilot, turn, probes, probed[k]
+        experiments.append(Experiment(nodes, k, likelihood, *parts))
     return experiments, first_nodes
 
 
-def for_a_like_model(experiment: Experiment, model: Model, case: Case) -> Experiment:
+def for_a_like_model(
+    experiment: Experiment, model: Model, case: Case, resolution: Host | None
+) -> Experiment:
     """With the same nodes, pilot fit and seed, so that a way's errors are much the same."""
-    nodes, measurements = experiment.nodes.of(model), experiment.measurements
-    outputs = nodes.outputs(experiment.index, experiment.nodes.count(experiment.index))
-    likelihoods, split = _Readers.of(model, case, outputs[:FIRST_NODES], measurements is not None)
-
-    def reading(one: Experiment, k: int, **parts: Any) -> Experiment:
-        return dataclasses.replace(one, nodes=nodes, likelihood=likelihoods[k], **parts)
-
-    if measurements is None or experiment.forecasts is None:
-        return reading(experiment, int(split is not None), split=split)
-    parts = {
-        "measurements": reading(measurements, 1),
-        "forecasts": reading(experiment.forecasts, 2),
-    }
-    return reading(experiment, 0, split=split, **parts)
-
-
-def _fit(w: Any, outputs: Any, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
-    mixture = stand_in(outputs, likelihood, np.full(len(w), 1 / len(w)))
-    return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)
+    nodes = experiment.nodes.of(model)
+    count = min(experiment.nodes.count(experiment.index), FIRST_NODES)
+    likelihood = _likelihood(nodes, experiment.index, case, count)
+    return dataclasses.replace(
+        experiment, nodes=nodes, likelihood=likelihood, resolution=resolution
+    )

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._base.arrays import Host
-from .._bounds.experiment import Sample
 from .._bounds.interval import by_replicate
+from .._bounds.sample import Sample
 from .._entropy.mixture import Mixture, build_mixture
 from .._problem.likelihoods import GaussianNoise
 
@@ -20,9 +20,9 @@ def _as_predictors(sample: Sample, rng: np.random.Generator) -> Mixture:
 
     Other data are simulated, clipped where they are outliers, and blurred a little.
     """
-    if sample.components is None:
+    if sample.is_gaussian:
         return sample.mixture
-    y = sample.components.likelihood._sample(rng, sample.components.outputs)
+    y = sample.likelihood._sample(rng, sample.outputs)
     y = np.clip(y, *np.quantile(y, [_CLIPPED, 1 - _CLIPPED], axis=0))
     blur = GaussianNoise(std=np.where((spread := y.std(axis=0)) > 0, _BLUR * spread, 1))
     return build_mixture(y, blur, sample.mixture.weights)

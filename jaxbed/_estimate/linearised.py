@@ -20,6 +20,8 @@ from jaxtyping import Float
 
 from .._base.arrays import half_log_det, matmul, namespace
 from .._entropy.about import of_share_left
+from .._problem.priors import Prior
+from .._problem.priors.posterior import at_nodes, proposal_of
 from .pushforward import Pushforward
 
 # LAPACK takes microseconds for each matrix, however small. Up to this size loops are quicker.
@@ -78,11 +80,13 @@ def secant_step(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.25
 
 
-def with_steps(w: Float[Any, "nodes dim"], step: float) -> Float[Any, "points dim"]:
-    """Each node, followed by a step along each latent."""
-    dim = w.shape[1]
-    steps = (step * np.eye(dim + 1, dim, -1)).astype(w.dtype)
-    return (w[:, None] + steps[None]).reshape(-1, dim)
+def with_steps(prior: Prior, u: Float[Any, "nodes dim"], step: float) -> Float[Any, "points dim"]:
+    """The latents of each node, and then of a step along each direction of the prior there."""
+    dim, proposal = u.shape[1], proposal_of(prior)
+    steps = (step * np.eye(dim + 1, dim, -1)).astype(u.dtype)[None]
+    if proposal is not None:
+        steps = matmul(steps, proposal.local_roots(u).mT)
+    return (at_nodes(prior, u)[:, None] + steps).reshape(-1, dim)
 
 
 class Secants(eqx.Module):
@@ -107,7 +111,7 @@ class Secants(eqx.Module):
         self, design: Any, devices: Mesh | None = None
     ) -> Float[Array, "nodes outputs dim"]:
         outputs, slopes = self.slopes_of(self.solved.outputs(design, devices))
-        return self.solved.noise.at(design)._whiten(outputs, slopes)
+        return self.solved.likelihood(design)._whiten(outputs, slopes)
 
     def gain(self, design: Any, devices: Mesh | None = None) -> Float[Array, ""]:
         slopes = self.whitened(design, devices)

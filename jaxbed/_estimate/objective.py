@@ -15,6 +15,7 @@ from .._entropy.rules import Paired, Rule, Sampled
 from .._nodes.cube import Nodes
 from .._nodes.sobol import Sobol
 from .._problem.likelihoods import only_gaussian
+from .._problem.priors.posterior import at_nodes, unweighted
 from .._problem.problem import Problem
 from .linearised import Secants, secant_step, with_steps
 from .pushforward import Pushforward, information, node_weights, push_forward, weighted_nodes
@@ -127,11 +128,11 @@ def _linearised_objective(
 
     def secants(problem: Problem, key: Array) -> Secants:
         prior = problem.prior
-        w = ndtri(nodes.points(key, prior.dim))
-        parameters = jax.vmap(lambda w: prior.from_latent(w))
-        x = parameters(w)
+        u = ndtri(nodes.points(key, prior.dim))
+        parameters = jax.vmap(lambda w: unweighted(prior).from_latent(w))
+        x = parameters(w := at_nodes(prior, u))
         step = secant_step(x.dtype)
-        points = parameters(with_steps(w, step))
+        points = parameters(with_steps(prior, u, step))
         solved = push_forward(problem, points, node_weights(prior, w, x), devices)
         if (held := sum(leaf.size for leaf in jax.tree.leaves(solved.states))) > _MOST_HELD:
             raise ValueError(

@@ -19,10 +19,12 @@ from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Prior
 from .._problem.priors.posterior import (
     Observation,
-    Posterior,
+    at_nodes,
     finite_support,
     log_weights,
     observations,
+    proposal_of,
+    unweighted,
 )
 from .._problem.problem import FieldModel, Problem, observe, run, solve
 
@@ -61,6 +63,14 @@ class Pushforward(eqx.Module):
         size = _solves_at_once() if hasattr(self.forward, "domain") else 4096
         return map_blocks(_observe, self.states, size, devices, self.forward, design)
 
+    def likelihood(self, design: Any) -> Any:
+        """Outputs are flattened, so it is told here how long their rows were."""
+        last = self.forward.observe if isinstance(self.forward, FieldModel) else self.forward
+        state = jax.tree.map(lambda leaf: leaf[0], self.states)
+        shape = jax.eval_shape(lambda state: jnp.asarray(last(state, design)), state).shape
+        noise = self.noise.at(design)
+        return noise._in_rows_of(shape[-1]) if len(shape) > 1 and shape[-1] > 1 else noise
+
     def mixture(self, design: Any, devices: Mesh | None = None) -> Mixture:
         return build_mixture(self.outputs(design, devices), self.noise.at(design), self.weights)
 
@@ -68,7 +78,7 @@ class Pushforward(eqx.Module):
         """Of the nodes' mixture. Unless the noise is Gaussian, the rule only counts data."""
         if isinstance(self.noise, GaussianNoise):
             return information(self.mixture(design, devices), key, rule, devices)
-        outputs, likelihood = self.outputs(design, devices), self.noise.at(design)
+        outputs, likelihood = self.outputs(design, devices), self.likelihood(design)
         return general_information(outputs, likelihood, self.weights, rule.n, key, devices)
 
 
@@ -76,14 +86,18 @@ def weighted_nodes(prior: Prior, key: Array, nodes: Nodes) -> tuple[Array, Array
     """Parameters and weights. A finite prior of no more points than `nodes` is used whole."""
     if (support := finite_support(prior)) and len(support[0]) <= nodes.n:
         return support
-    u = nodes.points(key, prior.dim)
-    x = jax.vmap(lambda u: prior.from_cube(u))(u)
-    return x, node_weights(prior, ndtri(u), x)
+    u, base = nodes.points(key, prior.dim), unweighted(prior)
+    w = at_nodes(prior, ndtri(u))
+    if proposal_of(prior):
+        x = jax.vmap(lambda w: base.from_latent(w))(w)
+    else:
+        x = jax.vmap(lambda u: base.from_cube(u))(u)
+    return x, node_weights(prior, w, x)
 
 
 def node_weights(prior: Prior, w: Array, x: Array) -> Array:
     """Equal, unless the prior has seen data."""
-    if not (isinstance(prior, Posterior) and (seen := observations(prior))):
+    if (proposal := proposal_of(prior)) is None:
         return jnp.full(len(x), 1 / len(x), x.dtype)
 
     def log_likelihood(one: Observation) -> Array:
@@ -91,7 +105,7 @@ def node_weights(prior: Prior, w: Array, x: Array) -> Array:
         outputs = map_blocks(model, x, _solves_at_once())
         return one.noise._log_prob(jnp.asarray(one.y, outputs.dtype)[None], outputs)
 
-    return jax.nn.softmax(log_weights(prior, w, sum(map(log_likelihood, seen))))
+    return jax.nn.softmax(log_weights(proposal, w, sum(map(log_likelihood, observations(prior)))))
 
 
 def push_forward(problem: Problem, x: Array, weights: Array, devices: Mesh | None) -> Pushforward:

@@ -6,27 +6,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.arrays import Host
-from .._bounds.posterior_sums import Nodes
-from .._bounds.spread.interval import Spreads
-from .._bounds.spread.mixture import spreads_on_nodes
+from .._bounds.allowances import tail_allowance
+from .._bounds.interval import Spreads, by_replicate
+from .._bounds.mixture.variances import prior_stds, spreads_of_runs
 from .._results.types import Uncertainty
-from .._runtime.likelihoods import checked
 from .defaults import UNCERTAINTY_RTOL
 from .ensemble import MOST_SCORED, Ensemble, deviations, naming_members
-from .spreads import prior_stds
 from .uncertainty import summary
 
 # The nonlinear estimate is the answer if there are this many members, and its two bounds lie within
 # this share of it to either side.
 FEWEST_MEMBERS, _WIDEST_GAP = 100, 0.1
-_DATA = 8192
-
-
-def measured(ensemble: Ensemble, columns: list[int]) -> Nodes:
-    outputs = ensemble.values[:, columns]
-    with naming_members(outputs):
-        likelihood = checked(ensemble.noise._of_outputs(columns), outputs, len(columns))
-    return Nodes(likelihood, outputs, ensemble.weights, ensemble.groups)
 
 
 def _regression(means: Host, noise: Host, forecasts: Host, weights: Host) -> tuple[Host, Host]:
@@ -44,7 +34,8 @@ def _held_out(ensemble: Ensemble, means: Host, noise: Host, forecasts: Host) -> 
         misses = forecasts - means @ slopes
         misses = misses[own] - np.average(misses[~own], axis=0, weights=weights[~own])
         errors[own] = misses**2 + np.sum(slopes * (noise @ slopes), axis=0)
-    return Spreads.of_terms("gaussian", 0 * errors, errors, weights, ensemble.groups)
+    high = by_replicate(errors, weights, ensemble.groups)
+    return Spreads("gaussian", 0 * high, high, above=tail_allowance(weights[:, None] * errors))
 
 
 def is_resolved(ensemble: Ensemble, spreads: Spreads) -> bool:
@@ -54,10 +45,9 @@ def is_resolved(ensemble: Ensemble, spreads: Spreads) -> bool:
 def nonlinear_spreads(
     ensemble: Ensemble, columns: list[int], forecasts: list[int], seed: int, devices: Mesh | None
 ) -> Spreads:
-    nodes, count = measured(ensemble, columns), max(_DATA, len(ensemble.weights))
-    with naming_members(nodes.outputs):
-        values, rng = ensemble.values[:, forecasts], np.random.default_rng(seed)
-        return spreads_on_nodes(nodes, values, count, rng, devices)
+    sample = ensemble.sample(columns)._replace(forecasts=ensemble.values[:, forecasts])
+    with naming_members(sample.outputs):
+        return spreads_of_runs(sample, np.random.default_rng(seed), devices)
 
 
 def table_uncertainty(

@@ -14,6 +14,9 @@ from scipy.special import softmax
 
 from .._base.arrays import Host, effective_size
 from .._nodes.stream import REPLICATES, Stream, groups_of
+from .._problem.priors.clusters import fitted, informed_axes
+from .._problem.priors.posterior import log_weights
+from .._problem.priors.proposal import Proposal, flattening
 from .._runtime.progress import progress
 
 MAX_STAGES, _MAX_MOVES = 200, 40
@@ -32,29 +35,35 @@ class Particles(NamedTuple):
     def weights(self) -> Host:
         return softmax(self.log_weights)
 
+    @property
+    def size(self) -> float:
+        """The independent draws that would tell the mean as well, by the replicates' scatter.
+
+        Resampling evens the weights, and leaves the share of each mode as noisy as it was.
+        """
+        weights, groups = self.weights, groups_of(len(self.w))
+        centre, stds, axes, _ = informed_axes(self.w, weights)
+        places = (self.w - centre) @ axes / stds
+        sums = np.eye(REPLICATES)[groups].T @ (weights[:, None] * places)
+        return min(
+            effective_size(weights), 1 / (REPLICATES * sums.var(axis=0, ddof=1).max() + 1e-9)
+        )
+
     def heated(self, step: float) -> "Particles":
         return self._replace(log_weights=self.log_weights + step * self.logs[1])
 
 
-class Gaussian(NamedTuple):
-    """A proposal: wider than the sample in the `informed` directions, and elsewhere the prior."""
+class _Gaussian(NamedTuple):
+    """For the moves: wider than the sample where the data have informed it, and else the prior."""
 
     centre: Float[np.ndarray, " dim"]
     root: Float[np.ndarray, "dim dim"]
-    informed: Float[np.ndarray, "dim directions"]
 
     @staticmethod
-    def around(w: Host, weights: Host) -> "Gaussian":
-        centre = weights @ w
-        variances, axes = np.linalg.eigh((w - centre).T @ (weights[:, None] * (w - centre)))
-        # Sampling alone scatters the eigenvalues about 1 by the width of Marchenko-Pastur's law.
-        scatter = min(2 * math.sqrt(w.shape[1] / effective_size(weights)), 0.7)
-        informed = (np.abs(np.sqrt(np.abs(variances)) - 1) > scatter) | (
-            np.abs(centre @ axes) > 0.3
-        )
-        widening = 1 + 0.6 / math.sqrt(max(informed.sum(), 1))
-        spreads = np.where(informed, widening * np.sqrt(np.maximum(variances, 1e-24)), 1)
-        return Gaussian(centre, axes * spreads, axes[:, informed])
+    def around(w: Host, weights: Host) -> "_Gaussian":
+        centre, stds, axes, is_informed = informed_axes(w, weights)
+        widening = 1 + 0.6 / math.sqrt(max(is_informed.sum(), 1))
+        return _Gaussian(centre, axes * np.where(is_informed, widening * stds, 1))
 
     def standard(self, w: Host) -> Host:
         return (w - self.centre) @ np.linalg.inv(self.root).T
@@ -88,7 +97,7 @@ def _resampled(particles: Particles, rng: np.random.Generator) -> Particles:
 def _moved(particles: Particles, heat: float, fit: Fit, rng: np.random.Generator) -> Particles:
     """Crank-Nicolson steps about a Gaussian fit, until the copies have gone their own ways."""
     w, logs = particles.w.copy(), particles.logs.copy()
-    gaussian = Gaussian.around(w, particles.weights)
+    gaussian = _Gaussian.around(w, particles.weights)
     standard, size, travelled = gaussian.standard(w), 0.8, 0.0
     for _ in range(_MAX_MOVES):
         # Steps of many sizes serve narrow modes and the jumps between them alike.
@@ -124,21 +133,35 @@ def tempered(
     return None
 
 
-def renewed(
-    particles: Particles, fit: Fit, rng: np.random.Generator
-) -> tuple[Particles, Gaussian] | None:
-    """Where one Gaussian is a good proposal, its weighted Sobol points are the better sample."""
-    gaussian, count = Gaussian.around(particles.w, particles.weights), len(particles.w)
-    fresh = Stream(particles.w.shape[1], rng).take(count)
-    logs = fit(w := gaussian.centre + fresh @ gaussian.root.T)
-    proposed = Particles(w, logs.sum(axis=0) + 0.5 * np.sum(fresh**2 - w**2, axis=1), logs)
-    # It must also cover the particles: a narrow far mode can hide from the proposal's own draws.
-    ratios = particles.logs.sum(axis=0) + 0.5 * np.sum(
-        gaussian.standard(particles.w) ** 2 - particles.w**2, axis=1
-    )
-    is_covered = particles.weights @ (ratios > proposed.log_weights.max() + 1) < 0.003
-    return (
-        (proposed, gaussian)
-        if is_covered and effective_size(proposed.weights) > count / 10
-        else None
-    )
+def proposal_around(w: Host, weights: Host, log_likelihood: Host | None = None) -> Proposal:
+    """For a sample of a posterior. A Gaussian to the power β is wider by 1 / √β."""
+    logs = None if log_likelihood is None else log_likelihood - 0.5 * np.sum(w**2, axis=1)
+    return fitted(w, weights, logs, flattening(w.shape[1]) ** -0.5)
+
+
+def _drawn(proposal: Proposal, count: int, fit: Fit, rng: np.random.Generator) -> Particles:
+    w = proposal.within_reach(proposal.draw(Stream(proposal.centres.shape[1], rng).take(count)))
+    logs = fit(w)
+    return Particles(w, log_weights(proposal, w, logs.sum(axis=0)), logs)
+
+
+def renewed(particles: Particles, fit: Fit, rng: np.random.Generator) -> tuple[Particles, Proposal]:
+    """A proposal for the posterior, and its weighted Sobol points.
+
+    The particles lose a mode of less than their own share, though a small gain may hang on it. So
+    the proposal is fitted again under the flattened posterior, to its own draws and to scouts from
+    the flattened prior.
+    """
+    (count, dim), beta = particles.w.shape, flattening(particles.w.shape[1])
+    proposal = proposal_around(particles.w, particles.weights, particles.logs.sum(axis=0))
+    wide = Proposal(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None] / math.sqrt(beta))
+    first, scouts = (_drawn(own, count, fit, rng) for own in (proposal, wide))
+    w, logs = np.vstack([first.w, scouts.w]), np.hstack([first.logs, scouts.logs]).sum(axis=0)
+    flattened = beta * ((log_prior := -0.5 * np.sum(w**2, axis=1)) + logs)
+    log_both = log_prior + np.logaddexp(*(-own.log_prior_over_own(w) for own in (proposal, wide)))
+    is_inside = np.append(first.log_weights, scouts.log_weights) > -np.inf
+    weights = softmax(np.where(is_inside, flattened - log_both, -np.inf))
+    # In many dimensions these weights are too uneven to fit more than the particles did.
+    if effective_size(weights) < effective_size(particles.weights) / 4:
+        return first, proposal
+    return _drawn(proposal := fitted(w, weights, flattened), count, fit, rng), proposal

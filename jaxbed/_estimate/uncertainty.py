@@ -8,8 +8,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.arrays import Host, as_count, generator
-from .._bounds.interval import as_tolerance
-from .._bounds.spread.interval import Spreads
+from .._bounds import questions
+from .._bounds.interval import Spreads, as_tolerance
 from .._problem.forecast import Forecast, of_parameters
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
@@ -22,13 +22,17 @@ from .driver import checked_design, index_cautions
 from .emulated.choice import by_emulator, campaign_for, has_no_other_way, is_worth_emulating
 from .emulated.question import Question
 from .emulated.rounds import Variance
-from .finite import uses_every_point
+from .estimator import answer
 from .first_runs import Case
 from .objective import check_problem
-from .spreads import spreads_by_sampling, spreads_on_points
+from .prior_stds import stds_before
 
 # A prior std may be off by this share even where its replicates agree.
 _PRIOR_ERROR = 2e-3
+_HEAVY = (
+    "Its tail is too heavy for so many runs: much of its variance lies in values rarer than any "
+    "that they met. Ask about its logarithm, or about another function of it with lighter tails."
+)
 
 
 def uncertainty(
@@ -88,7 +92,8 @@ def uncertainties(
     check_problem(problem)
     designs, noises = list(map(checked_design, designs)), noises or [problem.noise] * len(designs)
     cases = [Case(design, noise.at(design)) for design, noise in zip(designs, noises, strict=True)]
-    goal, rng = as_tolerance(rtol, 0.0).rtol, generator(key)
+    tolerance, rng = as_tolerance(rtol, 0.0), generator(key)
+    goal = tolerance.rtol
     budget = as_count(max_evaluations, "max_evaluations")
     forecast = target if isinstance(target, Forecast) else of_parameters(problem.prior, target)
     model, cautions = None, [tuple[str, ...]()] * len(cases)
@@ -105,10 +110,9 @@ def uncertainties(
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.count_from(spent)
-        is_finite = uses_every_point(model, cases, budget - spent)
-        estimate = spreads_on_points if is_finite else spreads_by_sampling
-        all_spreads, before, advice = estimate(model, cases, goal, budget, rng)
-        others = [(one, before, model.forecast_names, advice) for one in all_spreads]
+        found_now = answer(model, cases, questions.Variance(), tolerance, budget, rng)
+        before = stds_before(found_now[0], budget, rng)
+        others = [(one.bounds, before, model.forecast_names, one.advice) for one in found_now]
         pairs = zip(outcomes or others, others, strict=True)
         outcomes, spent = (
             [min(pair, key=lambda one: one[0].half_width) for pair in pairs],
@@ -138,11 +142,18 @@ def summary(
     """Data never add to a variance on average, so `before` caps the rest."""
     lower = np.minimum(spreads.lower, (1 - _PRIOR_ERROR) * before[0])
     upper = np.minimum(spreads.upper, (1 + _PRIOR_ERROR) * before[1])
+    is_open = spreads.is_endless & (before[1] ** 2 > 2 * before[0] ** 2)
+    upper = np.where(is_open, np.inf, upper)
     after, widest = (
         np.clip(np.minimum(spreads.std, before[0]), lower, upper),
         spreads.half_widths.argmax(),
     )
     if not (converged := spreads.half_width <= goal):
+        advice = (
+            _HEAVY
+            if spreads.is_heavy[widest] and before[1, widest] > (1 + goal) * before[0, widest]
+            else advice
+        )
         message = (
             f"The std of {names[widest]} afterwards is known only to lie between "
             f"{lower[widest]:.3g} and {upper[widest]:.3g}, and ±{goal:.1%} was asked for. {advice}"

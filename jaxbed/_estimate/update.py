@@ -9,23 +9,28 @@ from scipy.special import chdtri, softmax
 from .._base.arrays import Host, effective_size, to_device
 from .._nodes.stream import Stream
 from .._problem.likelihoods.entrywise import AbstractEntrywise
-from .._problem.priors import Prior, Samples
-from .._problem.priors.posterior import Posterior
+from .._problem.priors import Prior
+from .._problem.priors.clusters import informed_axes
+from .._problem.priors.posterior import Posterior, finite_support
+from .._problem.priors.proposal import Proposal
 from .._results.accuracy import warn
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.history import History
 from .._runtime.likelihoods import checked
-from .tempering import IMPOSSIBLE, MAX_STAGES, Gaussian, Particles, renewed, tempered
+from .tempering import IMPOSSIBLE, MAX_STAGES, Particles, renewed, tempered
 
 # Data count as unexplained if the prior and the noise give them less than this chance.
 _UNLIKELY = 1e-8
 # A draw from the prior that fits this many nats better than every particle has found a lost mode.
 _BETTER = 1.0
+# This share of the particles, a few hundred, suffices to fit a proposal without any move.
+_AMPLE = 0.1
 
 
 class _Update(NamedTuple):
     particles: Particles
-    gaussian: Gaussian | None
+    size: float
+    proposal: Proposal | None
     collapsed_size: float
     stages: int
 
@@ -55,9 +60,9 @@ def updated(
         if history.evaluations + (rows + SMALL_BATCH) * history.cost > budget:
             raise OutOfRuns
 
-    if isinstance(base, Samples):
-        afford(3 * len(base.points))
-        return _reweighted(base, history)
+    if support := finite_support(base):
+        afford(3 * len(support[0]))
+        return _reweighted(base, *support, history)
 
     def fit(w: Host, chosen: bool = True) -> Host:
         # The check of the best fit takes a last pass.
@@ -113,7 +118,8 @@ def _misfit(history: History, particles: Particles, x: Host | None = None) -> st
         return "y is impossible at every draw"
     informed = np.zeros((particles.w.shape[1], 0))
     if x is None:
-        informed = Gaussian.around(particles.w, particles.weights).informed
+        *_, axes, is_informed = informed_axes(particles.w, particles.weights)
+        informed = axes[:, is_informed]
         x = history.model_of(0).parameters(particles.w)
     squares = np.sum((particles.w @ informed) ** 2, axis=1)
     with np.errstate(all="ignore"):
@@ -125,8 +131,8 @@ def _misfit(history: History, particles: Particles, x: Host | None = None) -> st
     return f"the best fit is {math.sqrt(best):.3g} standard deviations away"
 
 
-def _reweighted(base: Samples, history: History) -> Posterior:
-    points, before = np.asarray(base.points), np.asarray(base.weights, float)
+def _reweighted(base: Prior, points: Any, weights: Any, history: History) -> Posterior:
+    points, before = np.asarray(points), np.asarray(weights, float)
     _check_newest(history, points)
     logs, kept = _floored(history.log_likelihoods(points, chosen=False)), before > 0
     with np.errstate(divide="ignore"):
@@ -135,16 +141,19 @@ def _reweighted(base: Samples, history: History) -> Posterior:
         history, Particles(particles.w[kept], before[kept], logs[:, kept]), points[kept]
     ):
         raise _unexplained(cause)
-    return _posterior(
-        base, history, points, _Update(particles, None, effective_size(particles.weights), 0)
-    )
+    size = effective_size(particles.weights)
+    return _posterior(base, history, points, _Update(particles, size, None, size, 0))
 
 
 def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update | None:
+    """The sample is the proposal's weighted draws, unless the particles are worth more."""
     if (found := tempered(start, fit, rng)) is None:
         return None
-    particles, gaussian = renewed(found[0], fit, rng) or (found[0], None)
-    return _Update(particles, gaussian, effective_size(start.heated(1).weights), found[1])
+    (particles, stages), (drawn, proposal) = found, renewed(found[0], fit, rng)
+    samples = (drawn, effective_size(drawn.weights)), (particles, particles.size)
+    # Weights put the mass of each mode right, which the particles' scatter may not show.
+    sample, size = samples[int(samples[0][1] < min(samples[1][1], _AMPLE * len(start.w)))]
+    return _Update(sample, size, proposal, effective_size(start.heated(1).weights), stages)
 
 
 def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Update:
@@ -153,7 +162,8 @@ def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Up
     def as_new(logs: Host) -> Host:
         return np.stack([0 * logs[0], _floored(logs.sum(axis=0))])
 
-    update = _finished(draws._replace(logs=as_new(draws.logs)), lambda w: as_new(fit(w)), rng)
+    draws = draws._replace(logs=as_new(draws.logs))
+    update = _finished(draws, lambda w: as_new(fit(w)), rng)
     if update is None:
         raise _unexplained(f"{MAX_STAGES} stages of tempering did not reach them")
     return update
@@ -176,10 +186,10 @@ def _continued(
             earlier._latents, np.log(np.asarray(earlier.weights, float)), fit(earlier._latents)
         )
     collapsed, update = effective_size(start.heated(1).weights), None
-    # A few hundred particles suffice to fit a Gaussian again, which spares the moves.
-    can_refit = earlier._root is not None and collapsed > count / 10
-    if can_refit and (found := renewed(start.heated(1), fit, rng)):
-        update = _Update(*found, collapsed, int(collapsed < count / 2))
+    if min(collapsed, float(earlier.effective_size)) > _AMPLE * count:
+        drawn, proposal = renewed(start.heated(1), fit, rng)
+        if (size := effective_size(drawn.weights)) > _AMPLE * count:
+            update = _Update(drawn, size, proposal, collapsed, int(collapsed < count / 2))
     update = update or _finished(start, fit, rng)
     if update is None or at_draws.max() > update.particles.logs.sum(axis=0).max() + _BETTER:
         return None
@@ -187,19 +197,18 @@ def _continued(
 
 
 def _posterior(base: Prior, history: History, points: Host, update: _Update) -> Posterior:
-    weights, gaussian = update.particles.weights, update.gaussian
+    weights = update.particles.weights
     mean = weights @ points
     return Posterior(
         mean=to_device(mean),
         std=to_device(np.sqrt(weights @ (points - mean) ** 2)),
         points=to_device(points),
         weights=to_device(weights),
-        effective_size=to_device(effective_size(weights)),
+        effective_size=to_device(update.size),
         collapsed_size=to_device(update.collapsed_size),
         stages=to_device(np.asarray(update.stages)),
         _base=base,
         _observations=tuple(history.seen),
-        _centre=None if gaussian is None else to_device(gaussian.centre),
-        _root=None if gaussian is None else to_device(gaussian.root),
-        _latents=None if isinstance(base, Samples) else update.particles.w,
+        _proposal=update.proposal,
+        _latents=update.proposal and update.particles.w,
     )

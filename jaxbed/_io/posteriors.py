@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Host, as_design, to_device
+from .._estimate.tempering import proposal_around
 from .._problem import likelihoods, priors
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Posterior, Prior
 from .._problem.priors.posterior import Observation
+from .._problem.priors.proposal import Proposal
 from .._problem.priors.quantiles import KNOTS, Quantiles
 from .._problem.problem import Problem, is_same_witness, witness
 from .distributions import likelihood_of
@@ -129,8 +131,10 @@ def record(saved: Problem | Prior) -> dict[str, Any]:
         "kind": KIND,
         **{name: getattr(posterior, name) for name in (*_SUMMARIES, "stages")},
         "latents": posterior._latents,
-        "centre": posterior._centre,
-        "root": posterior._root,
+        # One Gaussian, in files that have no `proposal`.
+        "centre": None,
+        "root": None,
+        "proposal": posterior._proposal and posterior._proposal._asdict(),
         "prior": _encode_prior(posterior._base),
         "observations": plain(observations),
     }
@@ -142,31 +146,40 @@ def _observation(stored: dict[str, Any]) -> Observation:
     design = as_design(decode_design(stored["design"]))
     # A file may hold a limit of detection as it was typed, beside that limit in float32.
     y = likelihood._as_read(_finite(stored["y"])) if likelihood else _finite(stored["y"])
+    likelihood = likelihood and likelihood._suited_to(y[None], are_data=True)
     return Observation(None, design, likelihood, y, (outputs, log_likelihood))
 
 
 def build(stored: dict[str, Any]) -> Posterior:
-    latents, centre, root = (
-        None if stored[name] is None else _finite(stored[name])
-        for name in ("latents", "centre", "root")
-    )
+    latents = None if stored["latents"] is None else _finite(stored["latents"])
+    parts = stored.get("proposal")
+    is_gaussian = not parts and stored["root"] is not None
+    if is_gaussian:
+        parts = {"shares": [1], "centres": [stored["centre"]], "roots": [stored["root"]]}
+    proposal = parts and Proposal(*(_finite(parts[name]) for name in Proposal._fields))
     posterior = Posterior(
         **{name: to_device(_finite(stored[name])) for name in _SUMMARIES},
         stages=to_device(np.asarray(int(stored["stages"]))),
         _base=stored["prior"] and _decode_prior(stored["prior"]),
         _observations=tuple(map(_observation, stored["observations"])),
-        _centre=None if centre is None else to_device(centre),
-        _root=None if root is None else to_device(root),
+        _proposal=proposal,
         _latents=latents,
     )
     (count, size), weights = posterior.points.shape, np.asarray(posterior.weights)
     is_whole = weights.shape == (count,) and weights.min() >= 0 and abs(weights.sum() - 1) < 1e-3
     is_whole &= posterior.mean.shape == (size,) and len(posterior._observations) > 0
     if latents is not None:
-        is_whole &= len(latents) == count and (root is None or root.shape == latents.shape[1:] * 2)
+        is_whole &= latents.ndim == 2 and len(latents) == count
+    if proposal:
+        shape = (len(proposal.shares), *(() if latents is None else latents.shape[1:] * 2))
+        is_whole &= [part.shape for part in proposal] == [shape[:1], shape[:2], shape]
     if not is_whole:
         raise ValueError("the parts of the posterior do not fit together")
-    return posterior
+    if is_gaussian and proposal:
+        return dataclasses.replace(posterior, _proposal=proposal.defended())
+    if latents is None or proposal:
+        return posterior
+    return dataclasses.replace(posterior, _proposal=proposal_around(latents, _finite(weights)))
 
 
 def resumed(posterior: Posterior, problem: Problem | None) -> Posterior | Problem:

@@ -1,11 +1,10 @@
-"""Noise for data at a stream's nodes, balanced together with them, and drawn on the device."""
+"""Noise for data at a stream's nodes, balanced together with them."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
 from jaxtyping import Float, UInt32
+from scipy.special import ndtri
 
 from .sobol import MAX_POINTS, along, directions, scrambled
 
@@ -33,15 +32,15 @@ class SobolNoise(NamedTuple):
         )
 
     def at(
-        self, index: UInt32[Array, "rows replicates"], rounds: UInt32[Array, " rows"]
-    ) -> Float[Array, "rows replicates outputs"]:
+        self, index: UInt32[np.ndarray, "rows replicates"], rounds: UInt32[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "rows replicates outputs"]:
         """`index` is each node's place in its replicate."""
         plain = along(index, self.directions)
         seeds = _mixed(self.seeds[:, None] + _mixed(rounds)[None, :, None, None])
         return ndtri((scrambled(plain, seeds) + 0.5) / 2**32)
 
 
-def _mixed(x: Array) -> Array:
+def _mixed(x: np.ndarray) -> np.ndarray:
     """The finaliser of MurmurHash3: a bijection under which each bit changes half the others."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)

@@ -13,6 +13,8 @@ from .display import Shown, interval_text, two_digits
 
 # An interval narrower than this share of its value says no more than the two digits of that do.
 _SHARP = 0.2
+# No value is shown within an interval whose ends are further apart than this factor.
+_VAGUE = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Estimate(Shown):
     """An expected information gain, in nats.
 
     Attributes:
-        eig: The estimate.
+        eig: The estimate. Where the interval is wide, use that: no value is printed there.
         entropy: That of the evidence. With a `Forecast` beyond the mixture's ceiling it is rough.
         stderr: The sampling error alone.
         lower: With `upper`, a 95% interval that covers sampling error and the estimator's bias.
@@ -49,9 +51,16 @@ class Estimate(Shown):
     evaluations: int
     warnings: tuple[str, ...] = ()
 
+    @property
+    def _has_a_value(self) -> bool:
+        return self.converged or self.method == "gaussian" or self.upper <= _VAGUE * self.lower
+
     def _rows(self) -> list[tuple[str, ...]]:
         return [
-            ("EIG", f"{self.eig:.5g} nats"),
+            (
+                "EIG",
+                f"{self.eig:.5g} nats" if self._has_a_value else "not known beyond its interval",
+            ),
             ("95% interval", interval_text(self.lower, self.upper)),
             ("converged", "yes" if self.converged else "no"),
             ("method", self.method),
@@ -114,11 +123,15 @@ class Uncertainty(Shown):
         return "\n".join(map(printable, self._lines()))
 
     def _rows(self) -> list[tuple[str, ...]]:
-        rows = zip(self.names, self.before, self.after, self.lower, self.upper, strict=True)
+        is_shown = (
+            (self.upper <= _VAGUE * self.lower) | self.converged | (self.method == "gaussian")
+        )
+        afters = np.where(is_shown, [f"{after:.3g}" for after in self.after], "not known").tolist()
+        rows = zip(self.names, self.before, afters, self.lower, self.upper, strict=True)
         return [
             ("", "std now", "std after", "95% interval of that"),
             *(
-                (name, f"{before:.3g}", f"{after:.3g}", interval_text(lower, upper))
+                (name, f"{before:.3g}", after, interval_text(lower, upper))
                 for name, before, after, lower, upper in rows
             ),
         ]
@@ -211,7 +224,7 @@ class Comparison(Shown):
             *(
                 (
                     str(k),
-                    f"{e.eig:.5g}",
+                    f"{e.eig:.5g}" if e._has_a_value else "not known",
                     interval_text(e.lower, e.upper),
                     "" if k == self.best else gap,
                 )

@@ -69,9 +69,9 @@ def each_batch(
     if devices is not None or _cores() == 1:
         threads_if = None
     with progress(label, sum(sizes)) as advance:
-        number = 0
+        number, ends = 0, {size: k + 1 for k, size in enumerate(sizes)}
         while number < len(sizes):
-            alike = range(number, number + sizes[number:].count(sizes[number]))
+            alike = range(number, ends[sizes[number]])
             if len(alike) > 1 and threads_if is not None and threads_if(block(number)):
                 results = _in_threads(one, alike)
             else:

@@ -13,11 +13,11 @@ from jaxtyping import Float
 from .._base.arrays import Host, brief, is_double
 from .._nodes.stream import REPLICATES, Stream, groups_of
 from .._problem.forecast import Forecast, solution_of
-from .._problem.priors import Posterior, Prior
-from .._problem.priors.posterior import base_latents, observations
+from .._problem.priors import Prior
+from .._problem.priors.posterior import at_nodes, unweighted
 from .._problem.problem import FieldModel, observe
 from .batches import SMALL_BATCH, batch_sizes, run_batches
-from .draws import base_of, parameters_at
+from .draws import parameters_at
 from .forecasts import simulated, values_at
 from .kernel import Kernel
 from .model import Model
@@ -74,7 +74,7 @@ class Campaign:
         self.prior: Prior = self.as_called(prior)
         self.points, self.folds = np.zeros((0, prior._size)), groups_of(0)
         # The latents of the points under the prior before any data, if they were drawn here.
-        self.drawn: Host | None = np.zeros((0, base_of(prior).dim))
+        self.drawn: Host | None = np.zeros((0, prior.dim))
         self.finished: Runs | None = None
         # For each design of the last question that was answered.
         self.held_out: list[HeldOut] = []
@@ -111,12 +111,9 @@ class Campaign:
         """To `count` points in all."""
         if count <= self.count:
             return
-        w: Any = self._stream.take(count - self.count)
+        w = at_nodes(self.prior, self._stream.take(count - self.count))
         with jax.enable_x64(self._double):
-            points = parameters_at(self.prior, w)
-        if isinstance(self.prior, Posterior):
-            w = base_latents(self.prior, w) if observations(self.prior) else None
-        self.add(points, w)
+            self.add(parameters_at(unweighted(self.prior), w), w)
 
     def add(self, points: Host, drawn: Host | None = None) -> None:
         self.points = np.vstack([self.points, points])
@@ -150,7 +147,9 @@ class Campaign:
 
     def _model(self, function: Any, forward: Any, design: Any) -> Model:
         if id(function) not in self._models:
-            self._models[id(function)] = Model(forward, base_of(self.prior), design, self.devices)
+            self._models[id(function)] = Model(
+                forward, unweighted(self.prior), design, self.devices
+            )
         return self._models[id(function)]
 
     def solutions(self, forward: FieldModel) -> Any:

@@ -2,29 +2,17 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from .._base.arrays import Host
 from .._problem.priors import Prior
-from .._problem.priors.posterior import Posterior, base_latents, observations
 from . import programs
 from .batches import batch_sizes, run_batches
 from .kernel import Kernel
 from .tracing import Program
 
 
-def base_of(prior: Prior) -> Prior:
-    """The prior before any data."""
-    return prior._base if isinstance(prior, Posterior) else prior
-
-
 def parameters_at(prior: Prior, w: Float[np.ndarray, "points dim"], digest: str = "") -> Host:
     """`digest` is that of any program that holds the prior's map, which spares tracing it."""
-    if isinstance(prior, Posterior):
-        if not observations(prior):
-            edges = np.cumsum(np.asarray(prior.weights, float))
-            return np.asarray(prior.points)[np.searchsorted(edges[:-1], ndtr(w[:, 0]) * edges[-1])]
-        w, prior = base_latents(prior, w), prior._base
     digest = digest or Program.of(lambda w, prior: prior.from_latent(w), w[0], prior).digest
     # Mapping latents costs next to nothing, so one padded size serves.
     sizes = batch_sizes(len(w), 1024, True, 1024)

@@ -126,6 +126,7 @@ def checked(
 ) -> AbstractLikelihood:
     """Fit to be compiled. Raises `BadOutputs` if these `outputs` of ordinary draws are unfit."""
     if outputs is not None:
+        likelihood = likelihood._suited_to(outputs)
         likelihood._check(outputs)
     if not isinstance(likelihood, Likelihood):
         return likelihood

@@ -25,10 +25,11 @@ from .._problem.likelihoods import BadOutputs
 from .._problem.priors import Prior
 from .._problem.priors.posterior import (
     Observation,
-    Posterior,
-    base_latents,
+    at_nodes,
     log_weights,
     observations,
+    proposal_of,
+    unweighted,
 )
 from .._problem.problem import FieldModel, run
 from . import programs
@@ -42,9 +43,6 @@ from .kernel import Kernel, partition, placed
 from .simulator import Simulator
 from .tracing import Program, Traced, trace
 
-# Points of our own choosing stay within this many prior standard deviations in every latent. The
-# prior has a mass of 6e-7 beyond, and a million ordinary draws go as far.
-REACH = 5.0
 # A model is cheap if a million runs take under a minute.
 CHEAP_WORK = 5e4
 # It is costly if ten thousand take about as long.
@@ -85,10 +83,9 @@ class Model:
         if forecast is not None and not isinstance(forward, Simulator):
             forward = with_forecast(forward, forecast)
         self.forward, self.prior, self.devices = forward, prior, devices
-        # No program holds a posterior, which changes with every datum: its map is made on the host.
-        self._posterior = prior if isinstance(prior, Posterior) else None
-        self._base = prior._base if isinstance(prior, Posterior) else prior
-        self._stacks_designs = stacks_designs or self._posterior is not None
+        # No program holds a posterior, which changes with every datum.
+        self.proposal, self._base = proposal_of(prior), unweighted(prior)
+        self._stacks_designs = stacks_designs
         self._programs: dict[Any, Program] = {}
         program = self._program(design)
         program.check_indices(design)
@@ -100,7 +97,7 @@ class Model:
         self.dtype: Any = np.dtype(float)  # of the outputs, once some are seen
         self._runs, self._has_repeated = 0, False
         self._modes: dict[int, Any] = {}
-        self._history = history_of(self._base, observations(prior), devices)
+        self.history = history_of(self._base, observations(prior), devices)
         # Of one run, in pairs of a datum and a mixture component.
         self.work = footprint.work
         # Of one pass of a Jacobian, which shares much with the run, and most with a factorisation.
@@ -120,13 +117,13 @@ class Model:
 
     @property
     def evaluations(self) -> int:
-        return self._runs + self._history.evaluations
+        return self._runs + self.history.evaluations
 
     def uncounted(self) -> "Model":
         """The same model, with a count of its own that starts at zero."""
         other = copy.copy(self)
         other._runs = 0
-        other._history = self._history.uncounted()
+        other.history = self.history.uncounted()
         return other
 
     def count_from(self, runs: int) -> None:
@@ -140,7 +137,11 @@ class Model:
     @property
     def is_weighted(self) -> bool:
         """Whether the prior has seen data, whose likelihood weights each node."""
-        return bool(self._history.seen)
+        return bool(self.history.seen)
+
+    @property
+    def least_atom(self) -> float:
+        return self._base._least_atom
 
     @property
     def is_compiled(self) -> bool:
@@ -162,16 +163,16 @@ class Model:
 
     def cost(self, designs: int) -> int:
         """The runs that one weighted node takes."""
-        return (1 if isinstance(self.forward, FieldModel) else designs) + self._history.cost
+        return (1 if isinstance(self.forward, FieldModel) else designs) + self.history.cost
 
     def parameters(self, w: Float[np.ndarray, "points dim"]) -> Host:
         with jax.enable_x64(self._double):
-            return parameters_at(self.prior, w, self.traced.digest)
+            return parameters_at(self._base, w, self.traced.digest)
 
     def outputs(
         self, w: Float[np.ndarray, "points dim"], designs: Sequence[Any], *, chosen: bool = False
     ) -> list[Float[np.ndarray, "points outputs"]]:
-        if isinstance(self.forward, Simulator) or self._posterior is not None:
+        if isinstance(self.forward, Simulator):
             return self.outputs_at(self.parameters(w), designs, chosen=chosen)
         return self._outputs(w, self._placed_prior, designs, chosen)
 
@@ -180,7 +181,7 @@ class Model:
             return self._outputs(x, None, designs, chosen)
         outputs = []
         for design in designs:
-            is_checked = not chosen and not self._has_repeated
+            is_checked = not self._has_repeated
             batch = self.forward._run(x, design, tolerant=chosen, is_checked=is_checked)
             if batch.variation:
                 raise ValueError(batch.variation)
@@ -273,18 +274,26 @@ class Model:
         """What `observe` needs at these latents, or parameters, on each device."""
         if not isinstance(self.forward, FieldModel):
             return placed(self.parameters(rows) if latent else rows, self.devices)
-        if latent and self._posterior is not None:
-            rows, latent = self.parameters(rows), False
         prior = self._placed_prior if latent else None
         kernel = Kernel(programs.states, (self.placed, prior), self.devices)
         states = self._run(kernel, rows, prior, self.size, 1, kernel.suits_threads, False)
         return placed(states, self.devices)
 
-    def log_weights(self, w: Host, *, chosen: bool = False) -> Float[np.ndarray, " points"]:
-        if self._posterior is None or not self.is_weighted:
+    def at_nodes(self, u: Float[np.ndarray, "nodes dim"]) -> Float[np.ndarray, "nodes dim"]:
+        """The latents of the nodes that standard normal points stand for."""
+        return at_nodes(self.prior, u)
+
+    def log_earlier(self, w: Host) -> Float[np.ndarray, " points"]:
+        """The log likelihood of a posterior's data. Where its model fails, they are impossible."""
+        if not self.is_weighted:
             return np.zeros(len(w))
-        logs = self._history.log_likelihoods(self.parameters(w), chosen)
-        return log_weights(self._posterior, w, logs.sum(axis=0))
+        logs = self.history.log_likelihoods(self.parameters(w)).sum(axis=0)
+        return np.where(np.isnan(logs), -np.inf, logs)
+
+    def log_weights(self, w: Host, log_earlier: Host | None = None) -> Float[np.ndarray, " nodes"]:
+        """Of nodes from `at_nodes`."""
+        logs = self.log_earlier(w) if log_earlier is None else log_earlier
+        return logs if self.proposal is None else log_weights(self.proposal, w, logs)
 
     def derivative_passes(self, design: Any, outputs: int) -> int | None:
         """The passes of `jacfwd` or `jacrev`, whichever works in fewer. None if neither does."""
@@ -310,14 +319,11 @@ class Model:
         """The outputs and their derivatives in w; NaN where that fails. A pass counts as a run."""
         assert self.derivative_passes(design, outputs) is not None
         mode, passes = self._modes[outputs]
-        w = w if self._posterior is None else base_latents(self._posterior, w)
         with jax.enable_x64(self._double):
             kernel, size = self._jacobian_kernel(design, mode), self._sizes.jacobians(passes)
             slopes, values = self._run(
                 kernel, w, self._base, size, 1 + passes, kernel.suits_threads, True
             )
-        if self._posterior is not None:
-            slopes = slopes @ np.asarray(self._posterior._root, float)
         return np.array(values, float), np.asarray(slopes, float)
 
     def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:

@@ -102,6 +102,7 @@ class Simulator:
         outputs = np.stack([runs.get(row, failed) for row in range(len(points))])
 
         variation, rows = cache.variation if cache else None, []
+        new = [row for row in new if row in runs]
         if is_checked and not variation and len(new) >= _FEWEST_CHECKED:
             rows = new[:: len(new) // REPEATS][:REPEATS]
             again = self._simulate(shipment, [Job(row, points[row], None) for row in rows], False)

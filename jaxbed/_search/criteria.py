@@ -14,9 +14,9 @@ from jaxtyping import Float
 from scipy.special import entr, ndtri, softmax
 
 from .._base.arrays import Host, fresh_key, power_of_two_below, to_device
-from .._bounds.enumeration import own_gains
-from .._bounds.envelope import on_principal_axes
-from .._bounds.experiment import Sample
+from .._bounds.mixture.envelope import on_principal_axes
+from .._bounds.mixture.gaussian import own_gains
+from .._bounds.sample import Sample
 from .._entropy.about import About
 from .._entropy.contrastive import Contrastive
 from .._entropy.line import Line
@@ -149,7 +149,10 @@ class Criteria:
     def _set_noise(self, noise: AbstractLikelihood, design: Any) -> None:
         self.noise, self._checked = noise, dict[bytes, Host]()
         outputs = self.check(design)
-        self.outputs, self.noise = outputs.shape[1], checked(noise, None, outputs.shape[1])
+        self.outputs, self.noise = (
+            outputs.shape[1],
+            checked(noise._suited_to(outputs), None, outputs.shape[1]),
+        )
         # A criterion compiles the noise too, where that is a function of the design.
         program = trace_noise(noise, design)
         self.digest = self.model.traced.digest + ("" if program is None else program.digest)
@@ -160,10 +163,10 @@ class Criteria:
     def _latents(self, blocks: int, needed: int | None = None) -> Host:
         rng, dim = np.random.default_rng(self.seed), self.model.prior.dim
         if isinstance(self.nodes, Sobol):  # on the host, which spares a compilation
-            return Stream(dim, rng, 1).take(needed or blocks * self.count)
+            return self.model.at_nodes(Stream(dim, rng, 1).take(needed or blocks * self.count))
         draw = eqx.filter_jit(Nodes.points)
         cube = [draw(self.nodes, fresh_key(rng), dim) for _ in range(blocks)]
-        return ndtri(np.concatenate(cube, dtype=float))
+        return self.model.at_nodes(ndtri(np.concatenate(cube, dtype=float)))
 
     def _weights(self, w: Host, blocks: int = 1) -> Host:
         logs = self.model.log_weights(w).reshape(blocks, -1)
@@ -226,6 +229,9 @@ class Criteria:
             w = Stream(dim, rng, groups).take(groups * size)
             w = w.reshape(size, groups, -1).swapaxes(0, 1).copy()
             w[..., target] = Stream(len(target), rng, 1).take(groups)[:, None]
+            if (proposal := self.model.proposal) is not None:
+                parts = w[:, 0, target], np.delete(w, target, axis=-1)
+                w = proposal.within_reach(proposal.draw_sharing(target, *parts))
             w = w.reshape(-1, dim)
             return jax.tree.map(
                 lambda leaf: leaf.reshape(groups, size, *leaf.shape[1:]),
@@ -238,13 +244,14 @@ class Criteria:
     def can_linearise(self) -> bool:
         return self.model.prior._smooth and self.model.prior.dim <= _MOST_SECANT_DIM
 
-    def _secants_at(self, part: str, w: Host, step: float) -> Secants:
+    def _secants_at(self, part: str, u: Host, step: float) -> Secants:
         def solve() -> tuple[Any, Any, Host]:
-            return *self._states(with_steps(w, step)), self._weights(w)
+            points = with_steps(self.model.prior, u, step)
+            return *self._states(points), self._weights(self.model.at_nodes(u))
 
         nuisance = None
         if self.target is not None:
-            nuisance = to_device(1.0 - np.isin(np.arange(w.shape[1]), self.target))
+            nuisance = to_device(1.0 - np.isin(np.arange(u.shape[1]), self.target))
         pushed, forecasts = self._pushed(part, solve)
         secants = Secants(pushed, step, nuisance)
         if forecasts is None:
@@ -278,7 +285,8 @@ class Criteria:
     @property
     def secant_points(self) -> Host:
         """The x at which the secants are solved."""
-        return self.model.parameters(with_steps(self.secant_nodes, secant_step(self.model.dtype)))
+        step = secant_step(self.model.dtype)
+        return self.model.parameters(with_steps(self.model.prior, self.secant_nodes, step))
 
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0

@@ -24,12 +24,12 @@ from .._estimate.emulated.choice import (
     has_no_other_way,
     is_worth_emulating,
 )
-from .._estimate.emulated.emulation import Block, Prediction
+from .._estimate.emulated.emulation import Block, Prediction, classes_of
 from .._estimate.emulated.question import FINE, Question, block_of, is_free
 from .._estimate.emulated.rounds import Fit, in_rounds
 from .._estimate.first_runs import Case
 from .._problem.forecast import Forecast
-from .._problem.likelihoods import GaussianNoise, Multinomial
+from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Posterior, Prior, Samples
 from .._problem.priors.posterior import observations
 from .._problem.problem import FieldModel, Problem
@@ -69,9 +69,9 @@ class OnHost:
 
 
 def _on_host(points: Host, block: Block, units: Units | None = None, like: Any = None) -> OnHost:
-    limits, is_shares = block.limits(), isinstance(block.likelihood, Multinomial) and like is None
+    limits, classes = block.limits(), classes_of(block.likelihood) if like is None else None
     units = units or (lambda outputs: block.likelihood._in_noise_units(outputs.clip(*limits)))
-    prediction = Prediction(fitted(points, block.outputs, units), *limits, is_shares)
+    prediction = Prediction(fitted(points, block.outputs, units), *limits, classes)
     return OnHost(prediction, block.outputs[0] if like is None else like)
 
 

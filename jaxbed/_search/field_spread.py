@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._bounds.spread.linear import posterior_slopes
+from .._bounds.linear.closed_forms import posterior_slopes
 from .._estimate.linearised import Secants
 
 _whitened = eqx.filter_jit(Secants.whitened)

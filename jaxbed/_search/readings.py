@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Host
 from .._base.blocks import has_large_blocks
-from .._bounds.spread.linear import posterior_slopes
+from .._bounds.linear.closed_forms import posterior_slopes
 from .._estimate.linearised import Secants
 from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, observe

@@ -21,6 +21,7 @@ from .._estimate.ensemble import Ensemble
 from .._estimate.linearised import secant_step, with_steps
 from .._nodes.stream import Stream
 from .._problem.likelihoods import GaussianNoise
+from .._problem.priors.posterior import unweighted
 from .._runtime.draws import parameters_at
 from .candidates import Candidates
 from .inputs import Inputs
@@ -73,9 +74,9 @@ class LinearisedRanking:
         step, w = secant_step(np.float32), Stream(dim, rng, 1).take(nodes)
         members = np.full(2 * copies * dim, 1 / (2 * copies * dim))
         flat, parts = _without_scale(ensemble), []
-        for x in np.asarray(parameters_at(prior, with_steps(w, step)), float).reshape(
-            nodes, dim + 1, -1
-        ):
+        for x in np.asarray(
+            parameters_at(unweighted(prior), with_steps(prior, w, step)), float
+        ).reshape(nodes, dim + 1, -1):
             found, values = np.nan_to_num(units(emulator(x))), np.zeros((len(members), width))
             slopes = (found[1:] - found[0]) / step * math.sqrt((len(members) - 1) / (2 * copies))
             values[:, measured + forecasts] = np.tile(np.vstack([slopes, -slopes]), (copies, 1))

@@ -9,7 +9,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import xlogy
 
 from .._base.arrays import Host
-from .._bounds.enumeration import node_gains, own_gains
+from .._bounds.mixture.gaussian import own_gains
+from .._bounds.mixture.whole import node_gains
 from .._estimate.ensemble import Ensemble, forecast_basis, naming_members
 from .._problem.likelihoods import GaussianNoise
 from .candidates import Candidates
@@ -203,10 +204,10 @@ class MixtureRanking:
         if not ensemble.is_gaussian:
             rng = np.random.default_rng(self.seed)
             with naming_members(ensemble.values[:, columns]):
-                return node_gains(ensemble.sample(columns), shape[0], rng, self.devices)[0]
+                return node_gains(ensemble.sample(columns), shape[0], rng, self.devices)
         # Each column keeps its own noise, which so cancels between similar subsets.
         noise = [np.random.default_rng([self.seed, k]).standard_normal(shape) for k in columns]
-        return own_gains(ensemble.mixture(columns), np.stack(noise, -1), self.devices)
+        return own_gains(ensemble.mixture(columns), np.stack(noise, -1), self.devices, True)
 
     def _ceiling(self, k: int, chosen: frozenset[int]) -> float:
         if not self.ensemble.noise._is_independent:

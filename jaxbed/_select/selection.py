@@ -20,7 +20,7 @@ from .._estimate.table_uncertainty import (
     table_uncertainty,
 )
 from .._estimate.uncertainty import as_goal
-from .._problem.likelihoods import AbstractLikelihood, Multinomial
+from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Prior
 from .._results.accuracy import warn
 from .._results.types import Selection
@@ -126,11 +126,6 @@ def select(
         spacing=min_spacing,
     )
     count = _checked_count(count, candidates)
-    if isinstance(noise, Multinomial) and (count > 1 or taken):
-        raise ValueError(
-            "Multinomial is one experiment: group the classes of each, and choose one group. For "
-            "several, give Poisson() the expected count of each class."
-        )
     if is_variance and not forecasts:
         raise ValueError("The variance is that of forecasts. Name their columns as the target.")
     whitened, few = Whitened(ensemble, candidates, forecasts), ensemble.thinned(_MOST)

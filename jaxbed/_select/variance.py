@@ -4,10 +4,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._base.arrays import Host
-from .._bounds.posterior_sums import Data
-from .._bounds.spread.mixture import variance_losses
+from .._bounds.mixture.variances import node_errors
 from .._estimate.ensemble import deviations
-from .._estimate.table_uncertainty import measured
 from .rankings import DATA, LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset
 
@@ -52,8 +50,8 @@ class MixtureVarianceRanking(MixtureRanking):
     def _gains_of_members(self, columns: list[int]) -> Host:
         ensemble, rng = self.ensemble, np.random.default_rng(self.seed)
         forecasts = _standardised(self.forecasts, ensemble.weights)
-        data = Data(np.arange(len(forecasts)), max(DATA // len(forecasts), 2))
-        errors = variance_losses(measured(ensemble, columns), forecasts, data, rng, self.devices)[1]
+        rounds = max(DATA // len(forecasts), 2)
+        errors = node_errors(ensemble.sample(columns), forecasts, rounds, rng, self.devices)
         return 1 - errors.mean(axis=-1)
 
     def gains(

@@ -96,6 +96,8 @@ def spread_by_count(counts: Sequence[int], found: Sequence[Uncertainty], k: int,
     """The std of the entry `k`, from none to all of the sensors."""
     value, lower, upper = np.array([(one.after[k], one.lower[k], one.upper[k]) for one in found]).T
     ax.plot([0, *counts], [found[-1].before[k], *value], "o-", markersize=4, color=INK)
+    # An interval without an upper end leaves the figure at its top.
+    upper = np.where(np.isinf(upper), 2 * max(found[-1].before[k], *value), upper)
     ax.errorbar(counts, value, (value - lower, upper - value), fmt="none", capsize=4, color=INK)
     ax.set(xlabel="sensors", ylim=(0, None), title=literal(found[-1].names[k], 40))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -41,5 +41,5 @@ def render(
         warnings=warnings,
         parts=parts,
         answers=answers,
-        factor=two_digits(math.exp(min(estimate.eig, 700))),
+        factor=estimate._has_a_value and two_digits(math.exp(min(estimate.eig, 700))),
     )

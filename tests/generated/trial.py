@@ -1,7 +1,7 @@
 """Asking jaxbed a generated question with its defaults, and judging the answer."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,15 @@ class Verdict(NamedTuple):
     # Converged, and off by more than three times the tolerance.
     wrong: bool
     runs: int
+    method: str
+
+
+class _AtOnce(Executor):
+    """These models take less time than handing them to a worker would."""
+
+    def submit(self, function, *arguments):
+        (future := Future()).set_result(function(*arguments))
+        return future
 
 
 def trial(seed, levels=None):
@@ -30,10 +39,9 @@ def trial(seed, levels=None):
     forward, prior, earlier, design, target, truth, slack = generate(levels, seed)
     with (
         jax.enable_x64(levels.precision == "float64"),
-        ThreadPoolExecutor(1) as pool,
         warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning),
     ):
-        model = forward if levels.model == "compiled" else jb.Simulator(forward, executor=pool)
+        model = forward if levels.model == "compiled" else jb.Simulator(forward, executor=_AtOnce())
         problem = jb.Problem(model, prior(), forward.kind.stated())
         first, second = jax.random.split(jax.random.key(seed))
         if levels.earlier:
@@ -48,4 +56,4 @@ def trial(seed, levels=None):
     lower, value, upper = map(float, ends)
     covered, is_far = lower - slack <= truth <= upper + slack, abs(value - truth) > 3 * tolerance
     verdicts = map(bool, (covered, found.converged, found.converged and is_far))
-    return Verdict(float(truth), lower, value, upper, *verdicts, found.evaluations)
+    return Verdict(float(truth), lower, value, upper, *verdicts, found.evaluations, found.method)

@@ -78,13 +78,10 @@ def by_emulator(
     model: Model | None,
 ) -> tuple[Concluded[Answer] | None, bool]:
     """Also whether the other ways should go on, with the `model` and the runs that are left."""
-    support = finite_support(campaign.prior) if isinstance(campaign.prior, Posterior) else None
-    # A posterior's particles are all run, or none.
-    least = _FEWEST_DIRECT + (len(support[0]) if support else 0)
 
     def has_room() -> bool:
         left = budget - campaign.evaluations
-        return model is not None and left >= least * model.cost(len(question.cases))
+        return model is not None and left >= _FEWEST_DIRECT * model.cost(len(question.cases))
 
     if has_room() and _suits_other_ways(question, campaign, budget):
         return None, True

@@ -47,7 +47,8 @@ class Prediction(eqx.Module):
     emulator: Emulator
     low: Float[Any, " outputs"]
     high: Float[Any, " outputs"]
-    sums_to_one: bool = eqx.field(static=True)
+    # Where the outputs are the chances of classes, their likelihood.
+    classes: Multinomial | None
 
     def solve(self, x: Any) -> Any:
         return self.emulator(x)
@@ -57,7 +58,11 @@ class Prediction(eqx.Module):
 
     def kept(self, outputs: Any) -> Any:
         outputs = namespace(outputs).clip(outputs, self.low, self.high)
-        return outputs / outputs.sum(axis=-1, keepdims=True) if self.sums_to_one else outputs
+        return outputs if self.classes is None else self.classes._normalised(outputs)
+
+
+def classes_of(likelihood: AbstractLikelihood) -> Multinomial | None:
+    return likelihood if isinstance(likelihood, Multinomial) else None
 
 
 class Block(NamedTuple):
@@ -222,11 +227,8 @@ def emulate(points: Host, folds: Host, blocks: Sequence[Block], seed: int) -> li
     fit = CrossValidation.of(points, np.hstack([block.outputs for block in blocks]), folds, units)
     checked = []
     for (outputs, likelihood, is_apart), end, own in zip(blocks, ends, limits, strict=True):
-        columns, is_shares = (
-            np.arange(end - outputs.shape[1], end),
-            isinstance(likelihood, Multinomial),
-        )
-        predictions = [Prediction(one, *own, is_shares) for one in fit.emulators]
+        columns, classes = np.arange(end - outputs.shape[1], end), classes_of(likelihood)
+        predictions = [Prediction(one, *own, classes) for one in fit.emulators]
         predicted = predictions[0].kept(fit.predictions[:, columns])
         true = np.where(fit.is_sound[:, None], outputs, predicted)
         checked.append(

@@ -20,9 +20,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.arrays import Host, half_log_det
-from ..._bounds.experiment import FIRST_NODES, FixedSample, Sample
-from ..._bounds.interval import RULE_OF_THREE, Bounds, Tolerance, margin, unseen_event
-from ..._bounds.mixture import MixtureWay
+from ..._bounds.allowances import RULE_OF_THREE, entropy_of, unseen_event
+from ..._bounds.importance.arrays import rows_of
+from ..._bounds.importance.evidence import Truths
+from ..._bounds.interval import Bounds, Tolerance, margin
+from ..._bounds.mixture.way import MixtureWay
+from ..._bounds.nodes import FIRST_NODES
+from ..._bounds.questions import Gain
+from ..._bounds.sample import FixedSample, Sample
 from ..._entropy.mixture import stand_in
 from ..._problem.likelihoods import AbstractLikelihood
 from ..ensemble import deviations
@@ -30,7 +35,7 @@ from ..first_runs import Case
 from ..schedule import refined
 from .emulation import ENDLESS, outlying
 from .held_out import by_fold, within_margin
-from .own import OF_THE_REST, Scoring, Shift, Simulated, Terms, own_share, pooled, shift
+from .own import OF_THE_REST, Scoring, Shift, Terms, own_share, pooled, shift
 from .own_gain import OwnGain, own_gain
 from .question import Emulation, Fold
 
@@ -42,23 +47,22 @@ class _Terms(NamedTuple):
     own: Float[np.ndarray, "2 runs"]
 
 
-def _finite(score: Terms, data: Simulated) -> Float[np.ndarray, "data 2"]:
+def _finite(score: Terms, data: Truths) -> Float[np.ndarray, "data 2"]:
     with np.errstate(all="ignore"):
         found = score(data)
     return np.where(np.isnan(found), [-ENDLESS, ENDLESS], found).clip(-ENDLESS, ENDLESS)
 
 
-def _read(data: Simulated, forecasts: Host, resolution: Any, seed: list[int]) -> Simulated:
-    """With a reading of these forecasts after the measurements."""
+def _read(data: Truths, forecasts: Host, resolution: Any, seed: list[int]) -> Truths:
+    """With a reading of these forecasts."""
     noise = np.random.default_rng(seed).standard_normal(forecasts.shape)
-    return data._replace(y=np.hstack([data.y, forecasts + noise * np.ravel(resolution)]))
+    return data._replace(readings=forecasts + noise * np.ravel(resolution))
 
 
 def _on_own_data(fold: Fold, score: Terms, seed: list[int]) -> Scoring:
-    def terms(data: Simulated) -> Host:
+    def terms(data: Truths) -> Host:
         if (forecast := fold.model.forecast) is not None:
-            forecasts = data.outputs[:, -fold.forecasts.shape[1] :]
-            data = _read(data, forecasts, forecast.resolution, seed)
+            data = _read(data, data.forecasts, forecast.resolution, seed)
         return _finite(score, data)
 
     return Scoring(fold, terms)
@@ -78,12 +82,8 @@ def _terms(
     emulation: Emulation, k: int, fold: Fold, score: Terms, reference: OwnGain, ceiling: float
 ) -> _Terms:
     checked, rows, widened = emulation.cases[k], fold.rows, fold.case.likelihood
-    outputs, seed = np.hstack([checked.predicted[rows], fold.forecasts]), [*fold.seed, 3]
-    y, own_y = checked.data_at(rows, widened)
-    data, mean_ratios = (
-        Simulated(fold.latents, fold.log_weights, outputs, y),
-        checked.divergences[rows],
-    )
+    (y, own_y), seed = checked.data_at(rows, widened), [*fold.seed, 3]
+    data, mean_ratios = fold.truths(checked.predicted[rows], y), checked.divergences[rows]
     own = _on_own_data(fold, score, seed).terms(data._replace(y=own_y)).T
     if (forecast := emulation.question.forecast) is not None:
         true = fold.forecasts if emulation.forecast is None else emulation.forecast.true[rows]
@@ -99,16 +99,12 @@ def _terms(
     is_far, wider = mean_ratios >= outlying(checked.divergences), np.full(len(rows), -np.inf)
     if is_far.any():
         case = Case(None, checked.for_far_runs(checked.folds[rows[0]]))
-        far_runs = Simulated(*(part[is_far] for part in data))
+        far_runs = rows_of(data, is_far)
         wider[is_far] = _finite(reference.terms_for(fold._replace(case=case)), far_runs)[:, 0]
     low, own[0] = _with_tails(low, wider, count), np.logaddexp(own[0], -math.log(count))
     # Much of that term's noise is the ratio's, whose mean at each run is known.
     low += (ratios - mean_ratios) * ~is_far
     return _Terms(np.stack([low, high + ratios]), own)
-
-
-def _entropy_of(mass: float) -> float:
-    return mass * (1 - math.log(mass)) if mass > 0 else 0.0
 
 
 def _combined(emulation: Emulation, k: int, own: Bounds, shifts: Shift, terms: _Terms) -> Bounds:
@@ -191,14 +187,14 @@ def gain_on_the_runs(emulation: Emulation, k: int, tolerance: Tolerance) -> Boun
     )
     sample = sample._replace(unseen=unseen_event(len(weights)) * (len(weights) < FIRST_NODES))
     source = FixedSample(sample, campaign.seed, campaign.devices)
-    bounds = refined(MixtureWay(source, len(weights), len(weights)), tolerance)
+    bounds = refined(MixtureWay.on_all(Gain(), source), tolerance)
     return bounds.widened(campaign.finished._optimism if campaign.finished else 0.0, 0.0)
 
 
 def with_failures(bounds: Bounds, share: float) -> Bounds:
     """Where runs fail the model might teach nothing, or twice the usual, and failing is news."""
     allowance = share * bounds.upper
-    return bounds.widened(allowance + share, allowance + _entropy_of(share))
+    return bounds.widened(allowance + share, allowance + entropy_of(share))
 
 
 def overlap(first: Bounds, second: Bounds) -> Bounds:

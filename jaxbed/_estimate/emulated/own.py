@@ -18,10 +18,12 @@ from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from ..._base.arrays import Host
-from ..._bounds.interval import margins
+from ..._bounds.importance.evidence import Truths
+from ..._bounds.interval import margin
 from ..._bounds.way import AIM
 from ..._nodes.stream import REPLICATES
 from ..._runtime.batches import SMALL_BATCH
+from ..first_runs import in_two
 from .emulation import coupled_data
 from .question import Fold
 
@@ -41,29 +43,21 @@ def own_share(tolerance: float, unavoidable: float) -> float:
     return min(max(AIM - unavoidable / (tolerance + 1e-300), _LEAST_SHARE), _MOST_SHARE)
 
 
-class Simulated(NamedTuple):
-    """Data to be scored under an emulator. The outputs end in the forecasts."""
-
-    latents: Float[np.ndarray, "data dim"]
-    log_weights: Float[np.ndarray, " data"]
-    outputs: Float[np.ndarray, "data outputs"]
-    y: Float[np.ndarray, "data y"]
-
-
-Terms = Callable[[Simulated], Float[np.ndarray, "data terms"]]
+Terms = Callable[[Truths], Float[np.ndarray, "data terms"]]
 
 
 class Scoring(NamedTuple):
     fold: Fold
     terms: Terms
 
-    def changes(self, latents: Host, seed: list[int], centre: Host) -> Host:
-        """The weighted terms, less `centre`, of its own data at these latents."""
-        model, size = self.fold.model, len(self.fold.model.forecast_names)
-        (outputs,), log_weights = model.outputs(latents, [None]), model.log_weights(latents)
-        y = coupled_data(self.fold.case.likelihood, outputs[:, : outputs.shape[1] - size], seed)
-        terms = self.terms(Simulated(latents, log_weights, outputs, y))
-        return len(latents) * softmax(log_weights)[:, None] * (terms - centre)
+    def changes(self, u: Host, seed: list[int], centre: Host) -> Host:
+        """The weighted terms, less `centre`, of its own data at the nodes of these points."""
+        model = self.fold.model
+        log_weights = model.log_weights(w := model.at_nodes(u), earlier := model.log_earlier(w))
+        outputs, forecasts = in_two(model, model.outputs(w, [None])[0])
+        y = coupled_data(self.fold.case.likelihood, outputs, seed)
+        terms = self.terms(Truths(w, log_weights, outputs, forecasts, y, forecasts, earlier))
+        return len(u) * softmax(log_weights)[:, None] * (terms - centre)
 
 
 class Shift(NamedTuple):
@@ -87,13 +81,13 @@ def shift(own: Scoring, reference: Scoring, centre: Host, goal: Host) -> Shift:
         return np.subtract(*(one.changes(latents, [*seed, 1], centre) for one in (own, reference)))
 
     found = differences(SMALL_BATCH, 1)
-    excess = np.max(margins(found) / (_OF_THE_REFERENCE * math.sqrt(REPLICATES) * goal + 1e-300))
+    excess = np.max(margin(found) / (_OF_THE_REFERENCE * math.sqrt(REPLICATES) * goal + 1e-300))
     batches = math.ceil(
         min(min(excess, 1e3) ** 2, max(len(own.fold.rows), _MOST_DRAWS) / SMALL_BATCH)
     )
     if batches > 1:
         found = np.vstack([found, differences((batches - 1) * SMALL_BATCH, 2)])
-    return Shift(found.mean(axis=0), margins(found))
+    return Shift(found.mean(axis=0), margin(found))
 
 
 def pooled(shifts: list[Shift], folds: Int[np.ndarray, " runs"]) -> Shift:

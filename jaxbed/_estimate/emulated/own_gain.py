@@ -5,6 +5,7 @@ bounds, so that its bias is in the control variate too.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,109 +13,112 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.arrays import Host, effective_size
-from ..._bounds.evidence import Broad, with_broad
 from ..._bounds.experiment import Experiment
-from ..._bounds.general import capped
-from ..._bounds.importance import ImportanceWay
+from ..._bounds.importance.arrays import joined
+from ..._bounds.importance.effort import Effort
+from ..._bounds.importance.evidence import POOL, Truths
+from ..._bounds.importance.way import ImportanceWay, in_blocks
 from ..._bounds.interval import Bounds, Tolerance
-from ..._bounds.linearised import Truths
-from ..._bounds.mixture import MixtureWay
-from ..._entropy.mixture import stand_in
-from ..._problem.likelihoods import AbstractLikelihood, GaussianNoise
-from ..._runtime.likelihoods import prepared
-from ..estimator import known_by_sampling
-from ..finite import estimate_on_points
-from ..first_runs import for_a_like_model, split_of
-from ..schedule import Difference, Knowledge
-from .held_out import posterior_means
-from .own import Simulated, Terms
+from ..._bounds.mixture.envelope import Broad
+from ..._bounds.mixture.kernel import Factors, posterior_means
+from ..._bounds.mixture.terms import capped
+from ..._bounds.mixture.way import MixtureWay
+from ..._bounds.sample import Sample
+from ..._problem.likelihoods import GaussianNoise
+from ..estimator import Outcome, answer, gain_about, resolution_of
+from ..finite import samples_on_points
+from ..first_runs import for_a_like_model
+from .own import Terms
 from .question import Fold
+
+# Without derivatives, the latents beside a target are summed out by this many draws from the prior.
+_FROM_THE_PRIOR = Effort(0, 0, 64)
 
 
 class OwnGain(NamedTuple):
     fold: Fold
-    budget: int
+    # Whether it had all the budget that any goal gets, and missed its own.
+    is_spent: bool
     bounds: Bounds
     terms_for: Callable[[Fold], Terms]
 
 
-def _on_nodes(likelihood: AbstractLikelihood, nodes: Host, weights: Host) -> Terms:
-    """With their mixture as the evidence, with and without the datum's own node."""
-    count, is_gaussian = effective_size(weights), isinstance(likelihood, GaussianNoise)
-    broad = Broad.around(stand_in(nodes, likelihood, weights)) if is_gaussian else None
-
-    def terms(data: Simulated) -> Host:
-        own = likelihood._log_prob(data.y, data.outputs)
-        without, _ = posterior_means(likelihood, data.y, nodes, weights, nodes[:, :0])
-        low = own - np.logaddexp(without + math.log(count), own) + math.log1p(count)
-        if broad is None:
-            return np.column_stack([low, low + capped(own - without - low)])
-        return np.column_stack([low, own - with_broad(without, broad.log_density(data.y))])
-
-    return terms
-
-
-def _between(first: Terms, second: Terms) -> Terms:
-    """A difference of two gains. Its lower term takes the second one's upper."""
-    return lambda data: first(data) - second(data)[:, ::-1]
-
-
-def _of_forecasts_alone(terms: Terms, fold: Fold) -> Terms:
-    """Their likelihood takes the drowned measurements as readings, whatever the data's kind."""
-    count = fold.forecasts.shape[1]
-    return lambda data: terms(
-        data._replace(y=np.hstack([data.outputs[:, :-count], data.y[:, -count:]]))
+def like_runs(found: Outcome, other: Fold) -> Sample | Experiment:
+    """Those that gave the answer, with another emulator: the nodes, or where draws start from."""
+    if found.experiment is None or found.known is None:
+        return next(samples_on_points(other.model, [other.case]))[0]
+    resolution = None if found.experiment.resolution is None else resolution_of(other.model)
+    experiment, way = (
+        for_a_like_model(found.experiment, other.model, other.case, resolution),
+        found.known.way,
     )
+    if isinstance(way, MixtureWay) and way.shape.copies == 1:
+        return experiment.plain_sample(way.shape.nodes)
+    experiment.nodes.outputs(0, min(found.experiment.nodes.count(0), POOL))
+    return experiment
 
 
-def _importance(known: Knowledge) -> ImportanceWay:
-    return next(one for one in known.ways if isinstance(one, ImportanceWay))
+def like_way(found: Outcome, experiment: Experiment) -> ImportanceWay:
+    """At the effort that the reference has reached."""
+    assert found.known is not None
+    (way,) = (one for one in found.known.ways if isinstance(one, ImportanceWay))
+    asked = dataclasses.replace(way.asked, experiment=experiment)
+    return dataclasses.replace(ImportanceWay.start(asked), effort=way.effort).prepared()
 
 
-def _by_its_way(known: Knowledge, experiment: Experiment) -> Terms:
-    (way,) = (one for one in known.ways if one.bounds is known.bounds)
-    if isinstance(way, MixtureWay) and not way.is_upper_only:
-        nodes, weights = experiment.outputs(way.nodes), experiment.weights(way.nodes)
-        whole = _on_nodes(experiment.likelihood, nodes, weights)
-        if experiment.measurements is None:
-            return whole
-        return _between(whole, _on_nodes(experiment.measurements.likelihood, nodes, weights))
-    importance = dataclasses.replace(_importance(known), experiment=experiment)
+def _on_nodes(sample: Sample, resolution: Host | None) -> Terms:
+    """With their mixture as the evidence, with and without the datum's own node."""
+    count, likelihood, weights = effective_size(sample.weights), sample.likelihood, sample.weights
+    broad = Broad.around(sample.mixture) if sample.is_gaussian else None
 
-    def terms(data: Simulated) -> Host:
-        own = np.asarray(experiment.likelihood._log_prob(data.y, data.outputs))
-        gains = importance.gains_at(Truths(*data, own, *np.zeros((3, len(own)))))
-        return np.column_stack([gains.contrastive, gains.nested])
+    def gains(factors: Factors, own: Host, y: Host | None = None) -> Host:
+        without, _ = posterior_means(factors, weights, sample.outputs[:, :0])
+        low = own - np.logaddexp(without + math.log(count), own) + math.log1p(count)
+        if broad is None or y is None:
+            return np.column_stack([low, low + capped(own - without - low)])
+        return np.column_stack([low, own - broad.under(without, y)])
+
+    def terms(data: Truths) -> Host:
+        of_y = Factors.of(likelihood, data.y, sample.outputs)
+        found = gains(of_y, own := likelihood._log_prob(data.y, data.outputs), data.y)
+        if resolution is None or sample.forecasts is None:
+            return found
+        reader = GaussianNoise(std=resolution)
+        alone = Factors.of(reader, data.readings, sample.forecasts)
+        read = reader._log_prob(data.readings, data.forecasts)
+        # The lower term of a difference takes the upper one of what is subtracted.
+        return found + gains(alone, read) - gains(of_y.beside(alone), own + read)[:, ::-1]
 
     return terms
 
 
-def _on_points(fold: Fold) -> Terms:
-    weights, nodes = fold.points()
-    if fold.model.forecast is None:
-        return _on_nodes(prepared(fold.case.likelihood, nodes), nodes, weights)
-    split = split_of(fold.model, fold.case, nodes, reads_forecasts=True)
-    likelihoods = split.forecasts_alone, split.both, split.measurements_alone
-    alone, both, measured = (_on_nodes(own, nodes, weights) for own in likelihoods)
-    return _between(_of_forecasts_alone(alone, fold), _between(both, measured))
+def _on_draws(way: ImportanceWay) -> Terms:
+    first = way.asked.first_efforts(1.0)[0] if way.jacobian_runs else _FROM_THE_PRIOR
+    sampler = way.sampler(way.effort or first)
+
+    def terms(data: Truths) -> Host:
+        parts = in_blocks(sampler, data, functools.partial(way.asked.of_data, sampler))
+        return np.column_stack(way.asked.finite(joined(parts))[:2])
+
+    return terms
 
 
 def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
-    model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
-    if fold.is_on_points:
-        ((bounds, *_),) = estimate_on_points(model, cases, tolerance, fold.budget(), rng)
-        return OwnGain(fold, budget, bounds, _on_points)
-    (known,), _ = known_by_sampling(
-        model, cases, fold.target, tolerance, budget, rng, fold.for_a_datum(budget)
+    question, rng = gain_about(fold.model, fold.target), np.random.default_rng(fold.seed)
+    (found,) = answer(
+        fold.model,
+        [fold.case],
+        question,
+        tolerance,
+        budget,
+        rng,
+        for_a_datum=fold.for_a_datum(budget),
     )
 
     def terms_for(other: Fold) -> Terms:
-        whole = known.after_the_data if isinstance(known, Difference) else known
-        experiment = for_a_like_model(_importance(whole).experiment, other.model, other.case)
-        if not isinstance(known, Difference) or experiment.forecasts is None:
-            return _by_its_way(whole, experiment)
-        alone = _of_forecasts_alone(_by_its_way(known.forecasts, experiment.forecasts), other)
-        return _between(alone, _by_its_way(whole, experiment))
+        if isinstance(runs := like_runs(found, other), Sample):
+            return _on_nodes(runs, resolution_of(other.model))
+        return _on_draws(like_way(found, runs))
 
-    assert known.bounds is not None
-    return OwnGain(fold, budget, known.bounds, terms_for)
+    is_spent = budget == fold.budget() and not found.bounds.meets(tolerance)
+    return OwnGain(fold, is_spent, found.bounds, terms_for)

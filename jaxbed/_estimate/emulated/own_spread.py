@@ -1,6 +1,7 @@
 """An emulator's posterior variances by the usual ways, and the posteriors of any like emulator."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,91 +10,101 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.arrays import Host
-from ..._bounds.linearised import Truths
-from ..._bounds.posterior_sums import Nodes
-from ..._bounds.spread.importance import ImportanceSpreadWay
-from ..._bounds.spread.interval import Spreads
-from ..._bounds.spread.mixture import MixtureSpreadWay
-from ..._nodes.stream import groups_of
-from ..._runtime.likelihoods import prepared
+from ..._bounds.importance.arrays import rows_of
+from ..._bounds.importance.effort import FAILURE, Effort
+from ..._bounds.importance.evidence import Known, Truths
+from ..._bounds.importance.way import ImportanceWay, in_blocks
+from ..._bounds.interval import Spreads, Tolerance
+from ..._bounds.mixture.kernel import Factors, posterior_means
+from ..._bounds.questions import Variance
+from ..._bounds.sample import Sample
+from ..estimator import answer
 from ..first_runs import for_a_like_model
-from ..spreads import prior_stds, spreads_on_points, stds_before, ways_by_sampling
-from .held_out import posterior_means
-from .own import Simulated
+from ..prior_stds import stds_before
+from .own_gain import like_runs, like_way
 from .question import Fold
 
-# Variances are skewed, and a few dozen data too often miss the large ones. About so many will be
-# scored for the held-out runs in any case.
-_FIRST_DATA = 256
+Moments = Callable[[Truths], Float[np.ndarray, "2 data forecasts"]]
 
 
 class Beliefs(NamedTuple):
     """One emulator's, about the forecasts."""
 
     # From data to the posterior mean and variance of each.
-    moments: Callable[[Simulated], Float[np.ndarray, "2 data forecasts"]]
+    moments: Moments
     # The prior stds, and beneath them upper bounds on those.
     before: Float[np.ndarray, "2 forecasts"]
 
 
 class OwnSpreads(NamedTuple):
     fold: Fold
-    budget: int
+    is_spent: bool
     spreads: Spreads
     beliefs_of: Callable[[Fold], Beliefs]
 
 
-def _on_nodes(nodes: Nodes, forecasts: Host) -> Callable[[Simulated], Host]:
-    centre = nodes.weights @ forecasts
-    powers = np.hstack([forecasts - centre, (forecasts - centre) ** 2])
+def _on_nodes(sample: Sample) -> Moments:
+    assert sample.forecasts is not None
+    centre = sample.weights @ sample.forecasts
+    powers = np.hstack([sample.forecasts - centre, (sample.forecasts - centre) ** 2])
 
-    def moments(data: Simulated) -> Host:
-        _, found = posterior_means(nodes.likelihood, data.y, nodes.outputs, nodes.weights, powers)
-        means, squares = np.split(found, 2, axis=1)
+    def moments(data: Truths) -> Host:
+        factors = Factors.of(sample.likelihood, data.y, sample.outputs)
+        means, squares = np.split(posterior_means(factors, sample.weights, powers)[1], 2, axis=1)
         return np.stack([centre + means, np.maximum(squares - means**2, 0)])
 
     return moments
 
 
-def _by_importance(way: ImportanceSpreadWay, count: int) -> Callable[[Simulated], Host]:
-    def moments(data: Simulated) -> Host:
-        # The forecasts are drowned in noise, so any reading of them will do.
-        y = np.hstack([data.y, np.tile(way.experiment.outputs(1)[:, -count:], (len(data.y), 1))])
-        own = np.asarray(way.experiment.likelihood._log_prob(y, data.outputs))
-        return way.moments_at(Truths(*data._replace(y=y), own, *np.zeros((3, len(y)))))
+def _at_an_effort(way: ImportanceWay, effort: Effort, data: Truths) -> tuple[Host, Host]:
+    """The moments, and the gaps of the evidence."""
+    sampler, known = way.sampler(effort), Known(np.ones(data.w.shape[1]))
+    found = in_blocks(sampler, data, functools.partial(sampler.posterior, known))
+    values, shares, gaps = (
+        np.concatenate(part)
+        for part in zip(
+            *((one.forecasts, one.shares, one.with_truth - one.without_truth) for one in found),
+            strict=True,
+        )
+    )
+    # Where every draw failed, any guess will do that does not see the truth.
+    values = np.where(np.isfinite(values), values, np.asarray(sampler.pool.forecasts)[0])
+    means = np.einsum("nk,nkf->nf", shares, values)
+    return np.stack([means, np.einsum("nk,nkf->nf", shares, (values - means[:, None]) ** 2)]), gaps
+
+
+def _on_draws(way: ImportanceWay) -> Moments:
+    """On a ridge the weights are even, so a quarter of the draws do. A failure is tried again."""
+    effort = way.effort or way.asked.first_efforts(1.0)[0]
+    is_plain = effort.ridge_steps and effort.starts == 1 and not effort.pilot_draws
+    first = effort._replace(draws=max(effort.draws // 4, 4)) if is_plain else effort
+
+    def moments(data: Truths) -> Host:
+        found, gaps = _at_an_effort(way, first, data)
+        if (failed := np.flatnonzero(gaps > FAILURE)).size:
+            harder = Effort(4 * effort.starts, effort.ridge_steps, effort.draws)
+            found[:, failed] = _at_an_effort(way, harder, rows_of(data, failed))[0]
+        return found
 
     return moments
 
 
-def _on_points(fold: Fold) -> Beliefs:
-    weights, outputs = fold.points()
-    outputs, forecasts = np.split(outputs, [-fold.forecasts.shape[1]], axis=1)
-    nodes = Nodes(
-        prepared(fold.case.likelihood, outputs), outputs, weights, groups_of(len(weights))
-    )
-    return Beliefs(_on_nodes(nodes, forecasts), prior_stds(forecasts, weights, nodes.groups))
-
-
 def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
-    model, cases, rng = fold.model, [fold.case], np.random.default_rng(fold.seed)
-    if fold.is_on_points:
-        (spreads,), _, _ = spreads_on_points(model, cases, goal, fold.budget(), rng)
-        return OwnSpreads(fold, budget, spreads, _on_points)
-    ((reference, ways, spreads),) = ways_by_sampling(
-        model, cases, goal, budget, rng, fold.for_a_datum(budget), _FIRST_DATA
-    )
-    (way,) = (one for one in ways if one.spreads is spreads)
-    (importance,) = (one for one in ways if isinstance(one, ImportanceSpreadWay))
+    rng, most = np.random.default_rng(fold.seed), fold.for_a_datum(budget)
+    tolerance = Tolerance(goal, 0.0)
+    (found,) = answer(fold.model, [fold.case], Variance(), tolerance, budget, rng, for_a_datum=most)
 
     def beliefs_of(other: Fold) -> Beliefs:
-        experiment = for_a_like_model(reference, other.model, other.case)
-        if isinstance(way, MixtureSpreadWay):
-            moments = _on_nodes(*experiment.measured(way.sizes.nodes))
-        else:
-            like = dataclasses.replace(importance, experiment=experiment)
-            moments = _by_importance(like, other.forecasts.shape[1])
+        runs, rng = like_runs(found, other), np.random.default_rng(other.seed)
+        moments = _on_nodes(runs) if isinstance(runs, Sample) else _on_draws(like_way(found, runs))
+        if found.experiment is None:
+            assert isinstance(runs, Sample)
+            return Beliefs(moments, stds_before(found._replace(points=runs), math.inf, rng))
+        if isinstance(runs, Sample):
+            runs = for_a_like_model(found.experiment, other.model, other.case, None)
         # The pilot fit is the reference's, and says nothing exact of another emulator.
-        unfitted, rng = dataclasses.replace(experiment, fit=None), np.random.default_rng(other.seed)
-        return Beliefs(moments, stds_before(unfitted, spreads, math.inf, rng))
+        like = found._replace(experiment=dataclasses.replace(runs, pilot=None))
+        return Beliefs(moments, stds_before(like, math.inf, rng))
 
-    return OwnSpreads(fold, budget, spreads, beliefs_of)
+    is_spent = budget == fold.budget() and not found.bounds.meets(tolerance)
+    return OwnSpreads(fold, is_spent, found.bounds, beliefs_of)

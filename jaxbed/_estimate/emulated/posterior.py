@@ -8,6 +8,7 @@ one is on average at most the gap of `emulation.py`.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -144,8 +145,9 @@ def updated_by_emulator(
 
 def _as_given(posterior: Posterior, base: Prior, seen: Sequence[Observation]) -> Posterior:
     """In the caller's precision, and with the true models, which later questions go back to."""
-    bare = dataclasses.replace(posterior, _base=None, _observations=(), _latents=None)  # type: ignore[arg-type]
-    bare = jax.tree.map(lambda leaf: to_device(np.asarray(leaf)), bare)
-    return dataclasses.replace(
-        bare, _base=base, _observations=tuple(seen), _latents=posterior._latents
-    )
+    summaries: dict[str, Any] = {
+        name: to_device(np.asarray(value))
+        for name, value in vars(posterior).items()
+        if not name.startswith("_")
+    }
+    return dataclasses.replace(posterior, **summaries, _base=base, _observations=tuple(seen))

@@ -10,12 +10,13 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from ..._base.arrays import Host, effective_size
+from ..._bounds.importance.evidence import Truths
 from ..._emulator.emulator import FEWEST_RUNS
 from ..._nodes.stream import REPLICATES
 from ..._problem.forecast import Forecast, as_forecast
 from ..._problem.likelihoods import GaussianNoise
 from ..._problem.priors import Posterior, Prior, isolate
-from ..._problem.priors.posterior import finite_support, log_weights, observations
+from ..._problem.priors.posterior import log_weights, observations, proposal_of
 from ..._problem.problem import Problem
 from ..._runtime.campaign import Campaign
 from ..._runtime.forecasts import check_varies, values_at
@@ -25,7 +26,6 @@ from ..._runtime.precision import in_double
 from ..._runtime.simulator import Simulator
 from ..._runtime.tracing import Program
 from ..ensemble import MAX_COLUMNS, naming_members
-from ..finite import uses_every_point
 from ..first_runs import Case
 from .emulation import Block, Checked, emulate
 
@@ -126,7 +126,7 @@ class Fold(NamedTuple):
     rows: Host
     # Of those runs, under the model's prior.
     latents: Float[np.ndarray, "rows dim"]
-    log_weights: Float[np.ndarray, " rows"]
+    log_earlier: Float[np.ndarray, " rows"]
     forecasts: Float[np.ndarray, "rows forecasts"]
 
     def budget(self, looser: float = 1.0) -> int:
@@ -138,15 +138,10 @@ class Fold(NamedTuple):
         """Each run of each fold will have two data scored, which may take four times the budget."""
         return 2 * budget / (REPLICATES * len(self.rows))
 
-    @property
-    def is_on_points(self) -> bool:
-        """Whether the prior is its points, or its particles, and all are summed."""
-        return self.target is None and uses_every_point(self.model, [self.case], self.budget())
-
-    def points(self) -> tuple[Host, Float[np.ndarray, "points outputs"]]:
-        """Their weights and outputs."""
-        points, weights = map(np.asarray, finite_support(self.model.prior) or ())
-        return weights, self.model.outputs_at(points, [None])[0]
+    def truths(self, outputs: Host, y: Host) -> Truths:
+        """Those runs with the emulator's `outputs`, and data to be scored. Nothing is read yet."""
+        zeros, values = np.zeros(len(y)), self.forecasts
+        return Truths(self.latents, zeros, outputs, values, y, values, self.log_earlier)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,18 +186,18 @@ class Emulation:
         drawn = self.campaign.drawn
         return prior._latents_of(self.points, None if drawn is None else drawn[: len(self.points)])
 
-    def log_weights(self, outputs: str = "true") -> Host:
-        """Of the runs under a posterior, by its earlier data's `true` or `predicted` outputs."""
-        prior, logs = self.campaign.prior, np.zeros(len(self.points))
-        if not self.earlier:
-            return logs
-        assert isinstance(prior, Posterior)
-        for seen, own in zip(observations(prior), self.earlier, strict=True):
+    def log_earlier(self, outputs: str) -> Host:
+        """The log likelihood of earlier data at the runs, by `true` or `predicted` outputs."""
+        logs = np.zeros(len(self.points))
+        for seen, own in zip(observations(self.campaign.prior), self.earlier, strict=True):
             logs += own.likelihood._log_prob(seen.y[None], getattr(own, outputs))
-        return log_weights(prior, self._latents(prior), logs)
+        return logs
 
     def weights(self, outputs: str = "true") -> Host:
-        return softmax(self.log_weights(outputs))
+        logs, drawn = self.log_earlier(outputs), self.campaign.drawn
+        if (proposal := proposal_of(self.campaign.prior)) is not None and drawn is not None:
+            logs = log_weights(proposal, drawn[: len(logs)], logs)
+        return softmax(logs)
 
     @property
     def prior_gap(self) -> float:
@@ -219,7 +214,7 @@ class Emulation:
     def each_fold(self, k: int) -> Iterator[Fold]:
         """For one of the cases."""
         prior, target = isolate(in_double(self.campaign.prior), self.question.indices)
-        latents, logs = np.nan_to_num(self._latents(prior)), self.log_weights("predicted")
+        latents, logs = np.nan_to_num(self._latents(prior)), self.log_earlier("predicted")
         for fold in range(self.folds.max() + 1):
             rows, forecast = np.flatnonzero(self.folds == fold), self._forecast_in(fold)
             if self.earlier:

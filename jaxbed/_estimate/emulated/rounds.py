@@ -58,7 +58,7 @@ class Progress(NamedTuple):
         self, references: Iterable[OwnGain | OwnSpreads], excesses: list[float]
     ) -> "Progress":
         pairs = zip(references, excesses, strict=True)
-        is_stuck = any(own > 1 and one.budget == one.fold.budget() for one, own in pairs)
+        is_stuck = any(own > 1 and one.is_spent for one, own in pairs)
         return self._replace(own=max(excesses), is_stuck=is_stuck)
 
     def rate(self, before: "Progress | None") -> float:

@@ -19,17 +19,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.arrays import Host
-from ..._bounds.interval import margins
-from ..._bounds.posterior_sums import Nodes
-from ..._bounds.spread.interval import Spreads
-from ..._bounds.spread.mixture import spreads_on_nodes
+from ..._bounds.interval import Spreads, margin
+from ..._bounds.mixture.variances import spreads_of_runs
+from ..._bounds.sample import Sample
 from .held_out import by_fold
-from .own import OF_THE_REST, Scoring, Shift, Simulated, own_share, pooled, shift
+from .own import OF_THE_REST, Scoring, Shift, own_share, pooled, shift
 from .own_spread import Beliefs, OwnSpreads, own_spreads
 from .question import Emulation, Fold
-
-# The data of the mixture over the true runs.
-_DATA = 8192
 
 
 class _Terms(NamedTuple):
@@ -55,10 +51,10 @@ def _after(emulation: Emulation, k: int, own: Spreads, shifts: Shift, terms: _Te
     by_folds = shifts.mean + by_fold(changes, emulation.folds)
     low = by_folds + own.low.mean(axis=0) - own.below
     high = by_folds + own.high.mean(axis=0) + own.above
-    squared_margin = np.maximum(margins(own.high), own.least_margin) ** 2
-    squared_margin += margins(changes) ** 2 + shifts.margin**2
+    squared_margin = np.maximum(margin(own.high), own.least_margin) ** 2
+    squared_margin += margin(changes) ** 2 + shifts.margin**2
     if emulation.has_fitted_prior:  # the true prior's variance is a mean over these runs
-        squared_margin += margins(losses[1]) ** 2
+        squared_margin += margin(losses[1]) ** 2
 
     most, divergences = np.maximum(high.mean(axis=0), variance), emulation.cases[k].divergences
     # However far a run is missed, the true model can save no more than that run's loss by it.
@@ -82,7 +78,7 @@ def _before(
     squares = shares * (forecasts - np.mean(shares * forecasts, axis=1, keepdims=True)) ** 2
     changes = np.subtract(*squares)
     variances = np.mean(np.square(own), axis=0) + changes.mean(axis=0)
-    variances[1] += margins(squares[0] if emulation.has_fitted_prior else changes)
+    variances[1] += margin(squares[0] if emulation.has_fitted_prior else changes)
     return np.sqrt(variances.clip(0))
 
 
@@ -93,8 +89,7 @@ class Variances(NamedTuple):
 
 
 def _losses(fold: Fold, beliefs: Beliefs) -> Scoring:
-    count = fold.forecasts.shape[1]
-    return Scoring(fold, lambda data: (data.outputs[:, -count:] - beliefs.moments(data)[0]) ** 2)
+    return Scoring(fold, lambda data: (data.forecasts - beliefs.moments(data)[0]) ** 2)
 
 
 def spreads_by_emulator(
@@ -116,9 +111,8 @@ def spreads_by_emulator(
     shifts, befores, parts = [], [], []
     for fold in folds:
         beliefs = theirs if fold is reference.fold else reference.beliefs_of(fold)
-        outputs = np.hstack([checked.predicted[fold.rows], fold.forecasts])
         moments = [
-            beliefs.moments(Simulated(fold.latents, fold.log_weights, outputs, y))
+            beliefs.moments(fold.truths(checked.predicted[fold.rows], y))
             for y in checked.data_at(fold.rows, fold.case.likelihood)
         ]
         true = fold.forecasts if emulation.forecast is None else emulation.forecast.true[fold.rows]
@@ -138,11 +132,9 @@ def spreads_on_the_runs(emulation: Emulation, k: int, forecasts: Host) -> Spread
     """By the mixture over the true runs alone."""
     checked, campaign = emulation.cases[k], emulation.campaign
     kept, weights = checked.is_sound, emulation.weights()[checked.is_sound]
-    nodes = Nodes(
-        checked.likelihood, checked.true[kept], weights / weights.sum(), checked.folds[kept]
-    )
-    rng = np.random.default_rng([campaign.seed, 3])
-    return spreads_on_nodes(nodes, forecasts[kept], max(_DATA, len(weights)), rng, campaign.devices)
+    parts = checked.true[kept], checked.likelihood, weights / weights.sum(), checked.folds[kept]
+    sample = Sample.of(*parts, 0.0, forecasts=forecasts[kept])
+    return spreads_of_runs(sample, np.random.default_rng([campaign.seed, 3]), campaign.devices)
 
 
 def with_failures(

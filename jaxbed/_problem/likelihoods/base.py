@@ -123,9 +123,16 @@ class AbstractLikelihood(eqx.Module):
         """Every y that can come, if there are at most `MOST_OUTCOMES`."""
         return None
 
-    def _moments(self, outputs: Float[np.ndarray, "nodes outputs"]) -> tuple[Host, Host] | None:
-        """The mean and the variance of each entry of y, if those are independent counts."""
-        return None
+    def _in_rows_of(self, length: int) -> "AbstractLikelihood":
+        """For outputs that are rows of this length, where a row is an experiment of its own."""
+        return self
+
+    def _row_length(self, values: Float[np.ndarray, "nodes outputs"], are_data: bool) -> int:
+        """That length, as flattened outputs or data show it."""
+        return values.shape[1]
+
+    def _suited_to(self, values: Host, *, are_data: bool = False) -> "AbstractLikelihood":
+        return self._in_rows_of(self._row_length(values, are_data))
 
     def _spelled_out(self, outputs: int) -> "AbstractLikelihood":
         """With its settings given output by output, so that all of one size share programs."""

@@ -133,8 +133,9 @@ class GaussianNoise(AbstractLikelihood):
 
     def _working(self, y: Any, outputs: Any, jacobian: Any) -> Working:
         """Noise that varies is taken at the datum, so that the weights stay fixed in a search."""
-        both = self._whiten(y, jnp.concatenate([(y - outputs)[:, None], jacobian], axis=1))
-        return Working(both[:, 0], both[:, 1:], 0.5 * jnp.sum(both[:, 0] ** 2))
+        xp = namespace(outputs)
+        both = self._whiten(y, xp.concatenate([(y - outputs)[..., None], jacobian], axis=-1))
+        return Working(both[..., 0], both[..., 1:], 0.5 * xp.sum(both[..., 0] ** 2, axis=-1))
 
     def _deviance(self, y: Host, outputs: Host) -> Host:
         return np.sum(self._residual(y, outputs) ** 2, axis=-1)

@@ -55,9 +55,6 @@ class Poisson(_AbstractRates):
     def _log_base(self, y: Any) -> Any:
         return -special(y).gammaln(y + 1)
 
-    def _moments(self, outputs: Host) -> tuple[Host, Host]:
-        return (self._means(outputs),) * 2
-
     def _scores(self, y: Any, outputs: Any) -> Any:
         return y * self._information(outputs) - 1
 
@@ -97,8 +94,10 @@ def _poisson(key: Any, means: Any) -> Any:
 class Multinomial(_AbstractRates):
     """y counts how `trials` fall into classes. The outputs are the probabilities of the classes.
 
+    For several independent experiments the model returns a row for each, and y is laid out alike.
+
     Args:
-        trials: How many there are in the one experiment.
+        trials: How many there are in each experiment.
 
     Examples:
         >>> chance = jb.Uniform(0, 1)
@@ -106,14 +105,36 @@ class Multinomial(_AbstractRates):
     """
 
     trials: int = eqx.field(static=True)
+    # Of one experiment. None until outputs or data have shown it, and then all outputs are one.
+    _classes: int | None = eqx.field(static=True, repr=False)
 
     def __init__(self, trials: int) -> None:
-        self.trials = as_count(trials, "trials")
+        self.trials, self._classes = as_count(trials, "trials"), None
+
+    def _in_rows_of(self, length: int) -> "Multinomial":
+        other = Multinomial(self.trials)
+        vars(other).update(_classes=length)
+        return other
+
+    def _row_length(self, values: Host, are_data: bool) -> int:
+        experiments = np.nanmedian(values.sum(axis=1)) / (self.trials if are_data else 1)
+        count = max(round(float(np.nan_to_num(experiments))), 1)
+        return values.shape[1] // (1 if values.shape[1] % count else count)
+
+    def _rows(self, values: Any) -> Any:
+        size = values.shape[-1]
+        classes = self._classes if self._classes and size % self._classes == 0 else size
+        return values.reshape(*values.shape[:-1], size // classes, classes)
+
+    def _normalised(self, outputs: Any) -> Any:
+        rows = self._rows(outputs)
+        return (rows / rows.sum(axis=-1, keepdims=True)).reshape(outputs.shape)
 
     def _means(self, outputs: Any) -> Any:
-        chances, xp = within(outputs, 1), namespace(outputs)
+        chances, xp = self._rows(within(outputs, 1)), namespace(outputs)
         total = chances.sum(axis=-1, keepdims=True)
-        return self.trials * chances / xp.where(abs(total - 1) < _ROUNDING_OF_A_SUM, total, xp.nan)
+        total = xp.where(abs(total - 1) < _ROUNDING_OF_A_SUM, total, xp.nan)
+        return (self.trials * chances / total).reshape(outputs.shape)
 
     def _embedded(self, outputs: Any) -> Any:
         # Entry by entry, since a table may hold the classes of several experiments.
@@ -125,7 +146,7 @@ class Multinomial(_AbstractRates):
 
     def _log_base(self, y: Any) -> Any:
         log_of_total = self.trials * (math.log(self.trials) - 1) - math.lgamma(self.trials + 1)
-        return -special(y).gammaln(y + 1) - log_of_total / y.shape[-1]
+        return -special(y).gammaln(y + 1) - log_of_total / self._rows(y).shape[-1]
 
     def _scores(self, y: Any, outputs: Any) -> Any:
         return self.trials * (y / floored(self._means(outputs)) - 1)
@@ -134,28 +155,35 @@ class Multinomial(_AbstractRates):
         return self.trials**2 / floored(self._means(outputs))
 
     def _sample(self, random: Any, outputs: Any) -> Any:
-        chances = self._means(outputs) / self.trials
+        chances = self._rows(self._means(outputs)) / self.trials
         if namespace(outputs) is np:
-            return random.multinomial(self.trials, chances).astype(float)
+            return random.multinomial(self.trials, chances).astype(float).reshape(outputs.shape)
         chances = jax.lax.stop_gradient(chances)
-        return jax.random.multinomial(random, self.trials, chances, dtype=outputs.dtype)
+        counts = jax.random.multinomial(random, self.trials, chances, dtype=outputs.dtype)
+        return counts.reshape(outputs.shape)
 
     def _outcomes(self, outputs: Any) -> Host | None:
-        """Stars and bars."""
-        bars = outputs.shape[-1] - 1
-        if math.comb(self.trials + bars, bars) > MOST_OUTCOMES:
+        """Stars and bars, for each experiment."""
+        experiments, bars = np.subtract(self._rows(outputs).shape[-2:], (0, 1)).tolist()
+        if math.comb(self.trials + bars, bars) ** experiments > MOST_OUTCOMES:
             return None
         places = itertools.combinations(range(self.trials + bars), bars)
-        return np.diff([(-1, *own, self.trials + bars) for own in places], axis=1) - 1.0
+        ways = np.diff([(-1, *own, self.trials + bars) for own in places], axis=1) - 1.0
+        return np.array([np.hstack(own) for own in itertools.product(ways, repeat=experiments)])
 
     def _check(self, outputs: Host) -> None:
-        remedy = "Return the probability of every class of one experiment, the last one too."
+        remedy = (
+            "Return the probability of every class, the last one too, in a row for each experiment."
+        )
         refuse_outputs(outputs, 1, "probability", remedy)
-        if (is_bad := np.isnan(self._means(outputs)[:, 0])).any():
-            row = int(is_bad.argmax())
-            raise BadOutputs(row, f"The probabilities sum to {outputs[row].sum():.6g}", remedy)
+        if (bad := np.argwhere(np.isnan(self._rows(self._means(outputs))[..., 0]))).size:
+            total = self._rows(outputs)[tuple(bad[0])].sum()
+            raise BadOutputs(int(bad[0, 0]), f"The probabilities sum to {total:.6g}", remedy)
 
     def _check_data(self, y: Host) -> None:
         refuse_entry((y % 1 != 0) | (y < 0), y, "a count is a whole number, and not negative")
-        if y.sum() != self.trials:
-            raise ValueError(f"y is {brief(y)}, which is impossible: it must sum to {self.trials}.")
+        if np.any(self._rows(y).sum(axis=-1) != self.trials):
+            raise ValueError(
+                f"y is {brief(y)}, which is impossible: it must sum to {self.trials} in each "
+                "experiment."
+            )

@@ -62,10 +62,6 @@ class _AbstractTrials(AbstractCounts):
         success, failure = self._chances(outputs)
         return floored(success * failure)
 
-    def _moments(self, outputs: Host) -> tuple[Host, Host]:
-        trials, (success, failure) = self._trials(outputs), self._chances(outputs)
-        return trials * success, trials * success * failure
-
     def _scores(self, y: Any, outputs: Any) -> Any:
         excess = y - self._trials(outputs) * self._chances(outputs)[0]
         return excess if self.logits else excess / self._variance(outputs)

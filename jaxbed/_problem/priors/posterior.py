@@ -1,23 +1,30 @@
 """A prior that has seen data."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
-from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from ..._base.arrays import Host, matmul, namespace
+from ..._base.arrays import Host, is_concrete, namespace, to_device
 from ..likelihoods import AbstractLikelihood
 from .base import Prior
 from .fitted import Fitted
-from .gaussian import _Gaussian, leading_root
+from .gaussian import _Gaussian
 from .independent import Independent
+from .proposal import Proposal
 from .samples import Samples, pick_row
+
+# A prior of up to this many points is summed whole, and a larger one is sampled.
+MOST_SUMMED = 4096
 
 
 class Observation(NamedTuple):
@@ -49,16 +56,14 @@ class Posterior(Prior):
     stages: Array
     _base: Prior = eqx.field(repr=False)
     _observations: tuple[Observation, ...] = eqx.field(repr=False)
-    # A Gaussian over the base prior's latents that is close enough to supply any number of weighted
-    # nodes. Without it the sample itself serves.
-    _centre: Array | None = eqx.field(repr=False)
-    _root: Array | None = eqx.field(repr=False)
+    # Over the base prior's latents. None if that prior is its points, which are then all there is.
+    _proposal: Proposal | None = eqx.field(repr=False)
     # Those of the `points`, from which the next update goes on.
     _latents: Any = eqx.field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
-        return 1 if self._root is None else self._base.dim
+        return 1 if self._proposal is None else self._base.dim
 
     @property
     def _size(self) -> int:
@@ -66,74 +71,81 @@ class Posterior(Prior):
 
     @property
     def _smooth(self) -> bool:
-        return self._root is not None and self._base._smooth
-
-    @property
-    def _least_atom(self) -> float:
-        return self._base._least_atom
+        return self._proposal is not None and self._base._smooth
 
     def from_latent(self, w: Array) -> Array:
-        if self._centre is None:
-            return pick_row(self.points, self.weights, ndtr(w[0]))
-        return self._base.from_latent(
-            self._centre + matmul(self._root, w.astype(self._centre.dtype))
-        )
+        """One of the `points`, with the probability of its weight."""
+        return pick_row(self.points, self.weights, ndtr(w[0]))
 
     def _latents_of(self, x: Host, drawn: Host | None) -> Host:
-        """`drawn` are those of the base prior. Particles have no latents that mean anything."""
-        if self._root is None:
-            return np.zeros((len(x), 1))
-        offsets = self._base._latents_of(x, drawn) - np.asarray(self._centre, float)
-        return np.linalg.solve(np.asarray(self._root, float), offsets.T).T
+        return unweighted(self)._latents_of(x, drawn)
 
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
-        base, latents = self._base._isolate(target)
-        if self._root is None:
-            raise ValueError(
-                "target= needs a posterior with one mode, of about Gaussian shape. For this one "
-                "run the model at prior.points and use eig_from_outputs(target=)."
-            )
-        turn = _turn(self._base, base)
-        centre, root = matmul(turn, self._centre), matmul(turn, self._root)
-        changed = eqx.tree_at(
-            lambda p: (p._base, p._centre, p._root),
-            self,
-            (base, centre, leading_root(root, latents)),
-        )
-        return changed, list(range(len(latents)))
+        base, latents = unweighted(self)._isolate(target)
+        if self._proposal is None:
+            return base, latents
+        proposal = self._proposal.led_by(latents, _turn(self._base, base))
+        return dataclasses.replace(self, _base=base, _proposal=proposal), latents
 
 
-def _turn(old: Prior, new: Prior) -> Array:
+def _turn(old: Prior, new: Prior) -> Any:
     """The rotation that takes the latents of `old` to those of its isolated form `new`."""
+    xp = np if is_concrete((old, new)) else jnp
     if isinstance(old, Independent) and isinstance(new, Independent):
-        return block_diag(*map(_turn, old.parts, new.parts))
+        diagonal = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
+        return diagonal(*map(_turn, old.parts, new.parts))
     if (
         isinstance(old, _Gaussian | Fitted)
         and isinstance(new, _Gaussian | Fitted)
         and old._root.ndim == 2
     ):
-        return jnp.linalg.solve(new._root, old._root)
-    return jnp.eye(old.dim)
+        return xp.linalg.solve(xp.asarray(new._root, float), xp.asarray(old._root, float))
+    return xp.eye(old.dim)
+
+
+def proposal_of(prior: Prior) -> Proposal | None:
+    return prior._proposal if isinstance(prior, Posterior) else None
 
 
 def observations(prior: Prior) -> tuple[Observation, ...]:
     """The data that weight this prior's nodes; none for an ordinary prior."""
-    return prior._observations if isinstance(prior, Posterior) and prior._root is not None else ()
+    return prior._observations if isinstance(prior, Posterior) and prior._proposal else ()
 
 
-def finite_support(prior: Prior) -> tuple[Array, Array] | None:
-    """The points and weights of a prior that consists of nothing else."""
-    if isinstance(prior, Samples) or (isinstance(prior, Posterior) and not observations(prior)):
-        return prior.points, prior.weights
-    return None
+def unweighted(prior: Prior) -> Prior:
+    """The prior in whose latents the nodes lie. No program need hold a posterior's data."""
+    if not isinstance(prior, Posterior):
+        return prior
+    return prior._base if prior._proposal else Samples(prior.points, prior.weights)
 
 
-def base_latents(prior: Posterior, w: Any) -> Any:
-    """Of the nodes at latents `w`, for a posterior that a Gaussian covers."""
-    centre, root = (namespace(w).asarray(part, w.dtype) for part in (prior._centre, prior._root))
-    return centre[None] + matmul(w, root.T)
+def at_nodes(prior: Prior, u: Float[Any, "nodes dim"]) -> Float[Any, "nodes dim"]:
+    """The latents of the nodes that standard normal points stand for."""
+    return (
+        u if (proposal := proposal_of(prior)) is None else proposal.within_reach(proposal.draw(u))
+    )
 
 
-def log_weights(prior: Posterior, w: Any, log_likelihood: Any) -> Any:
+def log_weights(proposal: Proposal, w: Any, log_likelihood: Any) -> Any:
     """Of those nodes, up to a constant, given the log likelihood of all data at each."""
-    return 0.5 * (w**2 - base_latents(prior, w) ** 2).sum(1) + log_likelihood
+    xp, logs = namespace(w), proposal.log_prior_over_own(w) + log_likelihood
+    is_inside = xp.all(xp.abs(w) < xp.asarray(proposal.reach, w.dtype)[None], axis=1)
+    return xp.where(is_inside & ~xp.isnan(logs), logs, -xp.inf)
+
+
+def finite_support(prior: Prior) -> tuple[Any, Any] | None:
+    """The points and weights of a prior that consists of nothing else."""
+    if isinstance(prior, Samples) or (isinstance(prior, Posterior) and not prior._proposal):
+        return prior.points, prior.weights
+    if not (isinstance(prior, Independent) and is_concrete(prior)):
+        return None
+    parts = [own for own in map(finite_support, prior.parts) if own]
+    counts = [len(weights) for _, weights in parts]
+    if len(parts) < len(prior.parts) or math.prod(counts) > MOST_SUMMED:
+        return None
+    rows = np.indices(counts).reshape(len(counts), -1)
+    points, weights = zip(
+        *([np.asarray(part)[own] for part in pair] for pair, own in zip(parts, rows, strict=True)),
+        strict=True,
+    )
+    return to_device(np.hstack(points)), to_device(np.prod(weights, axis=0))

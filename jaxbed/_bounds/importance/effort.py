@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import power_of_two_below
-from .._problem.likelihoods import AbstractLikelihood
-from .._runtime.model import Model
+from ..._base.arrays import power_of_two_below
+from ..._problem.likelihoods import AbstractLikelihood
 
 # Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
 # show that its shape is wrong.
 FAILURE = 2.0
-# A weighted prior's constant is estimated from at least this many draws for each datum.
-CONSTANT_DRAWS = 32
 _MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 3, 2**14, 16
 # The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
 _PILOT_DRAWS = 8
 # With fewer, all the draws of a datum may lie beyond a limit of detection. That only widens the
-# bounds, so a costly model tries fewer first.
-_DRAWS_FOR_HEAVY_TAILS, _FEWER_DRAWS = 128, 32
+# bounds.
+_DRAWS_FOR_HEAVY_TAILS = 64
+# Wide draws give the weights about this variance of their own. A Gaussian that leaves less is
+# better without them.
+_VARIANCE_OF_WIDE_DRAWS = 0.1
 # In more dimensions than this, some direction is poorly seen however many outputs there are.
 _FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
@@ -40,6 +40,8 @@ class Effort(NamedTuple):
     copies: int = 1
     # Whether ridge steps keep the mode's Jacobian, and so take one run each.
     is_chord: bool = False
+    # Whether the proposal has no wide draws.
+    is_thin: bool = False
 
     @property
     def is_rough(self) -> bool:
@@ -47,16 +49,11 @@ class Effort(NamedTuple):
         return self.starts == 1 and self.ridge_steps > 0
 
     def runs(self, jacobian_runs: int, node_runs: int, iterations: float) -> float:
-        """For one datum. `node_runs` is above one for a weighted prior."""
+        """For one evidence. `node_runs` is above one after earlier data."""
         draws, truths = self.draws + self.pilot_draws, 2 if self.pilot_draws else 1
         steps = self.ridge_steps * (draws + truths) / (jacobian_runs if self.is_chord else 1)
         jacobians = self.starts * (iterations + steps)
-        constant = (node_runs - 1) * max(self.draws, CONSTANT_DRAWS)
-        return (
-            jacobians * jacobian_runs
-            + (self.copies * (draws + truths) - truths) * node_runs
-            + constant
-        )
+        return jacobians * jacobian_runs + (self.copies * (draws + truths) - truths) * node_runs
 
 
 def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
@@ -72,29 +69,21 @@ def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
 
 
 def first_efforts(
-    model: Model,
-    outputs: int,
-    has_derivatives: bool,
-    has_target: bool,
-    likelihood: AbstractLikelihood,
+    dim: int, rows: int, has_target: bool, likelihood: AbstractLikelihood
 ) -> list[Effort]:
-    """The best first, then what a smaller budget allows.
+    """For data of so many `rows`. The best first, then what a smaller budget allows.
 
-    A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. Draws
-    from the prior serve only for a target: otherwise the mixture does the same for less.
+    A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. So few
+    get thin tails: a datum with none in the middle has a poor upper bound. The gain about a target
+    is a small difference, in which wide draws are mostly noise, so it tries without them too.
     """
-    efforts, dim = [], model.prior.dim
-    if has_derivatives and likelihood._has_scale:
+    efforts, has_ridge = [], dim > min(rows, _FEW_DIMENSIONS)
+    if likelihood._has_scale:
         efforts.append(_for_a_noise_level(dim, has_target))
-    has_ridge = dim > min(outputs, _FEW_DIMENSIONS)
-    if has_derivatives and likelihood._has_heavy_tails:
-        draws = _FEWER_DRAWS if model.is_costly else _DRAWS_FOR_HEAVY_TAILS
-        efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, draws))
-    if has_derivatives:
-        efforts.append(Effort(1, 1, 2) if has_ridge else Effort(1, 0, 8))
-    if has_target:
-        efforts += [Effort(0, 0, draws) for draws in (64, 8, 2)]
-    return efforts
+    if likelihood._has_heavy_tails:
+        efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, _DRAWS_FOR_HEAVY_TAILS))
+    plain = Effort(1, 1, 2, is_thin=True) if has_ridge else Effort(1, 0, 8, is_thin=has_target)
+    return [*efforts, plain]
 
 
 def harder_efforts(
@@ -111,7 +100,9 @@ def harder_efforts(
     More draws help in either case, but slowly. They alone mend the uneven weights of a noise level
     that is drawn as widely as its prior.
     """
-    starts, ridge_steps, draws, pilot_draws, copies, is_chord = effort
+    starts, ridge_steps, draws, pilot_draws, copies, is_chord, is_thin = effort
+    # The gap is about the variance of the weights over their count.
+    is_thin &= bool(draws * gaps.mean() < _VARIANCE_OF_WIDE_DRAWS)
     # Outliers make modes of their own, so there a few failures say nothing of the shape.
     usual_gap = np.median(gaps) if has_heavy_tails else gaps.mean()
     fits = draws >= _MANY_DRAWS and usual_gap < _SMALL_GAP
@@ -130,4 +121,5 @@ def harder_efforts(
         else:
             return
         # A pilot and copies are for one mode.
-        yield Effort(starts, ridge_steps, draws, *((pilot_draws, copies) if starts == 1 else ()))
+        single = (pilot_draws, copies) if starts == 1 else (0, 1)
+        yield Effort(starts, ridge_steps, draws, *single, is_thin=is_thin)

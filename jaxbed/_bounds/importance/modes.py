@@ -8,20 +8,14 @@ Nothing here sees the parameters that made the data: a search started from them 
 modes, and the lower bound would fail.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Host, matmul
-from .._problem.likelihoods import AbstractLikelihood
-from .._problem.likelihoods.base import Working
-from .._runtime.model import REACH
-from .linearised import HUGE
+from ..._base.arrays import Host, namespace
+from ..._problem.likelihoods.base import Working
+from .arrays import stage, times
 
 MAX_ITERATIONS = 20
 FAILED = -1e30
@@ -54,9 +48,9 @@ class Ascent(NamedTuple):
     is_active: Bool[Any, "..."]
 
 
-def begin(starts: Float[np.ndarray, "data starts dim"], outputs: int, wanted: Host) -> Ascent:
+def begin(starts: Float[np.ndarray, "data starts dim"], rows: int, wanted: Host) -> Ascent:
     *shape, dim = starts.shape
-    rank, zeros = min(dim, outputs), np.zeros(shape)
+    rank, zeros = min(dim, rows), np.zeros(shape)
     return Ascent(
         point=starts,
         height=zeros + FAILED,
@@ -66,72 +60,47 @@ def begin(starts: Float[np.ndarray, "data starts dim"], outputs: int, wanted: Ho
         promise=zeros,
         share=zeros + 1,
         is_converged=zeros > 0,
-        trial=starts.clip(-REACH, REACH),
+        trial=starts,
         is_active=np.broadcast_to(wanted[:, None], shape).copy(),
     )
 
 
-def working_model(
-    likelihood: AbstractLikelihood, y: Array, outputs: Array, jacobian: Array
-) -> tuple[Working, Bool[Array, ""]]:
-    """Also whether the model ran, and gave outputs under which y can come. If not, all is zero."""
-    is_sound = jnp.all(jnp.abs(outputs) < HUGE)
-    working = likelihood._working(y, outputs, jnp.where(jnp.abs(jacobian) < HUGE, jacobian, 0))
-    is_sound &= jnp.all(jnp.abs(working.residual) < HUGE) & jnp.all(jnp.abs(working.slopes) < HUGE)
-    is_sound &= jnp.isfinite(working.misfit)
-    return jax.tree.map(lambda part: jnp.where(is_sound, part, 0), working), is_sound
-
-
-def _ascend_one(
-    likelihood: AbstractLikelihood,
-    free: Array,
-    is_rough: Array,
-    y: Array,
-    state: Ascent,
-    outputs: Array,
-    jacobian: Array,
+@stage()
+def ascend(
+    free: Float[Any, " dim"], is_rough: Any, reach: Float[Any, " dim"], state: Ascent, at: Working
 ) -> Ascent:
-    (residual, slopes, misfit), is_sound = working_model(likelihood, y, outputs, jacobian)
-    own = state.trial * free
-    height = jnp.maximum(-misfit - 0.5 * jnp.sum(own**2), FAILED)
-    left, s, axes = jnp.linalg.svd(slopes * free[None], full_matrices=False)
-    along = matmul(axes, own)
-    pull = s * matmul(residual, left) - along
-    step = free * (matmul(pull / (1 + s**2) + along, axes) - own)
-    promise = 0.5 * (jnp.sum(pull**2 / (1 + s**2) - along**2) + jnp.sum(own**2))
+    """One iteration in the `free` latents, given the likelihoods `at` the trial points."""
+    xp, own = namespace(state.point), state.trial * free
+
+    def squares(vectors: Any) -> Any:
+        return xp.sum(vectors**2, axis=-1)
+
+    height = xp.fmax(-at.misfit - 0.5 * squares(own), FAILED)
+    left, s, axes = xp.linalg.svd(at.slopes * free, full_matrices=False)
+    along = times(axes, own)
+    pull = s * times(left.mT, at.residual) - along
+    step = free * (times(axes.mT, pull / (1 + s**2) + along) - own)
+    promise = 0.5 * (xp.sum(pull**2 / (1 + s**2) - along**2, axis=-1) + squares(own))
     # On a curved ridge a good step can lose height, so one that halves the next step passes too:
     # Deuflhard's natural monotonicity test.
-    is_shorter = 4 * jnp.sum(step**2) < jnp.sum(state.step**2)
-    is_better = state.is_active & is_sound & ((height > state.height) | is_shorter)
-    point, height, s, axes, step, promise = jax.tree.map(
-        lambda new, old: jnp.where(is_better, new, old),
-        (state.trial, height, s, axes * free[None], step, promise),
-        (state.point, state.height, state.spreads, state.axes, state.step, state.promise),
+    is_shorter = 4 * squares(step) < squares(state.step)
+    is_better = state.is_active & xp.isfinite(at.misfit) & ((height > state.height) | is_shorter)
+    point, height, s, axes, step, promise = (
+        xp.where(is_better.reshape(*is_better.shape, *[1] * (new.ndim - 2)), new, old)
+        for new, old in zip(
+            (state.trial, height, s, axes * free, step, promise), state, strict=False
+        )
     )
-    share = jnp.where(is_better, jnp.minimum(2 * state.share, 1), state.share / 4)
-    is_near = is_rough & (jnp.sum(step**2) < _ROUGH_STEP**2)
+    share = xp.where(is_better, xp.minimum(2 * state.share, 1), state.share / 4)
+    is_near = is_rough & (squares(step) < _ROUGH_STEP**2)
     has_footing = height > FAILED
     is_converged = has_footing & ((promise < _SMALL_PROMISE) | is_near)
     is_active = state.is_active & ~is_converged & (share > _SHORTEST_SHARE)
-    length = share / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
-    trial = jnp.where(has_footing, point + length * step, state.trial - _RETREAT * own)
-    trial = jnp.clip(trial, -REACH, REACH)
+    length = share / xp.maximum(xp.abs(step).max(axis=-1) / _LONGEST_STEP, 1)
+    ahead, back = point + length[..., None] * step, state.trial - _RETREAT * own
+    trial = xp.where(has_footing[..., None], ahead, back)
+    trial = xp.where(free > 0, xp.clip(trial, -reach, reach), trial)
     return Ascent(point, height, s, axes, step, promise, share, is_converged, trial, is_active)
-
-
-@jax.jit
-def ascend(
-    likelihood: AbstractLikelihood,
-    free: Float[Array, " dim"],
-    is_rough: Bool[Array, ""],
-    y: Float[Array, "data outputs"],
-    state: Ascent,
-    outputs: Float[Array, "data starts outputs"],
-    jacobians: Float[Array, "data starts outputs dim"],
-) -> Ascent:
-    """One iteration in the `free` latents, given the model at `state.trial`."""
-    one = functools.partial(_ascend_one, likelihood, free, is_rough)
-    return jax.vmap(jax.vmap(one, (None, 0, 0, 0)))(y, state, outputs, jacobians)
 
 
 def diverse_starts(

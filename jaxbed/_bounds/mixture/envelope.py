@@ -1,14 +1,27 @@
 """Gaussians with the moments of the evidence. Data scored under one bound the EIG from above."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._entropy.mixture import Mixture
+from ..._base.arrays import Host
+from ..._entropy.mixture import Mixture
 
 # Directions that together hold less than this share of the Gaussian bound are dropped.
 _NEGLIGIBLE = 1e-9
+# The Student density that caps an upper bound has tails too heavy for a variance.
+_FREEDOM = 2.0
+# Its share in an evidence from few draws. It costs that many nats at most.
+_BROAD_SHARE = 1e-4
+
+
+def log_student(squares: Host, outputs: int) -> Host:
+    """A heavy-tailed density at whitened squared distances, times (2π)^(d/2)."""
+    constant = math.lgamma((_FREEDOM + outputs) / 2) - math.lgamma(_FREEDOM / 2)
+    constant += 0.5 * outputs * math.log(2 / _FREEDOM)
+    return constant - 0.5 * (_FREEDOM + outputs) * np.log1p(squares / _FREEDOM)
 
 
 class Envelopes(NamedTuple):
@@ -18,13 +31,6 @@ class Envelopes(NamedTuple):
     whitener: Float[Any, "groups outputs outputs"]
     log_det: Float[Any, " groups"]  # of the covariance's root
     weight: Float[Any, " groups"]  # of the nodes that it was fitted to
-
-    def padded(self, extra: int) -> "Envelopes":
-        """With `extra` more outputs, of pure noise."""
-        whitener = np.pad(self.whitener, ((0, 0), (0, extra), (0, extra)))
-        added = np.arange(self.centre.shape[1], whitener.shape[1])
-        whitener[:, added, added] = 1
-        return self._replace(centre=np.pad(self.centre, ((0, 0), (0, extra))), whitener=whitener)
 
 
 def _from_moments(weight: Any, first: Any, second: Any, is_additive: bool) -> Envelopes:
@@ -55,10 +61,9 @@ def leave_one_out(mixture: Mixture, dealt: Int[np.ndarray, "length groups"]) -> 
     return _from_moments(weight, first, second, mixture.roots is None)
 
 
-def of_all_nodes(mixture: Mixture, copies: int = 1) -> Envelopes:
+def of_all_nodes(mixture: Mixture) -> Envelopes:
     first = mixture.weights @ mixture.means
-    one = _from_moments(np.ones(1), first[None], mixture.covariance[None], mixture.roots is None)
-    return Envelopes(*(np.repeat(part, copies, axis=0) for part in one))
+    return _from_moments(np.ones(1), first[None], mixture.covariance[None], mixture.roots is None)
 
 
 def on_principal_axes(mixture: Mixture) -> Mixture:
@@ -77,3 +82,26 @@ def on_principal_axes(mixture: Mixture) -> Mixture:
     # Similar designs then get similar axes, and with them the same simulated noise.
     signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])
     return mixture._replace(means=mixture.means @ (axes.T * signs))
+
+
+class Broad(NamedTuple):
+    """A Student density with the scale of the evidence."""
+
+    centre: Float[Any, " outputs"]
+    whitener: Float[Any, "outputs outputs"]
+    log_det: float
+
+    @staticmethod
+    def around(mixture: Mixture) -> "Broad":
+        variances, axes = np.linalg.eigh(mixture.covariance)
+        variances = np.maximum(variances, 1e-14 * variances[-1])
+        whitener, inner = mixture.whitener, axes / np.sqrt(variances)
+        whitener = whitener[:, None] * inner if whitener.ndim == 1 else whitener @ inner
+        log_det = 0.5 * np.log(2 * math.pi * variances).sum() + mixture.log_scale
+        return Broad(mixture.centre, whitener, log_det)
+
+    def under(self, log_evidence: Host, y: Float[np.ndarray, "data outputs"]) -> Host:
+        """An evidence with a little of this density in it, which caps the gain of a far datum."""
+        squares = np.sum(((y - self.centre) @ self.whitener) ** 2, axis=1)
+        own = log_student(squares, y.shape[1]) - self.log_det
+        return np.logaddexp(log_evidence + math.log1p(-_BROAD_SHARE), own + math.log(_BROAD_SHARE))

@@ -1,0 +1,225 @@
+"""A gain by importance sampling, in two levels.
+
+The gain about a target t is E[log p(y | t) - log p(y)], where t may be all of x, some latents or a
+forecast's reading, and both densities are given any earlier data. Each is a ratio of two evidences,
+with y and without it. Call their difference the term. Then
+
+    gain = β E[node gain]  +  E[term - β node gain - γ noise gain].
+
+The first level, from `linearised`, takes one Jacobian at each of many Sobol nodes. The second,
+from `evidence`, bounds the term for a datum at each of the first few. The slopes β and γ are
+fitted within [0, 1], so nothing is assumed of the model: far from linear they fall to zero.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.arrays import Host
+from ..._nodes.stream import REPLICATES, groups_of
+from ..allowances import RULE_OF_THREE, jump_allowance
+from ..interval import Bounds, by_replicate, control_slopes, standard_error
+from ..mixture.envelope import Broad
+from ..mixture.terms import capped
+from .effort import FAILURE, Effort, first_efforts
+from .evidence import Known, Sampler, Truths
+from .linearised import linear_gains, without_trend
+from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
+from .working import Earlier, in_noise_units, stacked, tamed
+
+# A trend in w is fitted once there are this many nodes for each of its slopes.
+_NODES_FOR_EACH_SLOPE = 3
+# Products have heavy tails, and their slopes need more.
+_DATA_FOR_EACH_PRODUCT = 100
+# If more than a tenth of the proposals fail, the rest say nothing of a sound datum's std, and this
+# is assumed.
+_MOSTLY_SOUND, _USUAL_STD = 0.9, 0.4
+# For other than Gaussian noise: a node's datum, and those that centre its control variate.
+_DRAWS_AT_A_NODE = 33
+
+
+@dataclasses.dataclass(frozen=True)
+class GainTerms(AbstractTerms):
+    # What it is to know the target.
+    given: Known
+
+    @property
+    def _has_target(self) -> bool:
+        return bool(self.given.free.any())
+
+    def _signed(self) -> Iterator[tuple[int, Known]]:
+        """The log evidences whose sum is the term."""
+        for sign, known in ((1, self.given), (-1, Known(np.ones_like(self.given.free)))):
+            yield sign, known._replace(has_y=True)
+            yield -sign, known._replace(has_y=False)
+
+    def _is_sampled(self, known: Known) -> bool:
+        is_empty = not (known.has_y or known.has_readings or self.experiment.model.is_weighted)
+        return bool(known.free.any()) and not is_empty
+
+    @property
+    def evidences(self) -> int:
+        return sum(self._is_sampled(known) for _, known in self._signed())
+
+    def first_efforts(self, goal: float) -> list[Effort]:
+        one = self.experiment
+        rows = one.size + sum(len(seen.y) for seen in one.model.history.seen)
+        return first_efforts(one.model.prior.dim, rows, self.evidences > 1, one.likelihood)
+
+    def first_errors(self, goal: float) -> Errors:
+        return Errors()
+
+    def _masks(self, known: Known, rows: int) -> Float[np.ndarray, "rows dim"]:
+        """The slopes that an evidence sees, among those of y, the forecasts and earlier data."""
+        one = self.experiment
+        counts = [one.size, one.columns - one.size, rows - one.columns]
+        return np.outer(np.repeat([known.has_y, known.has_readings, True], counts), known.free)
+
+    def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
+        """The columns are the node's gain, the noise's, log p(y | w), and the noise's entropy."""
+        one, likelihood = self.experiment, self.experiment.likelihood
+        truths, ys, jacobians = self.truths(u, place, True, _DRAWS_AT_A_NODE)
+        assert jacobians is not None
+        noise, slopes = in_noise_units(likelihood, ys, truths.outputs, jacobians[:, : one.size])
+        unit = np.ones(one.columns - one.size) if one.resolution is None else one.resolution
+        rest = [
+            ((truths.readings - truths.forecasts) / unit, jacobians[:, one.size :] / unit[:, None])
+        ]
+        rest += [stacked(parts)[:2] for parts in [earlier.workings(truths.w)] if parts]
+        others = np.repeat(np.hstack([own for own, _ in rest])[:, None], ys.shape[1], axis=1)
+        noise = np.concatenate([noise, others], axis=2)
+        slopes = tamed(np.concatenate([slopes, *(own for _, own in rest)], axis=1))
+        is_drawn, node_gain, by_draw = np.arange(noise.shape[2]) < one.columns, 0.0, 0 * ys[..., 0]
+        for sign, known in self._signed():
+            if self._is_sampled(known):
+                seen = slopes * self._masks(known, len(is_drawn))
+                mean, excess = linear_gains(seen, truths.w, noise, is_drawn)
+                node_gain, by_draw = node_gain - sign * mean, by_draw - sign * excess
+        logs = likelihood._log_prob(ys, truths.outputs[:, None])
+        # Where the information is itself an estimate, the noise's gain may not have mean zero. So
+        # its mean over the other draws moves to the node's gain, which leaves a difference that
+        # has.
+        mean = by_draw[:, 1:].mean(axis=1) if ys.shape[1] > 1 else 0.0
+        entropy = -logs.mean(axis=1)
+        if ys.shape[1] == 1:
+            entropy -= 0.5 * (np.sum(noise[:, 0, : one.size] ** 2, axis=1) - one.size)
+        return truths, np.column_stack(
+            [node_gain + mean, by_draw[:, 0] - mean, logs[:, 0], entropy]
+        )
+
+    def of_data(
+        self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
+    ) -> Terms:
+        """The further column is log p(y | w) - log p(y | target)."""
+        ends, unevenness = [], np.zeros(len(wanted))
+        for _, known in self._signed():
+            if self._is_sampled(known):
+                found = sampler.posterior(known, truths, wanted, seed, spare_runs / self.evidences)
+                ends.append((found.without_truth, found.with_truth))
+                unevenness = np.maximum(unevenness, found.unevenness)
+            else:
+                ends.append((sampler.at_the_truths(known, truths),) * 2)
+        gaps = np.max([high - low for low, high in ends], axis=0).clip(max=FAILED_GAP)
+        given, blind = (self._conditional(sampler, truths, *ends[k : k + 2]) for k in (0, 2))
+        own = self.experiment.likelihood._log_prob(truths.y, truths.outputs)
+        given = given if self._has_target else (own, own)
+        parts = given[0] - blind[1], given[1] - blind[0], own - (given[0] + given[1]) / 2
+        return Terms(*(np.where(wanted, part, 0) for part in (*parts, gaps, unevenness)))
+
+    def _conditional(
+        self,
+        sampler: Sampler,
+        truths: Truths,
+        with_y: tuple[Host, Host],
+        without: tuple[Host, Host],
+    ) -> tuple[Host, Host]:
+        """Bounds on the log density of y, given the rest. Gaussian data have a broad floor."""
+        low, high = with_y[0] - without[1], with_y[1] - without[0]
+        if sampler.pool.is_gaussian:
+            low = Broad.around(sampler.pool.mixture).under(low, truths.y)
+        return low, high
+
+    def finite(self, terms: Terms, weights: Host | None = None) -> Terms:
+        """With a target a failure may lie on either side, and the other one is the sound one."""
+        if self.evidences == 1 and self.experiment.first_sample.is_gaussian:
+            return terms
+        gaps = capped(terms.high - terms.low, weights)
+        low = np.where(terms.low < -np.abs(terms.high), terms.high - gaps, terms.low)
+        low = low.clip(-FAILED_GAP, FAILED_GAP)
+        return terms._replace(low=low, high=low + gaps, gaps=capped(terms.gaps, weights))
+
+    def _node_gains(self, truths: Truths, gains: Host) -> Float[np.ndarray, " nodes"]:
+        """The first level's terms, less their trend in w and the pilot fit's quadratic."""
+        w, one = truths.w, self.experiment
+        # Under weights these controls do not have mean zero.
+        if one.model.is_weighted:
+            return gains
+        controls = [w] if len(w) >= _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1) else []
+        if one.pilot is not None:
+            slopes = np.hstack([fit.whitened_slopes() for fit in one.pilot.fits])
+            seen = [(sign, self._masks(known, one.columns).T) for sign, known in self._signed()]
+            parts = [sign * one.pilot.measured.control(w, slopes * own) for sign, own in seen]
+            controls.append(-np.sum(parts, axis=0))
+        return (
+            without_trend(gains, np.column_stack(controls), groups_of(len(w)))
+            if controls
+            else gains
+        )
+
+    def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Bounds, Errors]:
+        likelihood, nodes, data = self.experiment.likelihood, len(first), len(terms.low)
+        node_weights, weights = weights_of(truths), weights_of(truths, data)
+        terms, (node_gain, noise_gain, own, entropy) = self.finite(terms, weights), first.T
+        middle, gaps = (terms.low + terms.high) / 2, terms.high - terms.low
+        # An outlier's low likelihood escapes the slopes.
+        controls = [node_gain, noise_gain] + [own + entropy] * likelihood._has_heavy_tails
+        table = np.column_stack(controls)[:data]
+        slopes = np.clip(control_slopes(middle, table, weights), 0, 1)
+        corrections = middle - table @ slopes
+        if likelihood._has_scale and data >= _DATA_FOR_EACH_PRODUCT * truths.w.shape[1]:
+            # The noise's gain is that at the true noise level, and the data see it at the level
+            # that they show. The difference follows its products with w, which have mean zero too.
+            products = noise_gain[:data, None] * truths.w[:data]
+            corrections = without_trend(corrections, products, groups_of(data))
+        level = slopes[0] * self._node_gains(truths, node_gain)
+        by_nodes = by_replicate(level, node_weights, groups_of(nodes))
+        ends = corrections - gaps / 2, corrections + gaps / 2
+        low, high = (by_replicate(own, weights, groups_of(data)) for own in ends)
+        value = float(np.mean(by_nodes + (low + high) / 2))
+        datum_std = sum(weighted_std(own, weights) for own in ends) / 2
+        effective = by_both((standard_error(low) + standard_error(high)) / 2, datum_std, data)
+        sound = weights * (np.abs(gaps) < FAILURE)
+        is_mostly_sound = sound.sum() > _MOSTLY_SOUND
+        sound_std = (
+            weighted_std(corrections, sound / sound.sum()) if is_mostly_sound else _USUAL_STD
+        )
+        # A nat, or less if both the gain and all that the first level failed to foretell are.
+        farthest = np.abs(data * weights * (corrections - weights @ corrections)).max()
+        surprise = min(max(float(farthest), abs(value)), 1.0)
+        errors = Errors(
+            gap=max(float(weights @ gaps), 0.0),
+            gap_error=weighted_std(gaps, weights) / math.sqrt(data),
+            nodes=nodes,
+            node_std=standard_error(by_nodes) * math.sqrt(nodes),
+            datum_std=effective,
+            sound_datum_std=min(sound_std, effective),
+            surprise=surprise,
+        )
+        excess = slopes[0] * nodes * node_weights * (node_gain - node_weights @ node_gain)
+        rounding = self.experiment.first_sample.rounding
+        allowance = rounding + jump_allowance(excess, REPLICATES, nodes)
+        bounds = Bounds(
+            "importance",
+            by_nodes + low,
+            by_nodes + high,
+            value,
+            offset=node_weights @ entropy + weights @ terms.more.clip(-FAILED_GAP, FAILED_GAP),
+            below=allowance,
+            above=allowance,
+            least_margin=math.hypot(datum_std / data**0.5, surprise * RULE_OF_THREE / data),
+            rounding=rounding,
+        )
+        return bounds, errors

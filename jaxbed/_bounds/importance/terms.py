@@ -1,0 +1,151 @@
+"""What a question tells importance sampling: the terms that a datum and its weighted draws give."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from ..._base.arrays import Host
+from ..._problem.likelihoods import GaussianNoise
+from ..allowances import RULE_OF_THREE
+from ..experiment import Experiment, without_failures
+from ..interval import TYPICAL_QUANTILE, Interval
+from .effort import Effort
+from .evidence import Sampler, Truths
+from .working import Earlier
+
+# With more nodes Sobol points and a trend take more off each: about this rate, on the aquifer.
+_SMOOTHING_RATE = 0.4
+# The gap in nats that stands for a datum all of whose draws failed.
+FAILED_GAP = 1e4
+
+
+class Terms(NamedTuple):
+    low: Float[np.ndarray, "data ..."]
+    high: Float[np.ndarray, "data ..."]
+    # Whatever else the question wants of each datum.
+    more: Float[np.ndarray, "data ..."]
+    # Those of its worst evidence, which say what is wrong with a proposal.
+    gaps: Float[np.ndarray, " data"]
+    unevenness: Float[np.ndarray, " data"]
+
+
+class Errors(NamedTuple):
+    """The parts of a half-width.
+
+    The defaults stand in before any step. They are those of a nearly linear model, on the hopeful
+    side: a trial is cheap, and a way that is never tried is never put right.
+    """
+
+    gap: float = 0.01
+    gap_error: float = 0.0
+    nodes: int = 256
+    # The std of one node's term and of one datum's, less what Sobol points take off them.
+    node_std: float = 0.4
+    datum_std: float = 0.2
+    # The latter if no proposal failed.
+    sound_datum_std: float = 0.2
+    # What a kind of datum that none met might add.
+    surprise: float = 1.0
+
+    def half_width(self, nodes: Any, data: Any) -> Any:
+        """The forecast for these sizes."""
+        node_std = self.node_std * (self.nodes / nodes) ** _SMOOTHING_RATE
+        sampling = TYPICAL_QUANTILE * np.sqrt(self.datum_std**2 / data + node_std**2 / nodes)
+        return self.gap / 2 + np.maximum(sampling, self.surprise * RULE_OF_THREE / data)
+
+
+def weighted_std(terms: Host, weights: Host) -> Any:
+    """That of one datum, if the weighted mean were a plain one."""
+    return np.sqrt(len(weights) * weights**2 @ (terms - weights @ terms) ** 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractTerms(abc.ABC):
+    experiment: Experiment
+
+    @property
+    def evidences(self) -> int:
+        """Those that each datum takes."""
+        return 1
+
+    @property
+    def first_data(self) -> int:
+        return 32
+
+    @abc.abstractmethod
+    def first_efforts(self, goal: float) -> list[Effort]: ...
+
+    @abc.abstractmethod
+    def first_errors(self, goal: float) -> Errors: ...
+
+    def finite(self, terms: Terms, weights: Host | None = None) -> Terms:
+        """With a limit to what a proposal that failed may add."""
+        return terms
+
+    def setup_runs(self, jacobian_runs: int) -> int:
+        return 0
+
+    @abc.abstractmethod
+    def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
+        """Truths at standard normal points, and the columns of their first level.
+
+        `u` has the latents and then the noise of each output, and begins at this `place`.
+        """
+
+    @abc.abstractmethod
+    def of_data(
+        self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
+    ) -> Terms: ...
+
+    @abc.abstractmethod
+    def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Interval, Errors]:
+        """From all nodes with their `first` level, of which the leading ones have `terms`."""
+
+    def truths(
+        self, u: Host, place: int, with_jacobians: bool, draws: int = 1
+    ) -> tuple[Truths, Float[np.ndarray, "nodes draws y"], Host | None]:
+        """Also `draws` data at each, of which the first is its own, and the Jacobians."""
+        one, model, rng = self.experiment, self.experiment.model, self._rng(place)
+        u, noise = np.split(u, [model.prior.dim], axis=1)
+        w = model.at_nodes(u if one.rotation is None else u @ one.rotation)
+        log_weights = model.log_weights(w, log_earlier := model.log_earlier(w))
+        if with_jacobians:
+            columns, jacobians = model.jacobians(w, one.design, one.columns)
+            # Either the model fails there, or only its derivative does.
+            if (failed := ~np.isfinite(columns).all(axis=1)).any():
+                (columns[failed],) = model.outputs(
+                    w[failed], [one.design], chosen=model.is_weighted
+                )
+        else:
+            (columns,), jacobians = model.outputs(w, [one.design], chosen=model.is_weighted), None
+        rows, log_weights, _ = without_failures(model, one.design, w, log_weights, columns)
+        w, (outputs, forecasts) = w[rows], np.split(columns[rows], [one.size], axis=1)
+        with model.naming(w):
+            one.likelihood._check(outputs)
+        if isinstance(one.likelihood, GaussianNoise):
+            ys = one.likelihood._simulate(outputs, noise[:, : one.size])[:, None]
+        else:
+            ys = one.likelihood._sample(rng, np.repeat(outputs, draws, axis=0))
+            ys = ys.reshape(len(w), draws, -1)
+        readings = forecasts + noise[:, one.size :] * (
+            0 if one.resolution is None else one.resolution
+        )
+        truths = Truths(w, log_weights, outputs, forecasts, ys[:, 0], readings, log_earlier[rows])
+        return truths, ys, None if jacobians is None else jacobians[rows]
+
+    def _rng(self, place: int) -> np.random.Generator:
+        return np.random.default_rng([self.experiment.seed, 2, place])
+
+
+def weights_of(truths: Truths, count: int | None = None) -> Float[np.ndarray, " count"]:
+    return softmax(truths.log_weight[:count])
+
+
+def by_both(by_replicates: float, datum_std: float, data: int) -> float:
+    """Eight replicates tell their spread roughly, so this keeps within half of the plain std."""
+    return min(max(by_replicates * math.sqrt(data), 0.5 * datum_std), 1.5 * datum_std)

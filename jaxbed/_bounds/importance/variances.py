@@ -1,0 +1,174 @@
+"""Bounds on the variances by importance sampling, where no mixture of prior nodes is fine enough.
+
+Put the true x among a datum's K draws, with normalised weights p. Given that set, the truth is any
+of them with probability p, so in expectation
+
+    Σ p_j (q_j - mean)²  ≤  Var(q | y)  ≤  Σ p_j (q_j - mean without j)².
+
+With even weights the two are 2 / K of the variance apart. The linearised model gives two control
+variates. Its posterior variance, fitted as exp(a + b · w), has a known mean under the prior, and so
+under a posterior on average. And at the mode it says how lucky the random numbers of the draws
+were.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.arrays import Host, power_of_two_above
+from ..._nodes.stream import Stream, groups_of
+from ..._runtime.batches import SMALL_BATCH
+from ..allowances import tail_allowance
+from ..interval import TYPICAL_QUANTILE, Spreads, by_replicate, control_slopes, standard_error
+from ..linear.closed_forms import posterior_slopes
+from ..mixture.variances import prior_squares
+from .effort import Effort, first_efforts
+from .evidence import Known, Sampler, Truths
+from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
+from .working import Earlier, in_noise_units, tamed
+
+# Variances are skewed, and a few dozen data too often miss the large ones.
+_FIRST_DATA = 96
+# The trend of the linearised variance is fitted at this many nodes for each slope, and the most.
+_NODES_FOR_EACH_SLOPE, _MOST_FITTED = 4, 1024
+# A steeper trend would give the control a heavier tail than it takes off.
+_STEEPEST = 1.0
+# Even weights leave a gap of 1 / (2 draws) of the std to either side, which may take this share of
+# the goal.
+_GAP_SHARE, _FEWEST_DRAWS = 0.25, 8
+# Foretold before any step: the relative error of one datum's std.
+_USUAL_ERROR = 0.12
+# Each control has a slope of 1 for a linear model. Far beyond, the regression has met an outlier.
+_MOST_SLOPE = 1.5
+
+
+def variance_terms(
+    truth: Float[np.ndarray, "data forecasts"],
+    truth_share: Float[np.ndarray, " data"],
+    draws: Float[np.ndarray, "data draws forecasts"],
+    shares: Float[np.ndarray, "data draws"],
+) -> tuple[Host, Host]:
+    """`shares` are those among the draws alone."""
+    values = np.concatenate([0 * truth[:, None], np.nan_to_num(draws - truth[:, None])], axis=1)
+    weights = np.column_stack([truth_share, (1 - truth_share)[:, None] * shares])[..., None]
+    squares = (values - np.sum(weights * values, axis=1, keepdims=True)) ** 2
+    # q_j - mean without j = (q_j - mean) / (1 - p_j), which for the heaviest would be 0 / 0.
+    is_heaviest = weights == weights.max(axis=1, keepdims=True)
+    is_heaviest &= np.cumsum(is_heaviest, axis=1) == 1
+    rest = np.where(is_heaviest, 0, np.maximum(weights, 1e-300))
+    rest[:, 1:] = np.where(is_heaviest[:, :1], shares[..., None], rest[:, 1:])
+    guess = np.sum(rest * values, axis=1, keepdims=True) / rest.sum(axis=1, keepdims=True)
+    errors = np.where(
+        is_heaviest, (values - guess) ** 2, squares / np.maximum(1 - weights, 0.5) ** 2
+    )
+    return np.sum(weights * squares, axis=1), np.sum(weights * errors, axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class VarianceTerms(AbstractTerms):
+    @property
+    def first_data(self) -> int:
+        return _FIRST_DATA
+
+    def first_efforts(self, goal: float) -> list[Effort]:
+        one = self.experiment
+        rows = one.size + sum(len(seen.y) for seen in one.model.history.seen)
+        effort = first_efforts(one.model.prior.dim, rows, False, one.likelihood)[0]
+        draws = _FEWEST_DRAWS * math.ceil(1 / (2 * _GAP_SHARE * goal * _FEWEST_DRAWS))
+        is_chord = (
+            effort.ridge_steps == 1 and one.likelihood._is_additive and not one.model.is_weighted
+        )
+        return [Effort(*effort[:2], max(draws, effort.draws), effort.pilot_draws, 1, is_chord)]
+
+    def first_errors(self, goal: float) -> Errors:
+        return Errors(2 * _GAP_SHARE * goal, 0.0, 1, 0.0, _USUAL_ERROR, _USUAL_ERROR, 0.0)
+
+    @property
+    def _fitted_nodes(self) -> int:
+        """Under weights the trend has no known mean, and in many dimensions it costs too much."""
+        count = power_of_two_above(_NODES_FOR_EACH_SLOPE * (self.experiment.model.prior.dim + 1))
+        is_fitted = count <= _MOST_FITTED and not self.experiment.model.is_weighted
+        return max(count, SMALL_BATCH) * is_fitted
+
+    def setup_runs(self, jacobian_runs: int) -> int:
+        return self._fitted_nodes * jacobian_runs
+
+    @functools.cached_property
+    def _trends(self) -> Float[np.ndarray, "dim forecasts"]:
+        one, dim = self.experiment, self.experiment.model.prior.dim
+        if not (count := self._fitted_nodes):
+            return np.zeros((dim, one.columns - one.size))
+        u = Stream(dim + one.columns, np.random.default_rng([one.seed, 3]), 1).take(count)
+        points, variances = [], []
+        for block in np.split(u, count // SMALL_BATCH):
+            truths, ys, jacobians = self.truths(block, 0, True)
+            assert jacobians is not None
+            of_y, of_forecasts = np.split(tamed(jacobians), [one.size], axis=1)
+            slopes = in_noise_units(one.likelihood, ys, truths.outputs, of_y)[1]
+            variances.append(np.sum(posterior_slopes(slopes, of_forecasts) ** 2, axis=-1))
+            points.append(np.column_stack([np.ones(len(block)), truths.w]))
+        found = np.nan_to_num(np.concatenate(variances))
+        logs = np.log(found + 1e-3 * found.mean(axis=0) + 1e-300)
+        trends = np.linalg.lstsq(np.concatenate(points), logs)[0][1:]
+        return trends / np.maximum(np.linalg.norm(trends, axis=0) / _STEEPEST, 1)
+
+    def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
+        """There is no first level."""
+        return self.truths(u, place, False)[0], np.zeros((len(u), 0))
+
+    def of_data(
+        self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
+    ) -> Terms:
+        """The further columns are the two controls."""
+        found = sampler.posterior(
+            Known(np.ones(truths.w.shape[1])), truths, wanted, seed, spare_runs
+        )
+        low, high = variance_terms(
+            truths.forecasts, found.truth_share, found.forecasts, found.shares
+        )
+        weights = np.column_stack(
+            [found.truth_share, (1 - found.truth_share)[:, None] * found.shares]
+        )
+        points = np.concatenate([truths.w[:, None], np.nan_to_num(found.draws)], axis=1)
+        trend = points @ self._trends - 0.5 * np.sum(self._trends**2, axis=0)
+        trend = np.einsum("nk,nkf->nf", weights, np.expm1(trend.clip(max=100)))
+        slopes = np.nan_to_num(posterior_slopes(*found.at_mode))
+        luck = (found.normals @ slopes.mT).var(axis=1, ddof=1) - np.sum(slopes**2, axis=-1)
+        gaps = np.minimum(found.with_truth - found.without_truth, FAILED_GAP)
+        return Terms(low, high, np.stack([trend, luck], axis=-1), gaps, found.unevenness)
+
+    def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Spreads, Errors]:
+        data = len(terms.low)
+        weights, groups, fitted = (
+            weights_of(truths, data),
+            groups_of(data),
+            np.zeros_like(terms.low),
+        )
+        for k, own in enumerate(terms.low.T):
+            # The trend is in units of the mean variance.
+            controls = terms.more[:, k] * [weights @ own, 1]
+            fitted[:, k] = controls @ np.clip(
+                control_slopes(own, controls, weights), 0, _MOST_SLOPE
+            )
+        ends = terms.low - fitted, terms.high - fitted
+        low, high = (by_replicate(own, weights, groups) for own in ends)
+        # Far out the data may tell nothing, and the error is then the prior's; or else as seen.
+        seen, squares = weights[:, None] * ends[1], prior_squares(truths.forecasts[:data], weights)
+        tails, noise = (
+            np.minimum(*map(tail_allowance, (seen, squares))),
+            weighted_std(ends[0], weights),
+        )
+        spreads = Spreads(
+            "importance", low, high, 0.0, tails, 2 * noise / math.sqrt(data), tails=tails
+        )
+        width = spreads.as_width
+        by_replicates = (width(standard_error(low)) + width(standard_error(high))) / 2
+        std = (
+            by_both(by_replicates, width(noise), data)
+            + width(tails) * data**0.5 / 2 / TYPICAL_QUANTILE
+        )
+        gap, gap_error = width(np.mean(high - low, axis=0)), width(standard_error(high - low))
+        return spreads, Errors(gap, gap_error, 1, 0.0, std, min(std, 2 * _USUAL_ERROR), 0.0)

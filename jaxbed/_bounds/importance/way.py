@@ -1,0 +1,254 @@
+"""Bounds by importance sampling, and the sizes and the effort that would meet a tolerance.
+
+A step adds nodes to a question's first level, data to its second, or starts the second anew at a
+greater `Effort`.
+"""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._base.arrays import Host, power_of_two_above, power_of_two_below
+from ..._base.blocks import CPU_BLOCK, block_numbers
+from ..._nodes.stream import REPLICATES, Stream
+from ..._runtime.batches import SMALL_BATCH
+from ..._runtime.progress import progress
+from ..way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan
+from .arrays import joined, rows_of
+from .effort import Effort, harder_efforts
+from .evidence import Sampler, Truths, padding_runs
+from .terms import AbstractTerms, Errors, Terms, weights_of
+from .working import Earlier
+
+# The first level starts with this many nodes. A step multiplies nodes and data by so much at most,
+# so that a poor forecast is put right in time.
+_FIRST_NODES, _NODE_GROWTH, _DATA_GROWTH = 64, 8, 4
+# The sizes that plans choose from: data in steps of some 40%, and nodes in doublings.
+_DATA_COUNTS = SMALL_BATCH * np.unique(np.ceil(2 ** np.arange(0, 12.5, 0.5)))
+_NODE_COUNTS = 2.0 ** np.arange(5, 18)
+# What is foretold of an effort that has not been tried: its iterations of Gauss-Newton, and the
+# factors by which more draws or ridge steps, and more starts, narrow the gap of the one before.
+_ITERATIONS, _NARROWING, _NARROWING_BY_STARTS = 4, 4.0, 8.0
+# The arrays of one block of data hold at most this many times the numbers of a block of work.
+_BLOCKS = 8
+# Data of less than this share of the mean weight say nothing of what is wrong with a proposal.
+_LIGHT = 0.1
+
+
+class Step(NamedTuple):
+    effort: Effort
+    nodes: int
+    data: int
+    most_runs: float
+
+
+@dataclasses.dataclass(frozen=True)
+class ImportanceWay(AbstractWay):
+    asked: AbstractTerms
+    # The runs that one Jacobian takes, foretold until the first step; 0 without derivatives.
+    jacobian_runs: int
+    earlier: Earlier | None = None
+    # The first level, and the stream that it came from.
+    truths: Truths | None = None
+    first: Host | None = None
+    stream: Stream | None = None
+    # The second level, and what each of its data has cost.
+    effort: Effort | None = None
+    terms: Terms | None = None
+    price: float = 0.0
+    errors: Errors | None = None
+    is_spent: bool = False
+
+    @staticmethod
+    def start(asked: AbstractTerms) -> "ImportanceWay":
+        """To know the passes of a Jacobian would take a trace, so they are foretold."""
+        one, model = asked.experiment, asked.experiment.model
+        sizes = [one.columns, *(len(seen.y) for seen in model.history.seen)]
+        models = [model, *(own for own, _ in model.history.groups)]
+        has_slopes = one.likelihood._has_information and all(m.may_have_derivatives for m in models)
+        return ImportanceWay(asked, has_slopes * sum(1 + min(model.prior.dim, k) for k in sizes))
+
+    @property
+    def _nodes(self) -> int:
+        return 0 if self.truths is None else len(self.truths.w)
+
+    def _data_at(self, effort: Effort) -> int:
+        return len(self.terms.gaps) if self.terms is not None and effort == self.effort else 0
+
+    @property
+    def obstacle(self) -> str | None:
+        if self.bounds and self.errors and self.errors.gap > self.bounds.half_width:
+            return "The posteriors are curved or have many modes, so their bounds close slowly."
+        return None
+
+    def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
+        asked, errors, one = self.asked, self.errors, self.asked.experiment
+        if self.is_spent or not self.jacobian_runs:
+            return None
+        if self.effort is None or self.terms is None or self.truths is None or errors is None:
+            efforts, hoped = asked.first_efforts(goal), asked.first_errors(goal)
+            return next(
+                filter(None, (self._plan(own, hoped, goal, budget) for own in efforts)), None
+            )
+        # A gap that rests on a datum or two may be bad luck, which more data will show.
+        hopeful_gap = max(errors.gap - errors.gap_error, errors.gap / 4)
+        plans = [self._plan(self.effort, errors._replace(gap=hopeful_gap), goal, budget)]
+        weights = weights_of(self.truths, len(self.terms.gaps))
+        felt = rows_of(self.terms, weights * len(weights) > _LIGHT)
+        shown = one.model.prior.dim, felt.gaps, felt.unevenness, one.likelihood._has_heavy_tails
+        harder = [
+            own
+            for own in harder_efforts(self.effort, *shown)
+            if self._price_at(own) <= budget.for_a_datum
+        ]
+        errors = errors._replace(datum_std=errors.sound_datum_std)
+        for before, effort in zip([self.effort, *harder], harder, strict=False):
+            narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING
+            errors = errors._replace(gap=errors.gap / narrowing)
+            if plan := self._plan(effort, errors, goal, budget):
+                trial = Step(harder[0], self._nodes, asked.first_data, budget.runs)
+                plans.append(plan._replace(step=trial))
+        return best_plan(filter(None, plans), AIM * goal)
+
+    def _price_at(self, effort: Effort) -> float:
+        """The runs for one datum, scaled by what the present effort has really cost."""
+
+        def foretold(effort: Effort) -> float:
+            node_runs = self.asked.experiment.model.cost(1)
+            return self.asked.evidences * effort.runs(self.jacobian_runs, node_runs, _ITERATIONS)
+
+        return foretold(effort) * (self.price / foretold(self.effort) if self.effort else 1)
+
+    def _plan(self, effort: Effort, errors: Errors, goal: float, budget: Budget) -> Plan | None:
+        """The best sizes of the two levels at this effort."""
+        asked, model, data_now = self.asked, self.asked.experiment.model, self._data_at(effort)
+        data, nodes = np.meshgrid(_DATA_COUNTS, _NODE_COUNTS)
+        node_runs = model.cost(1) - 1 + self.jacobian_runs
+        if not errors.node_std:  # a node without a datum is then of no use
+            node_runs, data, nodes = model.cost(1), data[0], np.maximum(data[0], self._nodes)
+        runs = (data - data_now) * (price := self._price_at(effort)) + (
+            nodes - self._nodes
+        ) * node_runs
+        is_valid = (runs > 0) & (data >= data_now) & (nodes >= np.maximum(data, self._nodes))
+        runs += (self.terms is None) * asked.setup_runs(self.jacobian_runs)
+        padding = asked.evidences * padding_runs(effort, self.jacobian_runs, model.cost(1))
+        is_valid &= runs + padding <= budget.runs
+        most_data = _DATA_GROWTH * data_now or asked.first_data
+        most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
+        half_widths, run_work = errors.half_width(nodes, data), model.pass_work + RUN_OVERHEAD
+        if data_now == 0:  # fewer than the first data serve only a budget that allows no more
+            is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))
+        plans = (
+            Plan(
+                Step(effort, int(min(nodes, most_nodes)), int(min(data, most_data)), budget.runs),
+                work=runs * run_work,
+                runs=runs,
+                half_width=half_width,
+                step_work=(min(data, most_data) - data_now) * price * run_work,
+            )
+            for nodes, data, runs, half_width in zip(
+                *(part[is_valid].tolist() for part in (nodes, data, runs, half_widths)), strict=True
+            )
+        )
+        return best_plan(plans, AIM * goal)
+
+    def prepared(self) -> "ImportanceWay":
+        """With the runs that a Jacobian really takes."""
+        if self.earlier is not None:
+            return self
+        one, weights = self.asked.experiment, self.asked.experiment.first_sample.weights
+        earlier = Earlier.of(
+            one.model, one.nodes.w[np.flatnonzero(weights * len(weights) > _LIGHT)]
+        )
+        passes = (
+            one.model.derivative_passes(one.design, one.columns) if self.jacobian_runs else None
+        )
+        rest = None if passes is None else earlier.jacobian_runs
+        runs = 0 if passes is None or rest is None else 1 + passes + rest
+        return dataclasses.replace(self, earlier=earlier, jacobian_runs=runs)
+
+    def refine(self, step: Step) -> "ImportanceWay":
+        limit = self.asked.experiment.model.evaluations + step.most_runs
+        if (way := self.prepared()).jacobian_runs != self.jacobian_runs:
+            return way
+        with jax.enable_x64(True):
+            way = way._with_nodes(max(step.nodes, step.data))._with_data(step, limit)
+        if way.truths is None or way.first is None or way.terms is None:
+            return way
+        bounds, errors = way.asked.summary(way.truths, way.first, way.terms)
+        return dataclasses.replace(way, bounds=bounds, errors=errors)
+
+    def _with_nodes(self, nodes: int) -> "ImportanceWay":
+        one, earlier = self.asked.experiment, self.earlier
+        if (count := nodes - self._nodes) <= 0 or earlier is None:
+            return self
+        dim, rng = one.model.prior.dim, np.random.default_rng([one.seed, 1])
+        stream = copy.deepcopy(self.stream) if self.stream else Stream(dim + one.columns, rng)
+        u, parts = stream.take(count), [(self.truths, self.first)] * (self.truths is not None)
+        # Enough at once to fill the cores, and few enough to hold their Jacobians.
+        size = power_of_two_below(_BLOCKS * block_numbers() / (dim * (one.columns + earlier.rows)))
+        for start in range(0, count, size):
+            parts.append(self.asked.nodes(earlier, u[start : start + size], self._nodes + start))
+        truths, first = zip(*parts, strict=True)
+        changes: Any = {"truths": joined(list(truths)), "first": np.concatenate(first)}
+        return dataclasses.replace(self, stream=stream, **changes)
+
+    def sampler(self, effort: Effort, limit: float = math.inf) -> Sampler:
+        assert self.earlier is not None
+        return Sampler.among(self.asked.experiment, self.earlier, effort, self.jacobian_runs, limit)
+
+    def _with_data(self, step: Step, limit: float) -> "ImportanceWay":
+        """Stops short, and for good, where the next block might pass the `limit` of runs."""
+        assert self.truths is not None
+        asked, model, effort = self.asked, self.asked.experiment.model, step.effort
+        if (done := self._data_at(effort)) >= step.data:
+            return self
+        before, parts = done, [self.terms] if done else []
+        sampler = self.sampler(effort, limit)
+        block, began = block_size(sampler.numbers_for_each_datum), model.evaluations
+        with progress("Importance sampling", step.data - done) as advance:
+            while count := min(block, step.data - done):
+                left = (limit - model.evaluations) / asked.evidences
+                while count > SMALL_BATCH and left < _ITERATIONS * sampler.least_runs(count):
+                    count = max(count // 2 // SMALL_BATCH, 1) * SMALL_BATCH
+                if (spare := (left - sampler.least_runs(count)) * asked.evidences) < 0:
+                    break
+                truths = rows_of(self.truths, slice(done, done + count))
+                wanted = truths.log_weight > -np.inf
+                seed = [asked.experiment.seed, done, *effort[:3]]
+                parts.append(asked.of_data(sampler, truths, wanted | ~wanted.any(), seed, spare))
+                done += count
+                advance(count)
+        if done < max(before + 1, 2 * REPLICATES):
+            return dataclasses.replace(self, is_spent=True)
+        return dataclasses.replace(
+            self,
+            effort=effort,
+            terms=rows_of(joined(parts), slice(done - done % REPLICATES)),
+            price=(model.evaluations - began) / (done - before),
+            is_spent=done < step.data,
+        )
+
+
+def block_size(numbers_for_each_datum: int) -> int:
+    """Data for one call: a few of a CPU's smallest batches, and more as the device is larger."""
+    most = 8 * SMALL_BATCH * power_of_two_above(block_numbers() / CPU_BLOCK)
+    return min(most, power_of_two_below(_BLOCKS * block_numbers() / numbers_for_each_datum))
+
+
+def in_blocks(
+    sampler: Sampler, truths: Truths, work: Callable[[Truths, Host, list[int], float], Any]
+) -> Any:
+    """`work` on the caller's data, always with the same random numbers."""
+    size, seed = block_size(sampler.numbers_for_each_datum), sampler.experiment.seed
+    blocks = (rows_of(truths, slice(k, k + size)) for k in range(0, len(truths.w), size))
+    with jax.enable_x64(True):
+        return [
+            work(own, np.ones(len(own.w), bool), [seed, k], math.inf)
+            for k, own in enumerate(blocks)
+        ]

@@ -1,0 +1,1 @@
+"""Closed forms, for a model that proves affine in Gaussian latents."""

@@ -1,0 +1,1 @@
+"""Bounds from the outputs at prior nodes alone. `way.py` has the equations."""
