@@ -127,7 +127,7 @@ class SharingNodes(CommonNodes):
         return np.vstack(parts)
 
     def _block(self, values: range, copies: range) -> Host:
-        dim, proposal = self.model.prior.dim, self.model.proposal
+        dim = self.model.prior.dim
         rest = np.setdiff1d(np.arange(dim), self.latents)
         # The scramble of a half depends on its number alone, so that its sequence can go on.
         stream = Stream(len(rest), np.random.default_rng(self._seed), 2 * values.stop)
@@ -139,15 +139,11 @@ class SharingNodes(CommonNodes):
         halves = (2 * np.array(values)[:, None] + np.array(copies) % 2).ravel()
         self.halves = np.append(self.halves, halves)
         self.groups = self.halves // 2 % REPLICATES
-        if proposal is not None:
-            w = proposal.within_reach(proposal.draw_sharing(self.latents, shared, others))
-        else:
-            w, wider = np.empty((*others.shape[:2], dim)), math.sqrt(flattening(len(self.latents)))
-            w[..., self.latents], w[..., rest] = (
-                (shared / wider).clip(-REACH, REACH)[:, None],
-                others,
-            )
-        return w.reshape(-1, dim)
+        if not self.model.is_weighted:
+            shared = (shared / math.sqrt(flattening(len(self.latents)))).clip(-REACH, REACH)
+        u = np.empty((*others.shape[:2], dim))
+        u[..., self.latents], u[..., rest] = shared[:, None], others
+        return self.model.at_nodes(u.reshape(-1, dim), self.latents)
 
     def _weighed(self, w: Host) -> tuple[Host, Host]:
         if self.model.is_weighted:

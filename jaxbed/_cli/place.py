@@ -9,7 +9,8 @@ from .._base.arrays import generator
 from .._estimate.defaults import RTOL
 from .._io.problem_file import Study
 from .._io.results import record
-from .._search.search import Search
+from .._search import stages
+from .._search.search import prepare
 from .._search.survey import criteria_for
 from .answers import answers_for, check_forecasts
 from .curve import Curve
@@ -29,9 +30,13 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
     options = study.estimate_options() | {"devices": all_devices()}
-    search = Search(study.searched, space, generator(key), **study.search_options(), **options)
+    search = prepare(study.searched, space, generator(key), **study.search_options(), **options)
     check_forecasts(study, study.searched, key, search.campaign)
-    optimum, criteria, options["campaign"] = search.optimum(), search.criteria, search.campaign
+    optimum, criteria, options["campaign"] = (
+        stages.optimum(search),
+        search.criteria,
+        search.campaign,
+    )
     is_emulated = optimum.estimate.method == "emulator"
     held_out = search.campaign.held_out[0] if search.campaign and is_emulated else None
     design, problem = optimum.design, study.problem

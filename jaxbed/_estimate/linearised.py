@@ -80,13 +80,15 @@ def secant_step(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.25
 
 
-def with_steps(prior: Prior, u: Float[Any, "nodes dim"], step: float) -> Float[Any, "points dim"]:
+def with_steps(
+    prior: Prior, u: Float[Any, "nodes dim"], step: float, target: list[int] | None = None
+) -> Float[Any, "points dim"]:
     """The latents of each node, and then of a step along each direction of the prior there."""
-    dim, proposal = u.shape[1], proposal_of(prior)
+    dim, proposal, w = u.shape[1], proposal_of(prior), at_nodes(prior, u, target)
     steps = (step * np.eye(dim + 1, dim, -1)).astype(u.dtype)[None]
     if proposal is not None:
-        steps = matmul(steps, proposal.local_roots(u).mT)
-    return (at_nodes(prior, u)[:, None] + steps).reshape(-1, dim)
+        steps = matmul(steps, proposal.local_roots(w, target or ()).mT)
+    return (w[:, None] + steps).reshape(-1, dim)
 
 
 class Secants(eqx.Module):

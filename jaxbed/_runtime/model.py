@@ -279,9 +279,9 @@ class Model:
         states = self._run(kernel, rows, prior, self.size, 1, kernel.suits_threads, False)
         return placed(states, self.devices)
 
-    def at_nodes(self, u: Float[np.ndarray, "nodes dim"]) -> Float[np.ndarray, "nodes dim"]:
+    def at_nodes(self, u: Host, shared: list[int] | None = None) -> Float[np.ndarray, "nodes dim"]:
         """The latents of the nodes that standard normal points stand for."""
-        return at_nodes(self.prior, u)
+        return at_nodes(self.prior, u, shared)
 
     def log_earlier(self, w: Host) -> Float[np.ndarray, " points"]:
         """The log likelihood of a posterior's data. Where its model fails, they are impossible."""

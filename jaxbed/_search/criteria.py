@@ -229,10 +229,7 @@ class Criteria:
             w = Stream(dim, rng, groups).take(groups * size)
             w = w.reshape(size, groups, -1).swapaxes(0, 1).copy()
             w[..., target] = Stream(len(target), rng, 1).take(groups)[:, None]
-            if (proposal := self.model.proposal) is not None:
-                parts = w[:, 0, target], np.delete(w, target, axis=-1)
-                w = proposal.within_reach(proposal.draw_sharing(target, *parts))
-            w = w.reshape(-1, dim)
+            w = self.model.at_nodes(w.reshape(-1, dim), target)
             return jax.tree.map(
                 lambda leaf: leaf.reshape(groups, size, *leaf.shape[1:]),
                 (self.model.states(w), None, self._weights(w)),
@@ -246,8 +243,8 @@ class Criteria:
 
     def _secants_at(self, part: str, u: Host, step: float) -> Secants:
         def solve() -> tuple[Any, Any, Host]:
-            points = with_steps(self.model.prior, u, step)
-            return *self._states(points), self._weights(self.model.at_nodes(u))
+            points = with_steps(self.model.prior, u, step, self.target)
+            return *self._states(points), self._weights(self.model.at_nodes(u, self.target))
 
         nuisance = None
         if self.target is not None:
@@ -286,7 +283,9 @@ class Criteria:
     def secant_points(self) -> Host:
         """The x at which the secants are solved."""
         step = secant_step(self.model.dtype)
-        return self.model.parameters(with_steps(self.model.prior, self.secant_nodes, step))
+        return self.model.parameters(
+            with_steps(self.model.prior, self.secant_nodes, step, self.target)
+        )
 
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0

@@ -34,6 +34,8 @@ _FIRST_STEP, _TOLERATED, _SHORTER, _RUNGS = 0.04, 0.05, 4.0, 8
 POLISH = 0.1
 # Designs count as one if no coordinate differs by more.
 _SAME = 0.02
+# Starts that lie closer in every coordinate would mostly end at one design.
+_APART = 0.1
 # The most designs of a path that are scored for its history.
 _HISTORY = 24
 
@@ -69,6 +71,8 @@ class Explorer:
     spread: float = 1.0
     is_smooth: bool = True
     failure: str | None = None
+    # Whether every design was screened. The best then only need racing.
+    is_exhaustive: bool = False
 
     def __post_init__(self) -> None:
         self.exchange = Exchange(self.space, self.score, self.rng, self.allowance)
@@ -76,6 +80,11 @@ class Explorer:
     @property
     def is_renewed(self) -> bool:
         return bool(self.scorer.criterion.block)
+
+    @property
+    def apart(self) -> float:
+        """How far starts should lie from each other."""
+        return 0.0 if self.is_exhaustive else _APART
 
     def score(self, points: Host, turns: Any = 0, scorer: Scorer | None = None) -> Host:
         if not len(points):
@@ -186,7 +195,7 @@ class Explorer:
     def run(self, starts: list[list[Host]], exchanged: int = 0, width: float = 1.0) -> Found:
         """The first `exchanged` starts need no opening exchanges."""
         opened, count = starts[exchanged:], 0
-        if opened and self.allowance:
+        if opened and self.allowance and not self.is_exhaustive:
             opened, count = self.opened(opened, 0.5)
         opened = starts[:exchanged] + opened
         climbed = self.climbed(opened, exchanged + count, width) if self.climber else opened
@@ -198,7 +207,8 @@ class Explorer:
             reached[: len(values) - len(climbed)], values[len(climbed) :]
         )
         found = Found(finalists[winner], value, tuple(reached.tolist()))
-        return self._closed_in(found) if self.allowance and self.space.members else found
+        is_open = self.allowance and self.space.members and not self.is_exhaustive
+        return self._closed_in(found) if is_open else found
 
     def _closed_in(self, found: Found) -> Found:
         rounds = _CLOSING_ROUNDS if self.climber else _MOST_SWEEPS
@@ -244,12 +254,14 @@ def beside_exchanges(starts: int, is_renewed: bool) -> int:
     return _HISTORY + starts + heats * is_renewed
 
 
-def diverse(points: Host, values: Host, count: int) -> Host:
+def diverse(points: Host, values: Host, count: int, apart: float) -> Host:
     """The best points, passing over those that lie close to a better one."""
     chosen: list[Host] = []
     order = np.argsort(-values, kind="stable")
     ranked = points[order[np.isfinite(values[order])]]
     for point in ranked:
-        if len(chosen) < count and all(np.abs(point - other).max() > 0.1 for other in chosen):
+        if len(chosen) == count:
+            break
+        if all(np.abs(point - other).max() > apart for other in chosen):
             chosen.append(point)
     return np.vstack([np.reshape(chosen, (-1, points.shape[1])), ranked])[:count]

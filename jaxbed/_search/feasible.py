@@ -143,6 +143,11 @@ class Feasible(eqx.Module):
         edge = self._to_the_edge(np.resize(inside, outside.shape), outside)
         return np.resize(np.vstack([inside, edge]), (count, self.chart.size))
 
+    def every(self, most: int) -> Host | None:
+        """All feasible points, if the space has no more than so many."""
+        points = self.chart.every(most)
+        return None if points is None else points[self.excess(points) <= 0]
+
     def draw_near_ends(self, count: int, rng: np.random.Generator) -> Host:
         points = self.chart.draw_near_ends(count, rng)
         return points[self.excess(points) <= 0]

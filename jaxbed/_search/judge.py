@@ -13,6 +13,7 @@ from .._estimate.uncertainty import uncertainties
 from .._problem.problem import Problem
 from .._results.types import Comparison, Estimate, Uncertainty
 from .._runtime.campaign import Campaign
+from .._runtime.simulator import Simulator
 from .criteria import Criteria
 from .emulated import Emulated
 
@@ -34,6 +35,10 @@ class Judge:
     devices: Mesh | None
     # Of the true model, for comparisons, and without those of the campaign.
     runs: int = 0
+
+    @property
+    def is_compiled(self) -> bool:
+        return not isinstance(self.problem.forward, Simulator)
 
     def is_behind(self, designs: list[Any], budget: int) -> Host:
         """Which of these are clearly worse than the best. No campaign grows for that."""

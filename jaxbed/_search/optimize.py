@@ -15,8 +15,9 @@ from .._problem.forecast import Forecast
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Optimum
+from . import stages
 from .criteria import SEARCH_NODES
-from .search import STARTS, STEPS, Search
+from .search import STARTS, STEPS, prepare
 
 
 def optimize(
@@ -41,7 +42,8 @@ def optimize(
     """The best feasible design in `space`.
 
     The best of many random designs are improved by moving one entry or point at a time, and then
-    along the gradient if the model has one. A `FieldModel` is solved once for the whole search.
+    along the gradient if the model has one. A small finite space is tried whole. A `FieldModel` is
+    solved once for the whole search.
 
     Args:
         problem: The model, the prior and the noise.
@@ -76,7 +78,7 @@ def optimize(
         >>> print(np.asarray(best.design).round(1))
         [0.9 1.1]
     """
-    search = Search(
+    search = prepare(
         problem,
         space,
         generator(key),
@@ -94,7 +96,7 @@ def optimize(
         constraint=constraint,
         goal=goal,
     )
-    optimum = search.optimum()
+    optimum = stages.optimum(search)
     if search.emulated:
         search.emulated.release()
     warn(optimum.estimate.warnings)

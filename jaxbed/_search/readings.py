@@ -20,7 +20,7 @@ from .criteria import Criteria
 from .rank_one import Rows
 
 # Readings alone and together count as equal within this many roundings.
-_ROUNDINGS = 1000
+ROUNDINGS = 1000
 # For the variance, forecasts count as read this much more finely than the prior knows them.
 _FINE = 1000.0
 
@@ -88,7 +88,7 @@ class Readings:
         # A model may fix its count of sensors, and then fails in a way of its own.
         except Exception:
             return None
-        allowed = _ROUNDINGS * criteria.model.eps * np.abs(together).max()
+        allowed = ROUNDINGS * criteria.model.eps * np.abs(together).max()
         return readings if np.all(np.abs(alone - together) <= allowed) else None
 
     @functools.cached_property
@@ -118,17 +118,20 @@ class Readings:
         return _in_noise_units(slopes, self._variances(outputs), weights)
 
     def linearised(self) -> Rows:
-        """Less the gain about what knowing the target would leave open."""
-        rows, secants = self.about_all, self.criteria.secants
-        if secants.nuisance is not None:
-            left = rows.slopes * np.asarray(secants.nuisance)
-        elif secants.forecasts is not None:
-            forecasts = np.asarray(secants.forecasts)
-            if secants.is_variance:  # no rank-one update is as simple, but a fine reading is close
-                spreads = np.sqrt(np.mean(np.sum(forecasts**2, axis=-1), axis=0))[:, None]
-                forecasts = _FINE * forecasts / np.where(spreads > 0, spreads, 1)
-            left = posterior_slopes(forecasts, rows.slopes)
-        else:
-            return rows
-        weights = np.concatenate([rows.weights, -rows.weights])
-        return Rows(np.concatenate([rows.slopes, left]), weights, rows.is_finite)
+        return about_the_target(self.about_all, self.criteria.secants)
+
+
+def about_the_target(rows: Rows, secants: Secants) -> Rows:
+    """Less the gain about what knowing the target would leave open."""
+    if secants.nuisance is not None:
+        left = rows.slopes * np.asarray(secants.nuisance)
+    elif secants.forecasts is not None:
+        forecasts = np.asarray(secants.forecasts)
+        if secants.is_variance:  # no rank-one update is as simple, but a fine reading is close
+            spreads = np.sqrt(np.mean(np.sum(forecasts**2, axis=-1), axis=0))[:, None]
+            forecasts = _FINE * forecasts / np.where(spreads > 0, spreads, 1)
+        left = posterior_slopes(forecasts, rows.slopes)
+    else:
+        return rows
+    weights = np.concatenate([rows.weights, -rows.weights])
+    return Rows(np.concatenate([rows.slopes, left]), weights, rows.is_finite)

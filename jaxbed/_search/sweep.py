@@ -16,7 +16,8 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.types import Estimate
 from .criteria import Criteria
-from .search import Search
+from .search import prepare
+from .stages import best_design
 
 
 @dataclasses.dataclass
@@ -32,7 +33,7 @@ class Sweep:
 
     def search(self, space: Any, noise: AbstractLikelihood) -> Any:
         problem = Problem(self.problem.forward, self.problem.prior, noise)
-        search = Search(
+        search = prepare(
             problem,
             space,
             np.random.default_rng([self.seed, 0]),
@@ -44,7 +45,7 @@ class Sweep:
             **self.estimate_options,
         )
         self._criteria = None if search.emulated else search.criteria
-        return search.design(search.best()[1].best)
+        return best_design(search)
 
     def estimates(self, cases: list[Case]) -> Iterator[Estimate | ValueError]:
         """On common nodes. If that fails, the halves are tried apart, down to the one at fault."""

@@ -4,6 +4,7 @@ import warnings
 from concurrent.futures import Executor, Future
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 
 import jaxbed as jb
@@ -34,6 +35,23 @@ class _AtOnce(Executor):
         return future
 
 
+def _plain(module):
+    """Its twin outside Equinox, whose checks would take longer than these models do."""
+    if not isinstance(module, eqx.Module):
+        return module
+    own = [vars(kind) for kind in type(module).__mro__[::-1] if "generated" in kind.__module__]
+    methods = {
+        name: getattr(value, "method", value)
+        for part in own
+        for name, value in part.items()
+        if name == "__call__" or not name.startswith("__")
+    }
+    vars(twin := type("Plain", (), methods)()).update(
+        {k: _plain(v) for k, v in vars(module).items()}
+    )
+    return twin
+
+
 def trial(seed, levels=None):
     levels = levels or levels_of(seed)
     forward, prior, earlier, design, target, truth, slack = generate(levels, seed)
@@ -41,7 +59,11 @@ def trial(seed, levels=None):
         jax.enable_x64(levels.precision == "float64"),
         warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning),
     ):
-        model = forward if levels.model == "compiled" else jb.Simulator(forward, executor=_AtOnce())
+        model = (
+            forward
+            if levels.model == "compiled"
+            else jb.Simulator(_plain(forward), executor=_AtOnce())
+        )
         problem = jb.Problem(model, prior(), forward.kind.stated())
         first, second = jax.random.split(jax.random.key(seed))
         if levels.earlier:

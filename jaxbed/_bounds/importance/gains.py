@@ -66,7 +66,12 @@ class GainTerms(AbstractTerms):
 
     def first_efforts(self, goal: float) -> list[Effort]:
         one = self.experiment
-        rows = one.size + sum(len(seen.y) for seen in one.model.history.seen)
+        # The evidence with the fewest rows has the longest ridge.
+        sampled = (known for _, known in self._signed() if self._is_sampled(known))
+        rows = min(
+            own.has_y * one.size + own.has_readings * (one.columns - one.size) for own in sampled
+        )
+        rows += sum(len(seen.y) for seen in one.model.history.seen)
         return first_efforts(one.model.prior.dim, rows, self.evidences > 1, one.likelihood)
 
     def first_errors(self, goal: float) -> Errors:

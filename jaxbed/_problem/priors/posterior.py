@@ -84,7 +84,7 @@ class Posterior(Prior):
         base, latents = unweighted(self)._isolate(target)
         if self._proposal is None:
             return base, latents
-        proposal = self._proposal.led_by(latents, _turn(self._base, base))
+        proposal = self._proposal.turned(_turn(self._base, base))
         return dataclasses.replace(self, _base=base, _proposal=proposal), latents
 
 
@@ -119,11 +119,15 @@ def unweighted(prior: Prior) -> Prior:
     return prior._base if prior._proposal else Samples(prior.points, prior.weights)
 
 
-def at_nodes(prior: Prior, u: Float[Any, "nodes dim"]) -> Float[Any, "nodes dim"]:
-    """The latents of the nodes that standard normal points stand for."""
-    return (
-        u if (proposal := proposal_of(prior)) is None else proposal.within_reach(proposal.draw(u))
-    )
+def at_nodes(
+    prior: Prior, u: Float[Any, "nodes dim"], shared: Sequence[int] | None = None
+) -> Float[Any, "nodes dim"]:
+    """The latents of the nodes that standard normal points stand for.
+
+    Points that agree in the `shared` coordinates give nodes that agree in those latents.
+    """
+    proposal = proposal_of(prior)
+    return u if proposal is None else proposal.within_reach(proposal.draw(u, shared or ()))
 
 
 def log_weights(proposal: Proposal, w: Any, log_likelihood: Any) -> Any:

@@ -7,12 +7,17 @@ sample does, and that error is in every interval. q follows the posterior raised
 which gives its tails and its lesser modes more nodes than their mass would. Wider components and
 the prior itself bound the weights (Hesterberg, "Weighted average importance sampling and defensive
 mixture distributions").
+
+Draws invert the mixture's own distribution function, one coordinate given those before (Rosenblatt,
+"Remarks on a multivariate transformation"). That map is smooth, so Sobol points keep their worth.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -27,6 +32,11 @@ _KEPT = 0.7
 # The shares of the nodes that go to wider copies of the components, and to the prior: one in each
 # replicate of the first 64, and of the first 256.
 _WIDE_SHARE, _PRIOR_SHARE = 1 / 8, 1 / 32
+# The leading coordinates, beside any that are shared, that are drawn by inversion. Each takes a
+# root for every node, and the later ones win little by it.
+_INVERTED = 2
+# Halvings alone would bring a root within rounding by then.
+_MOST_ITERATIONS = 60
 
 
 def flattening(dim: int) -> float:
@@ -34,18 +44,47 @@ def flattening(dim: int) -> float:
     return 1 - math.sqrt(1 - _KEPT ** (2 / dim))
 
 
-def _picked(shares: Float[Any, "... components"], first: Any) -> tuple[Any, Any]:
-    """A component for each standard normal number, and that number's place within it.
-
-    The place is standard normal again, so the mixture takes no Sobol coordinate of its own.
-    """
+def _picked(shares: Float[Any, "nodes components"], first: Float[Any, " nodes"]) -> tuple[Any, Any]:
+    """A component for each standard normal number, and its place within that, which is one too."""
     xp, functions = namespace(first), special(first)
-    ends, u = xp.cumsum(shares, axis=-1), functions.ndtr(first)[..., None]
-    picks = xp.sum(u > ends[..., :-1], axis=-1)
-    is_own = picks[..., None] == xp.arange(shares.shape[-1]).reshape((1,) * first.ndim + (-1,))
-    left = xp.sum(is_own * (ends - u), axis=-1) / xp.sum(is_own * shares, axis=-1)
+    ends, u = xp.cumsum(shares, axis=1), functions.ndtr(first)
+    own = xp.arange(len(u)), (picks := xp.sum(u[:, None] > ends[:, :-1], axis=1))
     least = xp.finfo(first.dtype).eps
+    left = (ends[own] - u) / xp.maximum(shares[own], least**2)
     return picks, -functions.ndtri(xp.clip(left, least, 1 - least))
+
+
+def _newton_step(shares: Any, means: Any, stds: Any, u: Any, state: Any) -> tuple[Any, Any, Any]:
+    """Towards Φ⁻¹(F(x)) = u ≤ 0, which is linear for one Gaussian. Where it fails, it bisects."""
+    (x, low, high), xp, functions = state, namespace(u), special(u)
+    z = (x[:, None] - means) / stds[None]
+    now = functions.ndtri(xp.sum(shares * functions.ndtr(z), axis=1))
+    slope = xp.sum(shares / stds[None] * xp.exp(0.5 * (now[:, None] ** 2 - z**2)), axis=1)
+    low, high = xp.where(now < u, x, low), xp.where(now < u, high, x)
+    step = (u - now) / slope
+    is_sound = (x + step >= low) & (x + step <= high) & (xp.abs(step) <= 0.75 * (high - low))
+    return xp.where(is_sound, x + step, (low + high) / 2), low, high
+
+
+def _quantiles(shares: Any, means: Any, stds: Any, u: Any) -> Float[Any, " nodes"]:
+    """Of a mixture on the line for each node, at the probability Φ(u)."""
+    xp = namespace(u)
+    # The upper half is mirrored, since small probabilities keep more digits.
+    signs = xp.where(u > 0, -1, 1).astype(u.dtype)
+    means, u = signs[:, None] * means, signs * u
+    own = means + stds[None] * u[:, None]
+    state = own[xp.arange(len(u)), shares.argmax(axis=1)], own.min(axis=1), own.max(axis=1)
+    if xp is not np:
+        step = functools.partial(_newton_step, shares, means, stds, u)
+        return signs * jax.lax.fori_loop(0, _MOST_ITERATIONS, lambda _, own: step(own), state)[0]
+    found, rows = np.array(state), np.arange(len(u))
+    for _ in range(_MOST_ITERATIONS):
+        with np.errstate(all="ignore"):
+            new = np.array(_newton_step(shares[rows], means[rows], stds, u[rows], found[:, rows]))
+        is_moving, found[:, rows] = np.abs(new[0] - found[0, rows]) > 1e-5 * stds.min(), new
+        if not len(rows := rows[is_moving]):
+            break
+    return signs * found[0]
 
 
 class Proposal(NamedTuple):
@@ -81,25 +120,57 @@ class Proposal(NamedTuple):
     def _parts(self, like: Any) -> list[Any]:
         return [namespace(like).asarray(part, like.dtype) for part in self]
 
-    def draw(self, u: Float[Any, "nodes dim"]) -> Float[Any, "nodes dim"]:
-        """From standard normal points."""
-        xp, (shares, centres, roots) = namespace(u), self._parts(u)
-        picks, first = _picked(shares[None], u[:, 0])
-        u = xp.concatenate([first[:, None], u[:, 1:]], axis=1)
+    def _in_order(self, latents: Sequence[int], like: Any) -> tuple[Any, Any, Any, Any]:
+        """The order of a draw's coordinates, their axes, and the centres and lower roots in those.
+
+        Shared `latents` come first. Without any, the narrowest directions do.
+        """
+        xp, (_, centres, roots) = namespace(like), self._parts(like)
+        order = np.append(latents, np.setdiff1d(np.arange(roots.shape[1]), latents)).astype(int)
+        axes = xp.eye(len(order), dtype=like.dtype)[:, order]
+        axes = axes if len(latents) else xp.linalg.eigh(matmul(roots[0], roots[0].T))[1]
+        lower = xp.linalg.qr(matmul(roots.mT, axes), mode="r").mT
+        signs = xp.sign(lower.diagonal(axis1=1, axis2=2))
+        return order, axes, matmul(centres, axes), lower * signs[:, None]
+
+    def draw(
+        self, u: Float[Any, "nodes dim"], latents: Sequence[int] = ()
+    ) -> Float[Any, "nodes dim"]:
+        """From standard normal points. Points that agree in these `latents` give nodes that do."""
+        (order, axes, centres, roots), xp = self._in_order(latents, u), namespace(u)
+        shares = xp.broadcast_to(self._parts(u)[0][None], (len(u), len(roots)))
+        u, count, standard = u[:, order], min(len(latents) + _INVERTED, len(order)), []
+        for j in range(count):
+            means = centres[None, :, j] + sum(
+                z * roots[None, :, j, k] for k, z in enumerate(standard)
+            )
+            means, stds = xp.broadcast_to(means, shares.shape), roots[:, j, j]
+            standard.append(
+                (_quantiles(shares, means, stds, u[:, j])[:, None] - means) / stds[None]
+            )
+            logs = xp.log(xp.maximum(shares, xp.finfo(u.dtype).tiny) / stds[None])
+            shares = special(u).softmax(logs - 0.5 * standard[-1] ** 2, axis=1)
+        picks, rest = shares.argmax(axis=1), [u[:, count + 1 :]]
+        if count < len(order):
+            picks, first = _picked(shares, u[:, count])
+            rest.insert(0, first[:, None])
+        z = xp.concatenate(
+            [*(own[xp.arange(len(u)), picks, None] for own in standard), *rest], axis=1
+        )
         if xp is not np:
             parts = (
-                centre[None] + matmul(u, root.T)
-                for centre, root in zip(centres, roots, strict=True)
+                own[None] + matmul(z, root.T) for own, root in zip(centres, roots, strict=True)
             )
-            return sum((picks == k)[:, None] * part for k, part in enumerate(parts))
+            return matmul(sum((picks == k)[:, None] * part for k, part in enumerate(parts)), axes.T)
         for k, root in enumerate(roots):
-            u[picks == k] = centres[k] + u[picks == k] @ root.T
-        return u
+            z[picks == k] = centres[k] + z[picks == k] @ root.T
+        return z @ axes.T
 
-    def local_roots(self, u: Float[Any, "nodes dim"]) -> Float[Any, "nodes dim dim"]:
-        """Of the posterior's covariance near each of those draws."""
-        shares, _, roots = self._parts(u)
-        return roots[_picked(shares[None], u[:, 0])[0]] * math.sqrt(flattening(u.shape[1]))
+    def local_roots(self, w: Any, latents: Sequence[int] = ()) -> Float[Any, "nodes dim dim"]:
+        """Of the posterior's covariance near each node. Only their own columns move `latents`."""
+        order, axes, _, roots = self._in_order(latents, w)
+        roots = matmul(axes, roots)[..., np.argsort(order)] * math.sqrt(flattening(w.shape[1]))
+        return roots[self.log_parts(w).argmax(axis=1)]
 
     def log_parts(self, w: Float[Any, "nodes dim"]) -> Float[Any, "nodes components"]:
         """Each component's share times its density, over that of the prior at its centre."""
@@ -116,37 +187,5 @@ class Proposal(NamedTuple):
         top = parts.max(axis=1)
         return -0.5 * xp.sum(w**2, axis=1) - top - xp.log(xp.exp(parts - top[:, None]).sum(axis=1))
 
-    def draw_sharing(
-        self,
-        latents: Sequence[int],
-        shared: Float[np.ndarray, "classes latents"],
-        others: Float[np.ndarray, "classes copies rest"],
-    ) -> Float[np.ndarray, "classes copies dim"]:
-        """Draws these `latents` from their margin, and for each value the others given it.
-
-        For a proposal that is `led_by` them.
-        """
-        count, rest = len(latents), np.setdiff1d(np.arange(self.centres.shape[1]), latents)
-        order = np.append(latents, rest)
-        centres, roots = self.centres[:, order], self.roots[:, order][..., order]
-        margin = Proposal(self.shares, centres[:, :count], roots[:, :count, :count])
-        values = margin.draw(shared)
-        shares = special(values).softmax(margin.log_parts(values), axis=1)
-        picks, first = _picked(shares[:, None], others[..., 0])
-        others = np.concatenate([first[..., None], others[..., 1:]], axis=-1)
-        w = np.zeros((*picks.shape, len(order)))
-        w[..., latents] = values[:, None]
-        for k, (centre, root) in enumerate(zip(centres, roots, strict=True)):
-            standard = np.linalg.solve(root[:count, :count], (values - centre[:count]).T).T
-            means = centre[count:] + standard @ root[count:, :count].T
-            drawn = means[:, None] + others @ root[count:, count:].T
-            w[..., rest] += (picks == k)[..., None] * drawn
-        return w
-
-    def led_by(self, latents: Sequence[int], turn: Any) -> "Proposal":
-        """In turned latents, of which these depend on their own coordinates of a draw alone."""
-        xp, rest = namespace(turn, self.roots), np.setdiff1d(np.arange(len(turn)), latents)
-        order = np.append(latents, rest)
-        roots = xp.linalg.qr(matmul(turn, self.roots)[:, order].mT, mode="r").mT
-        back = np.argsort(order)
-        return Proposal(self.shares, matmul(self.centres, turn.T), roots[:, back][..., back])
+    def turned(self, turn: Any) -> "Proposal":
+        return Proposal(self.shares, matmul(self.centres, turn.T), matmul(turn, self.roots))

@@ -4,6 +4,8 @@ Coordinates have no units, so neither has anything that a search does.
 """
 
 import abc
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,6 +32,23 @@ class Reach(NamedTuple):
 
     far: int
     near: int
+
+
+class Listed(NamedTuple):
+    """Options, of which each coordinate takes one."""
+
+    # The coordinate of each.
+    places: Float[np.ndarray, " options"]
+    may_repeat: bool
+
+
+def combinations(parts: list[Host | None], most: int) -> Host | None:
+    """Each row of each part beside each of the others; None if that makes more than `most`."""
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts) or math.prod(counts := list(map(len, known))) > most:
+        return None
+    rows = np.array(list(itertools.product(*map(range, counts)))).T
+    return np.hstack([part[own] for part, own in zip(known, rows, strict=True)])
 
 
 class Chart(eqx.Module):
@@ -60,6 +79,15 @@ class Chart(eqx.Module):
     def draw_near_ends(self, count: int, rng: np.random.Generator) -> Host:
         """The same, at every scale of distance from the bounds."""
         return self.draw(count, rng)
+
+    def every(self, most: int) -> Float[np.ndarray, "count size"] | None:
+        """All points, if the space is finite and has no more than so many."""
+        return None
+
+    @property
+    def listed(self) -> Listed | None:
+        """If the design is several choices from one list, which can be made one after another."""
+        return None
 
     @property
     def is_smooth(self) -> Bool[np.ndarray, " size"]:
@@ -130,6 +158,9 @@ class _TreeChart(Chart):
 
     def draw_near_ends(self, count: int, rng: np.random.Generator) -> Host:
         return np.hstack([part.draw_near_ends(count, rng) for part in self.parts])
+
+    def every(self, most: int) -> Host | None:
+        return combinations([part.every(most) for part in self.parts], most)
 
     @property
     def is_smooth(self) -> Host:

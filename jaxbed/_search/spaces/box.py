@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.arrays import Host, as_finite, brief, namespace, to_device
-from .base import Chart, Reach, Space, with_entries
+from .base import Chart, Reach, Space, combinations, with_entries
 from .interval import AbstractCube, between, entry_moves
 
 
@@ -138,6 +138,14 @@ class _BoxChart(AbstractCube):
     @property
     def is_smooth(self) -> Host:
         return self._is_free & ~np.array(self.integer)
+
+    def every(self, most: int) -> Host | None:
+        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+        if self.is_smooth.any() or (high - low).max() > most:
+            return None
+        ends = zip(low, high, strict=True)
+        values = combinations([np.arange(own, last + 0.5)[:, None] for own, last in ends], most)
+        return None if values is None else self._shares(values)
 
     @property
     def _row_size(self) -> int:

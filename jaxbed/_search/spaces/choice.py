@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
-from .base import Chart, Reach, Space, check_entries, with_entries
+from .base import Chart, Listed, Reach, Space, check_entries, combinations, with_entries
 
 # The options are compared with each other at every move.
 _MOST_NUMBERS = 2**24
@@ -107,6 +107,19 @@ class _ChoiceChart(Chart):
             return self._point(np.resize(rng.permutation(len(self.options)), (count, 1)))
         draws = [rng.choice(len(self.options), self.size, self.repeat) for _ in range(count)]
         return self._point(draws)
+
+    def every(self, most: int) -> Host | None:
+        places = self._point(np.arange(len(self.options)))[:, None]
+        points = combinations([places] * self.size, most)
+        return None if points is None else points[self.project(points)[1]]
+
+    @property
+    def listed(self) -> Listed | None:
+        return (
+            Listed(self._point(np.arange(len(self.options))), self.repeat)
+            if self.size > 1
+            else None
+        )
 
     @property
     def is_smooth(self) -> Host:
