@@ -22,7 +22,7 @@ from jaxbed._runtime.model import Model
 def batch_of(problem, x):
     """Solves as the drivers run them."""
     model = Model(problem.forward, problem.prior, np.array([[0.5, 0.5]]))
-    return lambda: model.states(x, latent=False)
+    return lambda: model.source.states(x, latent=False)
 
 
 def darcy_rows():
@@ -75,9 +75,11 @@ def jacobian_rows():
             study.field, AQUIFER_CONDITIONS, study.problem.noise, preconditioner=name, **options
         )
         model = Model(problem.forward, problem.prior, sensors)
-        works[f"jaxbed, {name}", "run"] = functools.partial(model.outputs, w, [sensors])
-        works[f"jaxbed, {name}", "Jacobian"] = functools.partial(model.jacobians, w, sensors, 10)
-        outputs, slopes = model.jacobians(w, sensors, 10)
+        works[f"jaxbed, {name}", "run"] = functools.partial(model.source.outputs, w, [sensors])
+        works[f"jaxbed, {name}", "Jacobian"] = functools.partial(
+            model.source.jacobians, w, sensors, 10
+        )
+        outputs, slopes = model.source.jacobians(w, sensors, 10)
         np.testing.assert_allclose(outputs[0], peer.outputs(w[0]), atol=1e-9, rtol=0)
         np.testing.assert_allclose(slopes[0], peer.jacobian(w[0]), atol=1e-9, rtol=0)
     times = {name: 1e3 * seconds / len(w) for name, seconds in race(works).items()}
@@ -101,7 +103,9 @@ def unstructured(side, count, preconditioner):
     ours, peer, coefficient = batch_of(problem, x), ScikitFem(mesh, 1.0), np.asarray(field(x[0]))
     np.testing.assert_allclose(ours()[0], peer.solve(coefficient), atol=1e-8, rtol=0)
     works = {"ours": ours, "peer": lambda: peer.solve(coefficient)}
-    times = race(works | {"Jacobian": lambda: model.jacobians(x[: count // 4], sensors, 10)}, 2)
+    times = race(
+        works | {"Jacobian": lambda: model.source.jacobians(x[: count // 4], sensors, 10)}, 2
+    )
     equation = problem.forward.solve.equation
     solve = (
         jax.jit(lambda equation, a: equation.solve(a, 1.0)).lower(equation, coefficient).compile()

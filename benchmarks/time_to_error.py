@@ -79,7 +79,7 @@ def _darcy():
 
     model = Model(problem.forward, problem.prior, None)
     ones = np.ones((1, 100))
-    np.testing.assert_allclose(by_scikit_fem(ones[0]), model.outputs_at(ones, [None])[0][0])
+    np.testing.assert_allclose(by_scikit_fem(ones[0]), model.source.outputs_at(ones, [None])[0][0])
     return model, by_scikit_fem, race({"peer": lambda: by_scikit_fem(ones[0])}, 30)["peer"]
 
 
@@ -102,7 +102,10 @@ def pyapprox(name, outer, inner, seed, every_solve=False):
         running, runs = _every_solve(outer, inner, seed)
     elif name == "darcy, std 1e-3":
         model, _, price = _darcy()
-        running, runs = price * (outer + inner), [model.outputs_at(u, [None])[0] for u in cubes]
+        running, runs = (
+            price * (outer + inner),
+            [model.source.outputs_at(u, [None])[0] for u in cubes],
+        )
     elif name == "deconvolution":
         matrix = np.asarray(problem.forward.matrix)
         running, runs = timed(lambda: [10 * ndtri(u) @ matrix.T for u in cubes])

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.ndimage import map_coordinates
 from oracles import gaussian_eig
 
 import jaxbed as jb
 from jaxbed._base.arrays import as_design
+from jaxbed._base.blocks import over_runs
 from jaxbed._runtime.model import Model
 
 UNIT, PRIOR = jb.GaussianNoise(std=1.0), jb.Normal(np.zeros(3), std=[1, 2, 3])
@@ -90,6 +92,8 @@ def test_eig_follows_the_arrays_that_a_function_reads(problem, key, monkeypatch)
         (lambda x, d: jnp.sin(x)[d], [0, -3], [1, 3]),
         (lambda x, d: (2 * x)[d], [0], [-4]),
         (lambda x, d: (2 * x)[d], 2, 3),
+        (lambda x, d: (2 * x)[d[0]], [2], [3]),
+        (lambda x, d: jnp.where(d >= 0, x[d], 0), [2], [3]),
         (lambda x, d: jnp.outer(x, x)[d[:, 0], d[:, 1] - 1], [[2, 3]], [[0, 4]]),
         (lambda x, d: jax.jit(lambda x, d: x[d["at"]])(x, d), {"at": [2]}, {"at": [3]}),
         (lambda x, d: jax.lax.map(lambda k: x[k], d), [0, 1], [0, 5]),
@@ -104,7 +108,32 @@ def test_an_index_out_of_range_in_any_design(forward, good, bad, key):
     ):
         with pytest.raises(ValueError, match=r"axis of size 3 .*out of bounds"):
             attempt()
-    assert Model(forward, PRIOR, as_design(good)).check_indices(as_design(good)) == ()
+    assert Model(forward, PRIOR, as_design(good)).source.check_indices(as_design(good)) == ()
+
+
+@pytest.mark.parametrize(
+    ("forward", "slopes"),
+    [
+        (lambda x, d: jnp.where(d < 3, x[d], 0), [[0, 0, 1], [0, 0, 0]]),
+        (lambda x, d: x[d] * (d < 3), [[0, 0, 1], [0, 0, 0]]),
+        (lambda x, d: x.at[d].get(mode="fill", fill_value=0), [[0, 0, 1], [0, 0, 0]]),
+        (lambda x, d: map_coordinates(x, [d - 0.5], order=1), [[0, 0.5, 0.5], [0, 0, 0.5]]),
+    ],
+)
+def test_a_read_out_of_range_that_is_masked_is_right(forward, slopes, key):
+    problem = jb.Problem(forward, jb.Normal(np.zeros(3), std=1), UNIT)
+    truth = gaussian_eig(np.array(slopes), np.eye(3), np.eye(2))
+    assert jb.eig(problem, [2, 3], key=key).eig == pytest.approx(truth, rel=1e-6)
+
+
+def test_independent_solves_in_one_model_are_not_batched_into_a_deadlock(key):
+    def forward(x, _):
+        return jnp.stack([jnp.linalg.solve(k * jnp.eye(3), x) for k in (1, 2, 4)]).ravel()
+
+    batched = jax.make_jaxpr(lambda rows: over_runs(lambda x: forward(x, None), rows))
+    assert [own.primitive.name for own in batched(np.ones((8, 3))).eqns] == ["scan"]
+    found = jb.eig(jb.Problem(forward, jb.Normal(np.zeros(3), std=1), UNIT), key=key)
+    assert found.eig == pytest.approx(1.5 * np.log(2 + 1 / 4 + 1 / 16))
 
 
 def test_indices_of_the_noise_and_of_writes(key):

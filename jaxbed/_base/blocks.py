@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 # 4 MB of float64 suit a CPU's caches, and 256 MB keep an accelerator busy.
@@ -118,10 +118,41 @@ def _all_lanes_batched(size: int, batched: Any, flag: Array) -> tuple[Array, boo
 LANES_MARK = "jaxbed lanes"
 # Marks work that `run_by_run` takes: a batch of it needs the memory of one run.
 LOOP_MARK = "jaxbed run by run"
+_LAPACK = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve")
 
 
 def in_lanes(array: Array) -> Array:
     return checkpoint_name(array, LANES_MARK)
+
+
+def _names_in(program: Any) -> set[str]:
+    """Of its operations, and their marks."""
+    names = set[str]()
+    for own in program.eqns:
+        names.add(own.params["name"] if own.primitive.name == "name" else own.primitive.name)
+        names.update(*map(_names_in, jaxprs_in_params(own.params)))
+    return names
+
+
+def over_runs(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`vmap`, except on a CPU for a user's model that calls LAPACK, whose runs then go in turn.
+
+    A batched call waits for JAX's threads while it holds one. So as many of them side by side as
+    there are cores never end.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.vmap(function)(rows)
+    forms = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(forms)
+
+    def one(row: Any) -> Any:
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jaxpr_as_fun(program)(*jax.tree.leaves(row))
+        )
+
+    names = _names_in(program.jaxpr)
+    is_in_turn = names.intersection(_LAPACK) and not names & {LANES_MARK, LOOP_MARK}
+    return jax.lax.map(one, rows) if is_in_turn else jax.vmap(one)(rows)
 
 
 def run_by_run(function: Callable[[Any], Any], arrays: Any) -> Any:

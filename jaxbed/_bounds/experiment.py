@@ -41,7 +41,7 @@ def without_failures(
             "that condition was given."
         )
     if (mass := float(weights @ is_failed)) * len(w) > 1:
-        model.outputs(w[np.argmax(weights * is_failed), None], [design])
+        model.source.outputs(w[np.argmax(weights * is_failed), None], [design])
     is_dropped = is_failed | (weights * len(w) < _NEGLIGIBLE)
     rows = np.where(is_dropped, np.argmax(weights * ~is_failed), np.arange(len(w)))
     return rows, np.where(is_dropped, -np.inf, log_weights), mass
@@ -85,10 +85,10 @@ class Experiment:
     @property
     def size(self) -> int:
         """The count of measurements."""
-        return self.columns - len(self.model.forecast_names)
+        return self.columns - len(self.model.source.forecast_names)
 
     def naming_rows(self) -> AbstractContextManager[None]:
-        return self.model.naming(self.nodes.w)
+        return self.model.source.naming(self.nodes.w)
 
     def plain_sample(self, count: int, copies: int = 1) -> Sample:
         """Without what the probes found."""
@@ -131,7 +131,7 @@ class Experiment:
         # A few nodes without probes say little of what they did not meet. Nor can probes find a
         # value of a discrete prior that is too rare for every replicate to be sure of it.
         is_blind = self.probes is None and count < FIRST_NODES
-        if is_blind or self.model.least_atom * count < REPLICATES:
+        if is_blind or self.model.source.prior._least_atom * count < REPLICATES:
             unseen = unseen_event(count)
         if self.pilot is not None and self.nodes.are_draws:
             sample = sample._replace(control=self.pilot.measured.control(self.nodes.w[:count]))

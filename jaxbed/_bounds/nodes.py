@@ -78,10 +78,12 @@ class CommonNodes:
             self.log_weights = np.append(self.log_weights, logs)
         if (done := self.count(design)) < count:
             served = [design]
-            if isinstance(self.model.forward, FieldModel):
+            if isinstance(self.model.source.forward, FieldModel):
                 served = [k for k in range(len(self.designs)) if self.count(k) == done]
             designs = [self.designs[k] for k in served]
-            found = self.model.outputs(self.w[done:count], designs, chosen=not self.are_draws)
+            found = self.model.source.outputs(
+                self.w[done:count], designs, chosen=not self.are_draws
+            )
             for k, outputs in zip(served, found, strict=True):
                 self._outputs[k] = np.concatenate([self._outputs[k], outputs]) if done else outputs
         return self._outputs[design][:count]

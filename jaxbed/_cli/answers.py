@@ -92,5 +92,5 @@ def check_forecasts(study: Study, problem: Problem, key: Any, campaign: Campaign
         design = as_design(chart.decode(chart.draw(1, rng := generator(key))[0]))
         model = Model(problem.forward, problem.prior, design, all_devices(), forecast=forecasts)
         w = model.at_nodes(Stream(problem.prior.dim, rng).take(_TRIAL_RUNS))
-        (outputs,) = model.outputs(w, [design])
-        check_varies(forecasts, outputs[:, -len(model.forecast_names) :], model.eps)
+        (outputs,) = model.source.outputs(w, [design])
+        check_varies(forecasts, outputs[:, -len(model.source.forecast_names) :], model.eps)

@@ -49,9 +49,9 @@ class Experiment:
             raise ValueError("--rule-vector is for the Möbius rule of `darcy --paper`.")
         self.problem, design, files = self._problem()
         self.realiser = Realiser(self.problem, design)
-        self.outputs = self.realiser.model.outputs(np.zeros((1, self.problem.prior.dim)), [design])[
-            0
-        ].size
+        self.outputs = self.realiser.model.source.outputs(
+            np.zeros((1, self.problem.prior.dim)), [design]
+        )[0].size
         # Deconvolution is cheap, and its rates settle late.
         late = settings.problem == "deconvolution" and not settings.paper
         largest = settings.max_nodes or (4096 if late else 1024)

@@ -182,7 +182,7 @@ class Pages:
         else:
             figure, (left, right) = panels(7, 4.2, height=5)
             model = self.criteria.model
-            searched = Problem(model.forward, model.prior, self.problem.noise)
+            searched = Problem(model.source.forward, model.prior, self.problem.noise)
             draw_background(self.study, searched, self.common.seed, left)
             draw_sites(self.study, self.optimum, left)
         plot.history(self.optimum, ax=right)

@@ -58,7 +58,7 @@ def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
 
 
 def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Part:
-    observe = criteria.model.forward.observe
+    observe = criteria.model.source.forward.observe
     values = np.asarray(jax.jit(jax.vmap(observe, (0, None)))(criteria.whole.states, sensors))
     ranges = np.quantile(values.reshape(len(values), len(sensors), -1), _QUANTILES, axis=0)
     names, count = study.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
@@ -93,7 +93,7 @@ def by_count(study: Study, criteria: Criteria, sensors: Host) -> list[Part]:
     counts, (figure, axes) = list(map(len, parts)), panels(*[4] * (len(forecasts) + 1), height=3.4)
     columns = {}
     if study.forecasts is not None:
-        forward, states = criteria.model.placed.forward, secants.solved.states
+        forward, states = criteria.traced.forward, secants.solved.states
         values = values_at(study.forecasts, forward, criteria.secant_points, states)
         stds = np.array([field_spreads(secants, part, values)[1] for part in parts])
         columns = {f"{one.name}, ± {one.unit}": stds[:, k] for k, one in enumerate(forecasts)}

@@ -15,7 +15,7 @@ from .._problem.priors import Prior, Samples
 from .._problem.priors.posterior import Observation, Posterior
 from .._problem.problem import Problem
 from .._results.accuracy import warn
-from .._runtime.model import history_of
+from .._runtime.history import History
 from .._runtime.runs import needs_emulator
 from .driver import checked_design
 from .emulated.choice import is_worth_emulating
@@ -95,8 +95,11 @@ def _by_the_cheaper_way(
     """A cheap model runs itself, and leaves an emulator enough in case the budget does not do."""
     has_other_way = not any(needs_emulator(one.forward) for one in seen)
     if has_other_way:
-        history = history_of(base, seen, devices)
-        if not any(is_worth_emulating(model, len(own), budget) for model, own in history.groups):
+        history = History(base, seen, devices)
+        if not any(
+            is_worth_emulating(source, base, budget / source.cost(len(own)))
+            for source, own in history.groups
+        ):
             may_emulate = base._size <= MOST_PARAMETERS
             kept = may_emulate * min(budget / 2, MOST_RUNS * history.cost)
             with contextlib.suppress(OutOfRuns):

@@ -32,7 +32,7 @@ class Realiser:
         """One mixture, under each rule."""
         node_key, *rule_keys = jax.random.split(key, 1 + len(rules))
         x, weights = map(np.asarray, _weighted_nodes(self.prior, node_key, nodes))
-        (outputs,) = self.model.outputs_at(x, [self.design])
+        (outputs,) = self.model.source.outputs_at(x, [self.design])
         offset = build_mixture(outputs, self.noise, weights).noise_entropy
         pairs = zip(rule_keys, rules, strict=True)
         values = [

@@ -166,14 +166,18 @@ def score(
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[Outcome] = []
     spent, goes_on = 0, True
-    if model is None or campaign or is_worth_emulating(model, len(cases), budget):
+    if (
+        model is None
+        or campaign
+        or is_worth_emulating(model.source, model.prior, budget / model.cost(len(cases)))
+    ):
         campaign = campaign or campaign_for(problem, rng, devices)
         question = Question.about(problem, cases, target)
         found, goes_on = by_emulator(question, campaign, Gain(tolerance), budget, model)
         outcomes = [Outcome(bounds, found.advice) for bounds in found.answer] if found else []
         spent = campaign.evaluations
     if model is not None and goes_on:
-        model.count_from(spent)
+        model.source.runs += spent
         asked = gain_about(model, latents)
         others = answer(model, cases, asked, tolerance, budget, rng, paired=paired)
         pairs = zip(outcomes or others, others, strict=True)
@@ -198,7 +202,7 @@ def score(
 
 
 def index_cautions(model: Model, noise: AbstractLikelihood, design: Any) -> tuple[str, ...]:
-    own, program = model.check_indices(design), trace_noise(noise, design)
+    own, program = model.source.check_indices(design), trace_noise(noise, design)
     return own if program is None else own + program.check_indices(design, "The noise")
 
 

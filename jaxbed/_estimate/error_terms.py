@@ -67,8 +67,8 @@ def error_terms(
         for node_key, *rule_keys in jax.random.split(key, (replicates, 5)):
             x, weights = map(np.asarray, weighted_nodes(fine.prior, node_key, nodes))
             rough, exact = (
-                models[0].outputs_at(x[:, :size], [design])[0],
-                models[1].outputs_at(x, [design])[0],
+                models[0].source.outputs_at(x[:, :size], [design])[0],
+                models[1].source.outputs_at(x, [design])[0],
             )
             if rough.shape != exact.shape:
                 raise ValueError("The two models must give the same measurements.")

@@ -60,10 +60,10 @@ def model_for(
 
 
 def resolution_of(model: Model) -> Host | None:
-    if model.forecast is None:
+    if model.source.forecast is None:
         return None
-    given = np.ravel(np.asarray(model.forecast.resolution, float))
-    return np.broadcast_to(given, len(model.forecast_names))
+    given = np.ravel(np.asarray(model.source.forecast.resolution, float))
+    return np.broadcast_to(given, len(model.source.forecast_names))
 
 
 def gain_about(model: Model, latents: list[int] | None) -> Gain:
@@ -100,7 +100,7 @@ def answer(
         Knowledge(
             (
                 LinearWay(question, one, tolerance),
-                MixtureWay(question, one, first_nodes, most, model.work),
+                MixtureWay(question, one, first_nodes, most, model.source.work),
                 ImportanceWay.start(question.on_draws(one)),
             )
         )
@@ -132,7 +132,7 @@ def _on_points(source: FixedSample, question: AbstractQuestion, tolerance: Toler
 def _share_of(nodes: CommonNodes, design: int, runs_left: int, sharers: int) -> Budget:
     """An equal share of what is left. The nodes of a `FieldModel` serve all, so are not shared."""
     runs, nodes_run = runs_left // sharers, nodes.count(design)
-    for_nodes = runs_left if isinstance(nodes.model.forward, FieldModel) else runs
+    for_nodes = runs_left if isinstance(nodes.model.source.forward, FieldModel) else runs
     return Budget(runs, nodes_run + for_nodes // nodes.model.cost(1), nodes_run)
 
 

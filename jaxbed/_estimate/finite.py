@@ -32,12 +32,12 @@ def samples_on_points(
     points, copies = np.unique(points[weights > 0], axis=0, return_inverse=True)
     weights = np.bincount(copies.ravel(), weights[weights > 0])
     weights, groups = weights / weights.sum(), groups_of(len(points))
-    naming = functools.partial(model.naming, points, latent=False)
-    found = model.outputs_at(points, [case.design for case in cases])
+    naming = functools.partial(model.source.naming, points, latent=False)
+    found = model.source.outputs_at(points, [case.design for case in cases])
     for case, columns in zip(cases, found, strict=True):
         outputs, forecasts = in_two(model, columns)
-        if model.forecast is not None and len(points) > 1:
-            check_varies(model.forecast, forecasts, model.eps)
+        if model.source.forecast is not None and len(points) > 1:
+            check_varies(model.source.forecast, forecasts, model.eps)
         with naming():
             parts = outputs, prepared(case.likelihood, outputs), weights, groups, model.eps
             sample = Sample.of(*parts, forecasts=forecasts, is_exact=True)

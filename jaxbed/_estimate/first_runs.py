@@ -39,7 +39,7 @@ def check_budget(model: Model, nodes: int, cases: Sequence[Case], budget: int) -
 
 def in_two(model: Model, columns: Host) -> list[Host]:
     """The measurements, and the forecasts."""
-    if not (size := columns.shape[1] - len(model.forecast_names)):
+    if not (size := columns.shape[1] - len(model.source.forecast_names)):
         raise ValueError("The model returned no outputs. Give a design with a measurement in it.")
     return np.split(columns, [size], axis=1)
 
@@ -53,7 +53,7 @@ def _pilot(
     model: Model, case: Case, w: Host, columns: Host, resolution: Host | None
 ) -> tuple[AbstractLikelihood, Pilot]:
     outputs, forecasts = in_two(model, columns)
-    with model.naming(w):
+    with model.source.naming(w):
         likelihood = prepared(case.likelihood, outputs)
     if resolution is None:
         resolution = _STEERING * np.where((std := forecasts.std(axis=0)) > 0, std, 1)
@@ -68,8 +68,8 @@ def _likelihood(nodes: CommonNodes, k: int, case: Case, count: int) -> AbstractL
     columns, logs = nodes.outputs(k, count), nodes.log_weights[:count]
     is_usual = np.isfinite(columns).all(axis=1) & (logs >= np.median(logs))
     if not is_usual.any():
-        nodes.model.outputs(nodes.w[logs.argmax(), None], [case.design])
-    with nodes.model.naming(nodes.w[:count][is_usual]):
+        nodes.model.source.outputs(nodes.w[logs.argmax(), None], [case.design])
+    with nodes.model.source.naming(nodes.w[:count][is_usual]):
         return prepared(case.likelihood, in_two(nodes.model, columns[is_usual])[0])
 
 
@@ -91,7 +91,7 @@ def first_runs(
     # The pilot and the probes only help the nodes, so most of a small budget is kept for those.
     if is_fittable and count <= affordable() // 4:
         w = Stream(prior.dim, rng, 1).take(count)
-        pairs = zip(cases, model.outputs(w, designs), strict=True)
+        pairs = zip(cases, model.source.outputs(w, designs), strict=True)
         pilots = [_pilot(model, case, w, columns, question.resolution) for case, columns in pairs]
 
     def rotation(latents: Host) -> Host | None:
@@ -105,7 +105,7 @@ def first_runs(
     probed: list[Any] = [None] * len(cases)
     if not model.is_weighted and count <= affordable() // 3:
         probes = Probes.draw(count, prior.dim, rng)
-        probed = model.outputs(probes.w, designs, chosen=True)
+        probed = model.source.outputs(probes.w, designs, chosen=True)
     turn = rotation(np.arange(prior.dim))
     if question.latents is None:
         nodes = CommonNodes(model, designs, rng, turn)
@@ -119,10 +119,10 @@ def first_runs(
         likelihood, pilot = (
             pilots[k] if pilots else (_likelihood(nodes, k, case, first_nodes), None)
         )
-        if model.forecast is not None:
+        if model.source.forecast is not None:
             is_probed = np.shape(probed[k])[1:] == columns.shape[1:]
             seen = np.vstack([columns, probed[k]]) if is_probed else columns
-            check_varies(model.forecast, in_two(model, seen)[1], model.eps)
+            check_varies(model.source.forecast, in_two(model, seen)[1], model.eps)
         parts = question.resolution, seed, pilot, turn, probes, probed[k]
         experiments.append(Experiment(nodes, k, likelihood, *parts))
     return experiments, first_nodes

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
-from .._base.blocks import block_numbers, map_blocks
+from .._base.blocks import block_numbers, map_blocks, over_runs
 from .._entropy.general import general_information
 from .._entropy.mixture import Mixture, build_mixture
 from .._entropy.rules import Rule
@@ -35,11 +35,11 @@ def _solves_at_once() -> int:
 
 
 def _solve(x: Array, forward: Any) -> Any:
-    return jax.vmap(lambda x: solve(forward, x))(x)
+    return over_runs(lambda x: solve(forward, x), x)
 
 
 def _observe(states: Any, forward: Any, design: Any) -> Array:
-    return jax.vmap(lambda state: observe(forward, state, design))(states)
+    return over_runs(lambda state: observe(forward, state, design), states)
 
 
 def information(mixture: Mixture, key: Array, rule: Rule, devices: Mesh | None) -> Array:
@@ -101,7 +101,7 @@ def node_weights(prior: Prior, w: Array, x: Array) -> Array:
         return jnp.full(len(x), 1 / len(x), x.dtype)
 
     def log_likelihood(one: Observation) -> Array:
-        model = jax.vmap(functools.partial(run, one.forward, design=one.design))
+        model = functools.partial(over_runs, functools.partial(run, one.forward, design=one.design))
         outputs = map_blocks(model, x, _solves_at_once())
         return one.noise._log_prob(jnp.asarray(one.y, outputs.dtype)[None], outputs)
 

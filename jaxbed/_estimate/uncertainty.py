@@ -102,17 +102,23 @@ def uncertainties(
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[tuple[Spreads, Host, tuple[str, ...], str]] = []
     spent, goes_on = 0, True
-    if model is None or campaign or is_worth_emulating(model, len(cases), budget):
+    if (
+        model is None
+        or campaign
+        or is_worth_emulating(model.source, model.prior, budget / model.cost(len(cases)))
+    ):
         campaign = campaign or campaign_for(problem, rng, devices)
         question = Question(problem.forward, cases, forecast, reads_forecast=False)
         found, goes_on = by_emulator(question, campaign, Variance(goal), budget, model)
         outcomes = [(*one, found.advice) for one in found.answer] if found else []
         spent = campaign.evaluations
     if model is not None and goes_on:
-        model.count_from(spent)
+        model.source.runs += spent
         found_now = answer(model, cases, questions.Variance(), tolerance, budget, rng)
         before = stds_before(found_now[0], budget, rng)
-        others = [(one.bounds, before, model.forecast_names, one.advice) for one in found_now]
+        others = [
+            (one.bounds, before, model.source.forecast_names, one.advice) for one in found_now
+        ]
         pairs = zip(outcomes or others, others, strict=True)
         outcomes, spent = (
             [min(pair, key=lambda one: one[0].half_width) for pair in pairs],

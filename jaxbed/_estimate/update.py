@@ -52,8 +52,8 @@ def updated(
     budget: float = math.inf,
 ) -> Posterior:
     """After all data, as `count` particles. The `earlier` one lacks only the last datum."""
-    model = history.model_of(len(history.seen) - 1)
-    warn(model.check_indices(history.seen[-1].design))
+    source = history.source_of(len(history.seen) - 1)
+    warn(source.check_indices(history.seen[-1].design))
 
     def afford(rows: int) -> None:
         """The last batch is filled up."""
@@ -67,18 +67,18 @@ def updated(
     def fit(w: Host, chosen: bool = True) -> Host:
         # The check of the best fit takes a last pass.
         afford(2 * len(w))
-        return _floored(history.log_likelihoods(model.parameters(w), chosen))
+        return _floored(history.log_likelihoods(source.parameters(w), chosen))
 
     afford(3 * count)
     w = Stream(base.dim, rng).take(count)
-    _check_newest(history, model.parameters(w))
+    _check_newest(history, source.parameters(w))
     draws = Particles(w, np.zeros(count), fit(w, chosen=False))
     update = _continued(earlier, draws, fit, rng) if earlier else None
     if update is None or _misfit(history, update.particles):
         update = _from_the_prior(draws, fit, rng)
         if cause := _misfit(history, update.particles):
             raise _unexplained(cause)
-    return _posterior(base, history, model.parameters(update.particles.w), update)
+    return _posterior(base, history, source.parameters(update.particles.w), update)
 
 
 def _floored(logs: Host) -> Host:
@@ -94,9 +94,9 @@ def _unexplained(cause: str) -> Unexplained:
 
 def _check_newest(history: History, x: Host) -> None:
     """The new datum against the outputs at ordinary draws `x`."""
-    one, model = history.seen[-1], history.model_of(len(history.seen) - 1)
-    (outputs,) = model.outputs_at(x, [one.design])
-    with model.naming(x, latent=False):
+    one, source = history.seen[-1], history.source_of(len(history.seen) - 1)
+    (outputs,) = source.outputs_at(x, [one.design])
+    with source.naming(x, latent=False):
         likelihood = checked(one.noise, outputs, outputs.shape[1])
     if (size := likelihood._data_size(outputs.shape[1])) != len(one.y):
         raise ValueError(
@@ -120,7 +120,7 @@ def _misfit(history: History, particles: Particles, x: Host | None = None) -> st
     if x is None:
         *_, axes, is_informed = informed_axes(particles.w, particles.weights)
         informed = axes[:, is_informed]
-        x = history.model_of(0).parameters(particles.w)
+        x = history.source_of(0).parameters(particles.w)
     squares = np.sum((particles.w @ informed) ** 2, axis=1)
     with np.errstate(all="ignore"):
         for k, likelihood, outputs in history.outputs(x, chosen=True):

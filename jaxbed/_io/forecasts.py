@@ -1,7 +1,7 @@
 """The [[forecasts]] of a problem file."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,8 +14,28 @@ from ..fem.functionals import BoundaryFlux, mean_weights
 from . import schema
 from .parsing import suggest
 
-if TYPE_CHECKING:
-    from .problem_file import Study
+
+class Study(Protocol):
+    """What the forecasts need of a problem file."""
+
+    spec: Any
+
+    @property
+    def mesh(self) -> Any: ...
+
+    @property
+    def field(self) -> Any: ...
+
+    @property
+    def conditions(self) -> Any: ...
+
+    @property
+    def solve(self) -> Any: ...
+
+    @property
+    def is_in_time(self) -> bool: ...
+
+    def function(self, name: str) -> Any: ...
 
 
 class _OfSolution(eqx.Module):
@@ -60,7 +80,7 @@ class _Listed(AbstractOfBoth):
         return jnp.concatenate([jnp.ravel(part(x, solution)) for part in self.parts])
 
 
-def _part(study: "Study", spec: schema.ForecastSpec) -> Callable[[Array, Any], Array]:
+def _part(study: Study, spec: schema.ForecastSpec) -> Callable[[Array, Any], Array]:
     import shapely
 
     if isinstance(spec, schema.FromFunction):
@@ -91,7 +111,7 @@ def _part(study: "Study", spec: schema.ForecastSpec) -> Callable[[Array, Any], A
     return _OfCoefficient(coefficient, by_cell)
 
 
-def forecast_of(study: "Study", names: Sequence[str], needs_resolution: bool) -> Forecast:
+def forecast_of(study: Study, names: Sequence[str], needs_resolution: bool) -> Forecast:
     known, parts = {spec.name: spec for spec in study.spec.forecasts}, []
     if len(known) < len(study.spec.forecasts):
         raise ValueError("two forecasts have one name. Give each its own.")

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from .._base.arrays import Host, brief, is_double
+from .._base.arrays import Host, is_double
 from .._nodes.stream import REPLICATES, Stream, groups_of
 from .._problem.forecast import Forecast, solution_of
 from .._problem.priors import Prior
@@ -20,10 +20,11 @@ from .batches import SMALL_BATCH, batch_sizes, run_batches
 from .draws import parameters_at
 from .forecasts import simulated, values_at
 from .kernel import Kernel
-from .model import Model
 from .precision import kept_single
-from .runs import MOST_HELD, Runs, in_halves
+from .runs import MOST_HELD, Runs, in_halves, needs_emulator
 from .simulator import REPEATS, Simulator
+from .sources import source_of
+from .sources.base import NOT_FINITE, AbstractSource, not_finite
 from .tracing import UNTRACEABLE, Program
 
 
@@ -82,7 +83,7 @@ class Campaign:
         self.seed = int(rng.integers(2**63))
         self._stream = Stream(prior.dim, rng)
         # By the identity of a function, which is kept with its value so that this stays its own.
-        self._models: dict[int, Model] = {}
+        self._sources: dict[int, AbstractSource] = {}
         self._kept: dict[Any, tuple[Any, Any]] = {}
 
     def as_called(self, tree: Any) -> Any:
@@ -104,8 +105,8 @@ class Campaign:
 
     @property
     def evaluations(self) -> int:
-        made = sum(model.evaluations for model in self._models.values())
-        return made + (self.count if self.finished else 0)
+        made = sum(source.runs for source in self._sources.values())
+        return max(made, self.count if self.finished else 0)
 
     def grow(self, count: int) -> None:
         """To `count` points in all."""
@@ -145,39 +146,29 @@ class Campaign:
             self._kept[name] = owner, kept
         return kept
 
-    def _model(self, function: Any, forward: Any, design: Any) -> Model:
-        if id(function) not in self._models:
-            self._models[id(function)] = Model(
+    def _source(self, function: Any, forward: Any, design: Any) -> AbstractSource:
+        if id(function) not in self._sources:
+            self._sources[id(function)] = source_of(
                 forward, unweighted(self.prior), design, self.devices
             )
-        return self._models[id(function)]
+        return self._sources[id(function)]
 
     def solutions(self, forward: FieldModel) -> Any:
         """At all points, along a leading axis."""
-        if isinstance(solve := forward.solve, Runs):
-            if solve is not self.finished:
-                raise ValueError("One problem takes one Runs. Join their columns into one.")
-            return solve.outputs[: self.count]
+        alone = forward.solve if needs_emulator(forward) else FieldModel(forward.solve, _nothing)
 
         def run(rows: slice) -> Any:
-            if isinstance(solve, Simulator):
-                return self._model(solve, solve, None).outputs_at(self.points[rows], [None])[0]
-            model = self._model(solve, FieldModel(solve, _nothing), None)
-            return model.states(self.points[rows], latent=False)
+            return self._source(forward.solve, alone, None).solutions(self.points[rows])
 
-        return self._extended(id(solve), solve, run)
+        return self._extended(id(forward.solve), forward.solve, run)
 
     def outputs(self, forward: Any, design: Any) -> Float[np.ndarray, "points outputs"]:
         """NaN only for a finished run that failed."""
-        if isinstance(forward, Runs):
-            columns = slice(None) if design is None else forward._columns(design)
-            return self.solutions(in_halves(forward)).reshape(self.count, -1)[:, columns]
 
         def run(rows: slice) -> Host:
             if isinstance(forward, FieldModel):
                 return self._observe(forward, rows, design)
-            model = self._model(forward, forward, design)
-            return model.outputs_at(self.points[rows], [design])[0]
+            return self._source(forward, forward, design).outputs_at(self.points[rows], [design])[0]
 
         return np.asarray(self._extended(_name(forward, design), forward, run), float)
 
@@ -200,15 +191,15 @@ class Campaign:
         if self.finished:
             is_bad &= np.isfinite(states.reshape(count, -1)).all(axis=1)
         for row in np.flatnonzero(is_bad)[:1]:
-            x, cause = self.points[rows][row], "Make the model finite wherever the prior has mass."
+            x, cause = self.points[rows][row], NOT_FINITE
             # Outside `jit` the solver and the probes say what went wrong.
             try:
-                is_compiled = not isinstance(forward.solve, Runs | Simulator)
+                is_compiled = not needs_emulator(forward)
                 state = forward.solve(jnp.asarray(x)) if is_compiled else jnp.asarray(states[row])
                 forward.observe(state, design)
             except ValueError as error:
                 cause = str(error)
-            raise ValueError(f"The model returned NaN or infinity for x = {brief(x)}. {cause}")
+            raise not_finite(x, cause)
         return outputs
 
     def forecasts(self, forward: Any, forecast: Forecast) -> Float[np.ndarray, "points forecasts"]:

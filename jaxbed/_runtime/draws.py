@@ -11,9 +11,13 @@ from .kernel import Kernel
 from .tracing import Program
 
 
+def digest_of(prior: Prior) -> str:
+    return Program.of(lambda w, prior: prior.from_latent(w), np.zeros(prior.dim), prior).digest
+
+
 def parameters_at(prior: Prior, w: Float[np.ndarray, "points dim"], digest: str = "") -> Host:
-    """`digest` is that of any program that holds the prior's map, which spares tracing it."""
-    digest = digest or Program.of(lambda w, prior: prior.from_latent(w), w[0], prior).digest
+    """The prior's `digest`, if it is known, spares tracing it."""
+    digest = digest or digest_of(prior)
     # Mapping latents costs next to nothing, so one padded size serves.
     sizes = batch_sizes(len(w), 1024, True, 1024)
     return run_batches(

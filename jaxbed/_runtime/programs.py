@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._base.blocks import length
+from .._base.blocks import length, over_runs
 from .._problem.priors import Prior
 from .._problem.problem import observe, run, solve
 
@@ -23,12 +23,12 @@ def _at(prior: Prior | None, row: Array) -> Array:
 
 def states(shared: Any, rows: Array) -> Any:
     traced, prior = shared
-    return jax.vmap(lambda row: solve(traced.forward, _at(prior, row)))(rows)
+    return over_runs(lambda row: solve(traced.forward, _at(prior, row)), rows)
 
 
 def observed(shared: Any, solved: Any) -> Array:
     traced, prior, design = shared
-    return jax.vmap(lambda state: observe(traced.forward, _at(prior, state), design))(solved)
+    return over_runs(lambda state: observe(traced.forward, _at(prior, state), design), solved)
 
 
 def observed_at_each(shared: Any, solved: Any) -> Float[Array, "rows room outputs"]:
@@ -49,4 +49,4 @@ def jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
     def twice(w: Array) -> tuple[Array, Array]:
         return (run(traced.forward, prior.from_latent(w), design),) * 2
 
-    return jax.vmap(mode(twice, has_aux=True))(w)
+    return over_runs(mode(twice, has_aux=True), w)

@@ -1,5 +1,6 @@
 """What tracing one run of a model tells: whether it compiles, what it computes, and its cost."""
 
+import dataclasses
 import hashlib
 import math
 import re
@@ -10,16 +11,23 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from .._base.arrays import brief
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Prior
-from .._problem.problem import run
-from .indices import stray_indices
+from .._problem.problem import FieldModel, observe, run
+from .indices import (
+    GATHERS,
+    SLICES,
+    WRITES,
+    Stray,
+    checking_plain_indices,
+    in_words,
+    marks_of,
+    stray_index,
+)
 from .kernel import combine, partition
-from .simulator import Simulator
 
 UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
@@ -29,7 +37,9 @@ _NUMBERS_FOR_EACH_PAIR = 8
 # The turns of a loop whose length the program decides: those of an iterative or an ODE solver.
 _TYPICAL_TURNS = 16
 # Code outside JAX cannot be counted, and is taken to need a millisecond at least.
-_OPAQUE_WORK = 1e6
+OPAQUE_WORK = 1e6
+# A program of more operations holds a solver. To check its indices would compile that once more.
+_MOST_CHECKED = 400
 # Operations that only change how an array is indexed.
 _FREE = ("reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "stop_gradient")
 
@@ -50,12 +60,14 @@ class Footprint(NamedTuple):
 
     largest_array: int
     work: float
-    # The names that its parts are marked with, which say how it is best batched.
+    # The names that its parts are marked with, which say how it is best batched; and whether it
+    # reads or writes by index, and may mask what it read.
     marks: frozenset[str]
     # Of the operations, with their parameters and literal values.
     digest: bytes
     # The part of the work that is callbacks.
     opaque_work: float
+    operations: int
 
 
 class Program(NamedTuple):
@@ -64,41 +76,78 @@ class Program(NamedTuple):
     jaxpr: ClosedJaxpr
     footprint: Footprint
     digest: str
+    # The arrays that it was traced with, and any plain index that was out of range.
+    arrays: list[Any]
+    stray: Stray | None
 
     @staticmethod
     def of(function: Callable[..., Any], design: Any, *others: Any) -> "Program":
         """The arrays of all arguments are inputs, so their values do not enter the digest."""
         arrays, static = partition((design, *others))
-        jaxpr = jax.make_jaxpr(lambda arrays: function(*combine(arrays, static)))(arrays)
-        footprint = _footprint(jaxpr.jaxpr)
-        return Program(
-            jaxpr, footprint, hashlib.sha256(footprint.digest + _constants(jaxpr)).hexdigest()
-        )
 
-    def check_indices(self, design: Any, user: str = "The model") -> tuple[str, ...]:
-        """Raises for an index out of range. Returns a warning on one that may be meant."""
-        leaves = [leaf for leaf in jax.tree.leaves(design) if eqx.is_array(leaf)]
-        strays = stray_indices(self.jaxpr, leaves)
-        if certain := [stray for stray in strays if stray.is_certain]:
+        def traced() -> ClosedJaxpr:
+            return jax.make_jaxpr(lambda arrays: function(*combine(arrays, static)))(arrays)
+
+        try:
+            with checking_plain_indices():
+                jaxpr, stray = traced(), None
+        except IndexError as error:  # any other cause raises again
+            jaxpr, stray = traced(), Stray(in_words(str(error)), True)
+        footprint = _footprint(jaxpr.jaxpr)
+        digest = hashlib.sha256(footprint.digest + _constants(jaxpr)).hexdigest()
+        return Program(jaxpr, footprint, digest, jax.tree.leaves(arrays), stray)
+
+    @property
+    def is_too_large(self) -> bool:
+        return self.footprint.operations > _MOST_CHECKED
+
+    def check_indices(
+        self, design: Any, user: str = "The model", x: Callable[[], Any] | None = None
+    ) -> tuple[str, ...]:
+        """Raises for an index out of range. Returns a warning on one that may be meant.
+
+        `x` gives the value of its last array.
+        """
+        marks, stray = self.footprint.marks, self.stray
+        if stray is None and marks & {GATHERS, SLICES, WRITES} and not self.is_too_large:
+            leaves = [leaf for leaf in jax.tree.leaves(design) if eqx.is_array(leaf)]
+            arrays = [*self.jaxpr.consts, *leaves, *self.arrays[len(leaves) :]]
+            arrays = (
+                arrays if x is None else [*arrays[:-1], x().astype(self.jaxpr.in_avals[-1].dtype)]
+            )
+            function = _Open(self.jaxpr.jaxpr, self.footprint.digest)
+            stray = stray_index(function, arrays, marks)
+        if stray is not None and stray.is_certain:
             where = "" if design is None else f" at the design {jax.tree.map(brief, design)}"
             raise ValueError(
-                f"{user} uses {certain[0]}{where}, which is out of bounds. Indices count from 0. "
+                f"{user} uses {stray.text}{where}, which is out of bounds. Indices count from 0. "
                 "Check that the prior and the design fit it."
             )
-        return tuple(
-            f"{user} uses {stray}. JAX takes the nearest entry there, or drops a write: check that "
-            "this is meant."
-            for stray in strays[:1]
-        )
+        advice = "JAX takes the nearest entry there, or drops a write: check that this is meant."
+        return () if stray is None else (f"{user} uses {stray.text}. {advice}",)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Open:
+    """A program that takes its constants too. Those with one digest share their compiled code."""
+
+    jaxpr: Any = dataclasses.field(compare=False)
+    digest: bytes
+
+    def __call__(self, *arrays: Any) -> Any:
+        count = len(self.jaxpr.constvars)
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, arrays[:count]))(*arrays[count:])
+
+
+def _zero_parameters(prior: Prior) -> Any:
+    form = jax.eval_shape(prior.from_latent, np.zeros(prior.dim))
+    return np.zeros(form.shape, form.dtype)
 
 
 def trace(forward: Any, prior: Prior, design: Any) -> Program:
-    def one(design: Any, forward: Any, prior: Prior, w: Array) -> Array:
-        x = prior.from_latent(w)
-        return x if isinstance(forward, Simulator) else run(forward, x, design)
-
+    """Of one run at parameters of this prior."""
     try:
-        program = Program.of(one, design, forward, prior, np.zeros(prior.dim))
+        return Program.of(lambda d, f, x: run(f, x, d), design, forward, _zero_parameters(prior))
     except UNTRACEABLE as error:
         raise ValueError(
             "The model cannot be compiled by JAX. Write it with jax.numpy and without `if` on its "
@@ -110,9 +159,14 @@ def trace(forward: Any, prior: Prior, design: Any) -> Program:
             f"forward(x, design) failed for x of shape ({prior._size},) and a design of shape "
             f"{shapes}: {str(error).rstrip('.')}. Check that prior and design fit the model."
         ) from error
-    if isinstance(forward, Simulator):
-        return program._replace(footprint=program.footprint._replace(work=_OPAQUE_WORK))
-    return program
+
+
+def trace_observation(forward: FieldModel, prior: Prior, design: Any) -> Program:
+    """Of its second half alone, at a made-up solution."""
+    forms, rng = jax.eval_shape(forward.solve, _zero_parameters(prior)), np.random.default_rng(0)
+    state = jax.tree.map(lambda form: rng.random(form.shape).astype(form.dtype), forms)
+    reader = FieldModel(lambda x: x, forward.observe)
+    return Program.of(lambda d, f, u: observe(f, u, d), design, reader, state)
 
 
 def trace_noise(noise: AbstractLikelihood, design: Any) -> Program | None:
@@ -166,6 +220,7 @@ def _footprint(program: Any) -> Footprint:
     if program in _KNOWN:
         return _KNOWN[program]
     largest, work, opaque_work, marks, digest = 1, 0.0, 0.0, frozenset[str](), hashlib.sha256()
+    operations = 0
     numbers = {var: k for k, var in enumerate([*program.constvars, *program.invars])}
     for operation in program.eqns:
         digest.update(_describe(operation, numbers))
@@ -179,16 +234,17 @@ def _footprint(program: Any) -> Footprint:
         inner_opaque = turns * sum(part.opaque_work for part in parts)
         work += turns * sum(part.work for part in parts) if parts else _own_work(operation, size)
         if name.endswith("callback"):
-            work, opaque_work = work + _OPAQUE_WORK, opaque_work + _OPAQUE_WORK
+            work, opaque_work = work + OPAQUE_WORK, opaque_work + OPAQUE_WORK
         elif name == "cond":
             work -= inner_opaque  # a callback in a branch reports an error, and seldom runs
         else:
             opaque_work += inner_opaque
         largest = max(largest, size, *(part.largest_array for part in parts))
-        own_marks = [operation.params["name"]] if name == "name" else []
+        operations += 1 + sum(part.operations for part in parts)
+        own_marks = [operation.params["name"]] if name == "name" else marks_of(operation)
         marks = marks.union(own_marks, *(part.marks for part in parts))
         digest.update(b"".join(part.digest for part in parts))
     for var in program.outvars:
         digest.update(_bytes(var.val) if isinstance(var, Literal) else b"%d" % numbers[var])
-    _KNOWN[program] = Footprint(largest, work, marks, digest.digest(), opaque_work)
+    _KNOWN[program] = Footprint(largest, work, marks, digest.digest(), opaque_work, operations)
     return _KNOWN[program]

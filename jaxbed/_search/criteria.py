@@ -36,7 +36,9 @@ from .._problem.problem import FieldModel, Problem
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.forecasts import check_varies, names_of, values_at
 from .._runtime.likelihoods import checked, prepared
-from .._runtime.tracing import trace_noise
+from .._runtime.sources.base import CHEAP_WORK
+from .._runtime.sources.compiled import Compiled
+from .._runtime.tracing import Traced, trace_noise
 from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussian_bound, value_at
 
 SEARCH_NODES = Sobol(512)
@@ -110,7 +112,7 @@ class Criteria:
 
     def _check_memory(self) -> None:
         """For a model that states how much of its solutions may be held."""
-        solve, prior = getattr(self.model.forward, "solve", None), self.model.prior
+        solve, prior = getattr(self.model.source.forward, "solve", None), self.model.prior
         if solve is None or (most := getattr(solve, "most_held_bytes", None)) is None:
             return
         solution = jax.eval_shape(solve, np.zeros(prior._size))
@@ -121,6 +123,17 @@ class Criteria:
                 f"{solution.shape[1]:,} nodes: {held / 2**30:.1f} GiB, and the limit is "
                 f"{most / 2**30:g}. Coarsen the mesh, or give fewer times or search nodes."
             )
+
+    @property
+    def traced(self) -> Traced:
+        source = self.model.source
+        return source.placed if isinstance(source, Compiled) else Traced(source.forward, "")
+
+    @property
+    def is_cheap_at_any_design(self) -> bool:
+        """Whether runs are cheap, and are not solves that ought to be kept."""
+        source = self.model.source
+        return source.work <= CHEAP_WORK and not isinstance(source.forward, FieldModel)
 
     @property
     def is_exact(self) -> bool:
@@ -155,7 +168,7 @@ class Criteria:
         )
         # A criterion compiles the noise too, where that is a function of the design.
         program = trace_noise(noise, design)
-        self.digest = self.model.traced.digest + ("" if program is None else program.digest)
+        self.digest = self.traced.digest + ("" if program is None else program.digest)
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
@@ -175,11 +188,11 @@ class Criteria:
 
     def _states(self, rows: Host, latent: bool = True) -> tuple[Any, Host | None]:
         """Also the forecasts there, in units of their resolution."""
-        states = self.model.states(rows, latent=latent)
+        states = self.model.source.states(rows, latent=latent)
         if self.forecast is None:
             return states, None
-        points = self.model.parameters(rows) if latent else rows
-        values = values_at(self.forecast, self.model.placed.forward, points, states)
+        points = self.model.source.parameters(rows) if latent else rows
+        values = values_at(self.forecast, self.traced.forward, points, states)
         if len(values) > SMALL_BATCH:
             check_varies(self.forecast, values, self.model.eps)
         return states, values / np.ravel(np.asarray(self.forecast.resolution))
@@ -190,7 +203,7 @@ class Criteria:
             states, forecasts, weights = solve()
             self._solved[name] = states, forecasts, to_device(weights)
         states, forecasts, weights = self._solved[name]
-        return Pushforward(self.model.placed.forward, self.noise, states, weights), forecasts
+        return Pushforward(self.traced.forward, self.noise, states, weights), forecasts
 
     def _pool(self, blocks: int) -> tuple[Pushforward, Any]:
         def solve() -> tuple[Any, Any, Host]:
@@ -208,7 +221,7 @@ class Criteria:
     @property
     def _blocks(self) -> int:
         """A `FieldModel` would have to solve and hold them all, so only its noise is renewed."""
-        if self.is_exact or isinstance(self.model.forward, FieldModel):
+        if self.is_exact or isinstance(self.model.source.forward, FieldModel):
             return 1
         most = _POSTERIOR_BLOCKS if isinstance(self.model.prior, Posterior) else _BLOCKS
         return min(most, power_of_two_below(_POOL_NUMBERS / self.count / self.model.prior.dim))
@@ -232,7 +245,7 @@ class Criteria:
             w = self.model.at_nodes(w.reshape(-1, dim), target)
             return jax.tree.map(
                 lambda leaf: leaf.reshape(groups, size, *leaf.shape[1:]),
-                (self.model.states(w), None, self._weights(w)),
+                (self.model.source.states(w), None, self._weights(w)),
             )
 
         return self._pushed("groups", solve)[0]
@@ -277,21 +290,21 @@ class Criteria:
 
     @property
     def secants(self) -> Secants:
-        return self._secants_at("secants", self.secant_nodes, secant_step(self.model.dtype))
+        return self._secants_at("secants", self.secant_nodes, secant_step(self.model.source.dtype))
 
     @property
     def secant_points(self) -> Host:
         """The x at which the secants are solved."""
-        step = secant_step(self.model.dtype)
-        return self.model.parameters(
+        step = secant_step(self.model.source.dtype)
+        return self.model.source.parameters(
             with_steps(self.model.prior, self.secant_nodes, step, self.target)
         )
 
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0
     ) -> Criterion:
-        runs = 0 if isinstance(self.model.forward, FieldModel) else nodes
-        work += _OVERHEAD + runs * self.model.work + nodes * self.outputs
+        runs = 0 if isinstance(self.model.source.forward, FieldModel) else nodes
+        work += _OVERHEAD + runs * self.model.source.work + nodes * self.outputs
         return Criterion(name, self.digest, runs, work, block, *parts)
 
     def get(
@@ -358,10 +371,10 @@ class Criteria:
 
     def at_design(self, criterion: Criterion, design: Any) -> Criterion:
         """A `Simulator` is run now, so that what is left can be compiled."""
-        if self.model.is_compiled:
+        if self.model.source.is_compiled:
             return criterion
         return criterion.with_outputs(
-            lambda x: self.model.outputs_at(np.asarray(x), [design], chosen=True)[0]
+            lambda x: self.model.source.outputs_at(np.asarray(x), [design], chosen=True)[0]
         )
 
     @property
@@ -398,9 +411,11 @@ class Criteria:
     def outputs_at(self, w: Host, designs: Sequence[Any]) -> list[Host]:
         """Checked as `eig` would. A prior that is used whole gives as many of its points."""
         rows = np.asarray(self._support[0])[: len(w)] if self._support else w
-        found = (self.model.outputs_at if self._support else self.model.outputs)(rows, designs)
+        found = (self.model.source.outputs_at if self._support else self.model.source.outputs)(
+            rows, designs
+        )
         weights, groups = np.full(len(rows), 1 / len(rows)), np.zeros(len(rows), int)
-        with self.model.naming(rows, latent=not self.is_exact):
+        with self.model.source.naming(rows, latent=not self.is_exact):
             for outputs, design in zip(found, designs, strict=True):
                 likelihood = prepared(self.noise.at(design), outputs)
                 Sample.of(outputs, likelihood, weights, groups, self.model.eps)
@@ -421,7 +436,7 @@ class Criteria:
         if not halves_evenly(self.outputs_at(self._trial_nodes(SMALL_BATCH), designs[:1])[0]):
             return False
         # A threshold in a tail shows only among many nodes, which a cheap model can afford.
-        w = self._trial_nodes(SEARCH_NODES.n if self.model.is_cheap_at_any_design else SMALL_BATCH)
+        w = self._trial_nodes(SEARCH_NODES.n if self.is_cheap_at_any_design else SMALL_BATCH)
         forecasts = [] if self.forecast is None else [self._states(w)[1]]
         return all(map(halves_evenly, [*self.outputs_at(w, designs), *forecasts]))
 

@@ -22,6 +22,7 @@ from .._estimate.emulated.choice import (
     MIXTURE_RUNS,
     campaign_for,
     has_no_other_way,
+    is_costly,
     is_worth_emulating,
 )
 from .._estimate.emulated.emulation import Block, Prediction, classes_of
@@ -222,8 +223,8 @@ def _is_emulated(problem: Problem, design: Any, budget: int, devices: Mesh | Non
     model = Model(problem.forward, problem.prior, design, devices)
     # A costly model that is not in halves has a gradient in the design, which serves it better.
     has_halves = isinstance(problem.forward, FieldModel)
-    return is_worth_emulating(model, 1, budget) and (
-        has_halves or not (model.is_compiled and model.is_costly)
+    return is_worth_emulating(model.source, model.prior, budget / model.cost(1)) and (
+        has_halves or not (model.source.is_compiled and is_costly(model.source))
     )
 
 

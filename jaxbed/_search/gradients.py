@@ -19,9 +19,11 @@ _KNOWN: dict[str, bool] = {}
 def has_gradient(criteria: Criteria, space: Feasible, points: Host) -> bool:
     """Not if the model is outside JAX, has no reverse mode, or is flat at all these `points`."""
     chart = space.chart
-    if not (criteria.model.is_compiled and space.digest is not None and chart.is_smooth.any()):
+    if not (
+        criteria.model.source.is_compiled and space.digest is not None and chart.is_smooth.any()
+    ):
         return False
-    is_field = isinstance(criteria.model.forward, FieldModel)
+    is_field = isinstance(criteria.model.source.forward, FieldModel)
     # A `FieldModel` would be solved again to see if it is flat. A climb finds out for less.
     if not is_field and all(_is_flat(criteria, space, point) for point in points):
         return False
@@ -45,7 +47,7 @@ def _is_flat(criteria: Criteria, space: Feasible, point: Host) -> bool:
 
 
 def _has_reverse_mode(criteria: Criteria, space: Feasible, point: Host) -> bool:
-    forward, prior = criteria.model.forward, criteria.model.prior
+    forward, prior = criteria.model.source.forward, criteria.model.prior
 
     def total(point: Any, x: Any) -> Any:
         design = space.chart.decode(space.project(point).point)

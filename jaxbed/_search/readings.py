@@ -37,7 +37,7 @@ def _lone_readings(shared: Any, sites: Array) -> Array:
 
 def _read(criteria: Criteria, states: Any, sites: Host) -> Float[np.ndarray, "nodes sites"]:
     model = criteria.model
-    kernel = Kernel(_lone_readings, (model.placed, states), model.devices)
+    kernel = Kernel(_lone_readings, (criteria.traced, states), model.devices)
     # One size of batch serves every count of sites.
     size = 1024 if has_large_blocks() else 128
     found = run_batches(
@@ -78,7 +78,7 @@ class Readings:
         criteria: Criteria, design: Float[np.ndarray, "sensors 2"]
     ) -> "Readings | None":
         """None unless a `FieldModel` has one output for each sensor, the same as it gives alone."""
-        if not isinstance(criteria.model.forward, FieldModel):
+        if not isinstance(criteria.model.source.forward, FieldModel):
             return None
         if (together := criteria.check(design)).shape[1] != len(design):
             return None

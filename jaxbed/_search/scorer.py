@@ -49,7 +49,7 @@ class Scorer:
         turns = np.broadcast_to(turns, count).astype(np.int32)
         if not count:
             return np.zeros(0)
-        if not self.criteria.model.is_compiled:
+        if not self.criteria.model.source.is_compiled:
             own = (
                 jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), designs) for k in range(count)
             )

@@ -138,7 +138,7 @@ def prepare(
     judge = Judge(problem, target, criteria, emulator, campaign, tolerance, rng, devices)
     climbs, is_field = (
         has_gradient(criteria, feasible, random[:2]),
-        isinstance(model.forward, FieldModel),
+        isinstance(model.source.forward, FieldModel),
     )
     sites = (
         chart if isinstance(chart, Placement) and is_field and climbs and not constraint else None
@@ -188,7 +188,7 @@ def _on_few_nodes(
     if not may_change:
         return criteria
     designs = _DESIGNS_FOR_EACH_MEMBER * max(space.members, 1)
-    nodes = SEARCH_NODES.n if criteria.model.is_cheap_at_any_design else _SIMULATOR_NODES
+    nodes = SEARCH_NODES.n if criteria.is_cheap_at_any_design else _SIMULATOR_NODES
     return criteria.with_count(
         power_of_two_below(np.clip(budget.spare_runs / designs, _FEWEST_NODES, nodes))
     )

@@ -71,7 +71,7 @@ def _peaks(criteria: Criteria, chart: Placement) -> Host:
 
     Such peaks are too narrow for random sites or for a gradient to find.
     """
-    mesh, states = criteria.model.forward.domain, criteria.whole.states
+    mesh, states = criteria.model.source.forward.domain, criteria.whole.states
     if mesh is None or getattr(states, "shape", ())[1:][-1:] != (len(mesh.points),):
         return np.zeros((0, 2))
     variances, (a, b) = np.asarray(states)[:_SPREAD_NODES].var(axis=0), mesh._edges.T
@@ -88,7 +88,7 @@ class _Survey:
     def __init__(
         self, criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
     ) -> None:
-        mesh, fixed = criteria.model.forward.domain, chart.local(chart.fixed)
+        mesh, fixed = criteria.model.source.forward.domain, chart.local(chart.fixed)
         nodes = np.zeros((0, 2)) if mesh is None else mesh.points
         if len(nodes) > _MESH_SITES:
             nodes = nodes[rng.choice(len(nodes), _MESH_SITES, replace=False)]

@@ -76,7 +76,9 @@ def propose(search: Search, name: str) -> Seeds:
     if search.moves.sites is not None:
         count = max((budget.starts - len(search.given) + 1) // 2, 1)
         return seeds_for(criteria, search.moves.sites, search.random[:count], search.rng)
-    can_guide = criteria.model.is_compiled and (criteria.can_linearise or not criteria.has_target)
+    can_guide = criteria.model.source.is_compiled and (
+        criteria.can_linearise or not criteria.has_target
+    )
     if (listed := space.chart.listed) is None or not can_guide:
         return Seeds(search.random[:0])
     guide = criteria.get(

@@ -198,7 +198,9 @@ class Sampler:
         if is_run.any():
             earlier[is_run] = one.model.log_earlier(draws[is_run])
             if known.has_y or known.has_readings:
-                (columns[is_run],) = one.model.outputs(draws[is_run], [one.design], chosen=True)
+                (columns[is_run],) = one.model.source.outputs(
+                    draws[is_run], [one.design], chosen=True
+                )
         outputs, forecasts = np.split(columns, [one.size], axis=-1)
         logs = self.log_likelihoods(known, truths, outputs, forecasts, earlier)
         logs = np.fmax(np.column_stack([self.at_the_truths(known, truths), logs]) + ratios, FAILED)
@@ -225,7 +227,7 @@ class Sampler:
             np.zeros((len(w), one.columns, w.shape[1])),
         )
         if known.has_y or known.has_readings:
-            columns, slopes = one.model.jacobians(w, one.design, one.columns)
+            columns, slopes = one.model.source.jacobians(w, one.design, one.columns)
         (outputs, forecasts), (of_y, of_forecasts) = (
             np.split(part, [one.size], axis=1) for part in (columns, slopes)
         )
@@ -309,7 +311,7 @@ class Sampler:
             if chords is None:
                 at = self._linearised(known, truths, rows, w)[0]
             else:
-                (columns,) = one.model.outputs(w, [one.design], chosen=True)
+                (columns,) = one.model.source.outputs(w, [one.design], chosen=True)
                 outputs = np.broadcast_to(columns, (len(w), one.columns))[:, : one.size]
                 at = workings(one.likelihood, truths.y[rows], outputs, outputs[..., None][..., :0])
                 at = at._replace(slopes=chords[rows, starts])

@@ -115,17 +115,20 @@ class AbstractTerms(abc.ABC):
         w = model.at_nodes(u if one.rotation is None else u @ one.rotation)
         log_weights = model.log_weights(w, log_earlier := model.log_earlier(w))
         if with_jacobians:
-            columns, jacobians = model.jacobians(w, one.design, one.columns)
+            columns, jacobians = model.source.jacobians(w, one.design, one.columns)
             # Either the model fails there, or only its derivative does.
             if (failed := ~np.isfinite(columns).all(axis=1)).any():
-                (columns[failed],) = model.outputs(
+                (columns[failed],) = model.source.outputs(
                     w[failed], [one.design], chosen=model.is_weighted
                 )
         else:
-            (columns,), jacobians = model.outputs(w, [one.design], chosen=model.is_weighted), None
+            (columns,), jacobians = (
+                model.source.outputs(w, [one.design], chosen=model.is_weighted),
+                None,
+            )
         rows, log_weights, _ = without_failures(model, one.design, w, log_weights, columns)
         w, (outputs, forecasts) = w[rows], np.split(columns[rows], [one.size], axis=1)
-        with model.naming(w):
+        with model.source.naming(w):
             one.likelihood._check(outputs)
         if isinstance(one.likelihood, GaussianNoise):
             ys = one.likelihood._simulate(outputs, noise[:, : one.size])[:, None]

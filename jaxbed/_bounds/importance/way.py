@@ -69,8 +69,9 @@ class ImportanceWay(AbstractWay):
         """To know the passes of a Jacobian would take a trace, so they are foretold."""
         one, model = asked.experiment, asked.experiment.model
         sizes = [one.columns, *(len(seen.y) for seen in model.history.seen)]
-        models = [model, *(own for own, _ in model.history.groups)]
-        has_slopes = one.likelihood._has_information and all(m.may_have_derivatives for m in models)
+        sources = [model.source, *(own for own, _ in model.history.groups)]
+        has_slopes = one.likelihood._has_information and model.prior._smooth
+        has_slopes &= all(own.is_compiled for own in sources)
         return ImportanceWay(asked, has_slopes * sum(1 + min(model.prior.dim, k) for k in sizes))
 
     @property
@@ -140,7 +141,10 @@ class ImportanceWay(AbstractWay):
         is_valid &= runs + padding <= budget.runs
         most_data = _DATA_GROWTH * data_now or asked.first_data
         most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
-        half_widths, run_work = errors.half_width(nodes, data), model.pass_work + RUN_OVERHEAD
+        half_widths, run_work = (
+            errors.half_width(nodes, data),
+            model.source.pass_work + RUN_OVERHEAD,
+        )
         if data_now == 0:  # fewer than the first data serve only a budget that allows no more
             is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))
         plans = (
@@ -166,7 +170,9 @@ class ImportanceWay(AbstractWay):
             one.model, one.nodes.w[np.flatnonzero(weights * len(weights) > _LIGHT)]
         )
         passes = (
-            one.model.derivative_passes(one.design, one.columns) if self.jacobian_runs else None
+            one.model.source.derivative_passes(one.design, one.columns)
+            if self.jacobian_runs
+            else None
         )
         rest = None if passes is None else earlier.jacobian_runs
         runs = 0 if passes is None or rest is None else 1 + passes + rest

@@ -16,6 +16,7 @@ from ..._runtime.batches import SMALL_BATCH, batch_sizes, run_batches
 from ..._runtime.kernel import Kernel
 from ..._runtime.likelihoods import prepared
 from ..._runtime.model import Model
+from ..._runtime.sources.base import AbstractSource
 
 # Outputs and slopes beyond this count as a failure of the model: their squares would overflow.
 HUGE = 1e100
@@ -83,18 +84,20 @@ def stacked(parts: list[Working]) -> Working:
 class Earlier:
     """A posterior's data, which enter Gauss-Newton as further rows."""
 
-    # For each: its model, its design, its likelihood, the data, and the count of outputs.
-    parts: list[tuple[Model, Any, AbstractLikelihood, Host, int]]
+    # For each: its source, its design, its likelihood, the data, and the count of outputs.
+    parts: list[tuple[AbstractSource, Any, AbstractLikelihood, Host, int]]
 
     @staticmethod
     def of(model: Model, w: Float[np.ndarray, "nodes dim"]) -> "Earlier":
         """Its likelihoods are studied at some of these latents, where the data are possible."""
         history, parts = model.history, []
         if history.seen:
-            x = model.parameters(np.resize(w, (SMALL_BATCH, w.shape[1])))
+            x = model.source.parameters(np.resize(w, (SMALL_BATCH, w.shape[1])))
             for k, _, outputs in history.outputs(x, chosen=True):
                 one, likelihood = history.seen[k], prepared(history.seen[k].noise, outputs)
-                parts.append((history.model_of(k), one.design, likelihood, one.y, outputs.shape[1]))
+                parts.append(
+                    (history.source_of(k), one.design, likelihood, one.y, outputs.shape[1])
+                )
         return Earlier(parts)
 
     @property
@@ -105,13 +108,13 @@ class Earlier:
     def jacobian_runs(self) -> int | None:
         """None if any of them has no derivative."""
         passes = [
-            model.derivative_passes(design, size) if likelihood._has_information else None
-            for model, design, likelihood, _, size in self.parts
+            source.derivative_passes(design, size) if likelihood._has_information else None
+            for source, design, likelihood, _, size in self.parts
         ]
         return None if None in passes else sum(1 + (own or 0) for own in passes)
 
     def workings(self, w: Float[np.ndarray, "points dim"]) -> list[Working]:
         return [
-            workings(likelihood, np.tile(y, (len(w), 1)), *model.jacobians(w, design, size))
-            for model, design, likelihood, y, size in self.parts
+            workings(likelihood, np.tile(y, (len(w), 1)), *source.jacobians(w, design, size))
+            for source, design, likelihood, y, size in self.parts
         ]

@@ -16,6 +16,7 @@ from ..._runtime.campaign import Campaign
 from ..._runtime.model import Model
 from ..._runtime.runs import Runs, needs_emulator, runs_of
 from ..._runtime.simulator import Simulator
+from ..._runtime.sources.base import AbstractSource
 from ..dependence import is_serial
 from .draws import check_draws
 from .gain import gaussian_bound
@@ -27,6 +28,8 @@ from .rounds import AbstractGoal, Answer, Concluded, in_rounds
 _LOW_GAIN, MIXTURE_RUNS = 2.0, 1024
 # With fewer runs than this it could not afford its probes, and would be no narrower.
 _FEWEST_DIRECT = 256
+# A compiled model is costly if ten thousand runs take about a minute.
+_COSTLY_WORK = 3e6
 # Outputs count as linear if a fit leaves less than this share of their spread.
 _LINEAR = 1e-5
 
@@ -36,11 +39,14 @@ def has_no_other_way(problem: Problem) -> bool:
     return any(map(needs_emulator, forwards))
 
 
-def is_worth_emulating(model: Model, designs: int, budget: float) -> bool:
+def is_costly(source: AbstractSource) -> bool:
+    return source.work >= _COSTLY_WORK or not source.is_compiled
+
+
+def is_worth_emulating(source: AbstractSource, prior: Prior, affordable: float) -> bool:
     """For a `Simulator` or a costly model, unless its prior has so few points that all are run."""
-    prior, affordable = model.prior, budget / model.cost(designs)
     is_opaque = any(isinstance(one.forward, Simulator) for one in observations(prior))
-    if not (is_opaque or model.is_costly or not model.is_compiled):
+    if not (is_opaque or is_costly(source)):
         return False
     if (support := finite_support(prior)) and len(support[0]) <= min(affordable, MIXTURE_RUNS):
         return False

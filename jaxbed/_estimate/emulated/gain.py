@@ -61,7 +61,7 @@ def _read(data: Truths, forecasts: Host, resolution: Any, seed: list[int]) -> Tr
 
 def _on_own_data(fold: Fold, score: Terms, seed: list[int]) -> Scoring:
     def terms(data: Truths) -> Host:
-        if (forecast := fold.model.forecast) is not None:
+        if (forecast := fold.model.source.forecast) is not None:
             data = _read(data, data.forecasts, forecast.resolution, seed)
         return _finite(score, data)
 

@@ -54,7 +54,7 @@ class Scoring(NamedTuple):
         """The weighted terms, less `centre`, of its own data at the nodes of these points."""
         model = self.fold.model
         log_weights = model.log_weights(w := model.at_nodes(u), earlier := model.log_earlier(w))
-        outputs, forecasts = in_two(model, model.outputs(w, [None])[0])
+        outputs, forecasts = in_two(model, model.source.outputs(w, [None])[0])
         y = coupled_data(self.fold.case.likelihood, outputs, seed)
         terms = self.terms(Truths(w, log_weights, outputs, forecasts, y, forecasts, earlier))
         return len(u) * softmax(log_weights)[:, None] * (terms - centre)

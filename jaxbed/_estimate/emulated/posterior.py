@@ -20,7 +20,7 @@ from ..._nodes.stream import REPLICATES
 from ..._problem.priors import Posterior, Prior
 from ..._problem.priors.posterior import Observation
 from ..._problem.problem import Problem
-from ..._runtime.model import history_of
+from ..._runtime.history import History
 from ..._runtime.precision import in_double
 from ..._runtime.runs import runs_of
 from ..first_runs import Case
@@ -109,7 +109,7 @@ def updated_by_emulator(
             more = REPLICATES * round(_GROWTH * campaign.count / REPLICATES)
             latest = more if campaign.count + 2 * more <= most else most - campaign.count
             try:
-                history = history_of(prior, emulated, devices)
+                history = History(prior, emulated, devices)
                 found = updated(
                     prior,
                     history,

@@ -21,9 +21,10 @@ from ..._problem.problem import Problem
 from ..._runtime.campaign import Campaign
 from ..._runtime.forecasts import check_varies, values_at
 from ..._runtime.likelihoods import prepared
-from ..._runtime.model import CHEAP_WORK, Model
+from ..._runtime.model import Model
 from ..._runtime.precision import in_double
 from ..._runtime.simulator import Simulator
+from ..._runtime.sources.base import CHEAP_WORK
 from ..._runtime.tracing import Program
 from ..ensemble import MAX_COLUMNS, naming_members
 from ..first_runs import Case

@@ -123,7 +123,7 @@ def spreads_by_emulator(
         befores.append(beliefs.before)
     places = np.argsort(emulation.folds, kind="stable").argsort()
     terms = _Terms(*np.concatenate(parts, axis=2)[:, :, places])
-    before, names = _before(emulation, befores, terms.forecasts), fold.model.forecast_names
+    before, names = _before(emulation, befores, terms.forecasts), fold.model.source.forecast_names
     after = _after(emulation, k, own, pooled(shifts, emulation.folds), terms)
     return Variances(after, before, names), terms.forecasts[0], reference
 

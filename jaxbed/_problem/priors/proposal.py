@@ -139,7 +139,7 @@ class Proposal(NamedTuple):
         """From standard normal points. Points that agree in these `latents` give nodes that do."""
         (order, axes, centres, roots), xp = self._in_order(latents, u), namespace(u)
         shares = xp.broadcast_to(self._parts(u)[0][None], (len(u), len(roots)))
-        u, count, standard = u[:, order], min(len(latents) + _INVERTED, len(order)), []
+        u, count, standard = u[:, order], min(len(latents) + _INVERTED, len(order)), list[Any]()
         for j in range(count):
             means = centres[None, :, j] + sum(
                 z * roots[None, :, j, k] for k, z in enumerate(standard)
