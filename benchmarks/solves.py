@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from unittest import mock
 
 import jax
 import numpy as np
@@ -70,10 +71,12 @@ def jacobian_rows():
         ("banded Cholesky", "run"): lambda: [peer.outputs(x) for x in w],
         ("banded Cholesky", "Jacobian"): lambda: [peer.jacobian(x) for x in w],
     }
-    for name in ("direct", "multigrid"):
-        problem = jb.models.elliptic(
-            study.field, AQUIFER_CONDITIONS, study.problem.noise, preconditioner=name, **options
-        )
+    for name in ("direct", "direct, by dense fronts", "multigrid"):
+        options["preconditioner"] = name.split(",")[0]
+        with mock.patch("jaxbed.fem.graph.has_large_blocks", return_value="fronts" in name):
+            problem = jb.models.elliptic(
+                study.field, AQUIFER_CONDITIONS, study.problem.noise, **options
+            )
         model = Model(problem.forward, problem.prior, sensors)
         works[f"jaxbed, {name}", "run"] = functools.partial(model.source.outputs, w, [sensors])
         works[f"jaxbed, {name}", "Jacobian"] = functools.partial(

@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from oracles import scattered_square, skfem_solve
+from problems import aquifer_study
 
 import jaxbed as jb
 from jaxbed import fem
-from jaxbed.fem import elimination
+from jaxbed.fem import elimination, graph
 
 
 def rough(mesh, *batch, seed=0):
@@ -91,6 +93,24 @@ def test_float32_is_refined_and_a_bad_coefficient_spoils_only_its_own_run(single
 
 
 def test_a_mesh_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(elimination, "MAX_NODES", 20)
+    monkeypatch.setattr(graph, "MAX_NODES", 20)
     with pytest.raises(ValueError, match=r'up to 20 nodes.*"multigrid"'):
         fem.Diffusion(fem.rectangle(4), preconditioner="direct")
+
+
+def operations(program):
+    for own in program.eqns:
+        yield own.primitive.name
+        for inner in jaxprs_in_params(own.params):
+            yield from operations(inner)
+
+
+def test_an_accelerator_factors_the_aquifer_in_a_few_steps(monkeypatch):
+    monkeypatch.setenv("JAXBED_BLOCK_MB", "256")
+    mesh = aquifer_study().mesh
+    equation = fem.Diffusion(mesh, preconditioner="direct")
+    solve = jax.jit(lambda a: equation.solve(a, 1.0).values)
+    names = list(operations(solve.trace(rough(mesh)).jaxpr.jaxpr))
+    assert not {"while", "scan"} & set(names)
+    assert 0 < sum(names.count(own) for own in ("lu", "triangular_solve", "dot_general")) <= 100
+    np.testing.assert_allclose(solve(rough(mesh)), skfem_solve(mesh, rough(mesh), 1.0), rtol=1e-9)

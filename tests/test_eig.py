@@ -67,14 +67,13 @@ def opaque(function, calls):
     return lambda x, _: jax.pure_callback(on_host, x, x, vmap_method="expand_dims")
 
 
-def test_saturation_without_derivatives_is_said_and_runs_are_counted(key):
+def test_a_model_without_derivatives_takes_differences_and_its_runs_are_counted(key):
     calls, truth = [], known("cubic in 4 coordinates")
     problem = jb.Problem(
         opaque(lambda x: x + 0.2 * x**3, calls), truth.problem.prior, truth.problem.noise
     )
-    with pytest.warns(jb.AccuracyWarning, match="can show at most .* differentiate"):
-        estimate = jb.eig(problem, key=key)
-    assert not estimate.converged
+    estimate = jb.eig(problem, key=key)
+    assert (estimate.converged, estimate.method) == (True, "importance")
     assert covers(estimate, truth.truth)
     assert estimate.evaluations == sum(calls)
 

@@ -1,13 +1,17 @@
 """The drivers on black boxes, through an emulator."""
 
 import re
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from few_runs import BOXES, LAST, box, hidden, hidden_rows, linear_answers, trial, twisted
+from jax.scipy.special import ndtri
+from jax.tree_util import Partial
 from oracles import normal_scalar_eig
 from problems import AQUIFER_LAYOUT, aquifer_study
 from scipy import stats
@@ -16,6 +20,7 @@ import jaxbed as jb
 from jaxbed._estimate.emulated.choice import campaign_for
 from jaxbed._estimate.emulated.question import Emulation, Question
 from jaxbed._estimate.first_runs import Case
+from jaxbed._runtime.precision import kept_single
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 ROWS, STD = hidden_rows(4, 3), 0.02
@@ -122,6 +127,22 @@ def test_the_users_own_functions_serve_in_float32(key, single, counted):
     assert left.method == "emulator"
     assert covers(left, 0.0025 * np.sqrt((1 - np.exp(-4)) / 4))
     assert left.upper < 1.3 * left.lower
+
+
+def test_a_float32_transform_stays_finite_far_out_in_float64(single):
+    prior = kept_single(jb.Transformed(Partial(lambda a, u: a * ndtri(u), np.asarray(2.0)), 1))
+    with jax.enable_x64(True), warnings.catch_warnings(action="error"):
+        ends = eqx.filter_jit(lambda own: [own.from_latent(jnp.full(1, w)) for w in (1.0, 7.0)])
+        near, far = np.ravel(ends(prior))
+    assert near == pytest.approx(2.0, rel=1e-5)
+    assert 10 < far < 14
+
+
+def test_a_tabulated_prior_serves_an_emulator(key):
+    x = stats.lognorm(0.5).rvs((200, 1), random_state=0)
+    prior = jb.Distribution(stats.lognorm(0.5))
+    problem = jb.Problem(jb.Runs(x, np.log(x)), prior, jb.GaussianNoise(std=0.01))
+    assert covers(jb.eig(problem, key=key, rtol=0.1), 0.5 * np.log1p(2500))
 
 
 def test_skewed_runs_give_a_gain_above_the_log_of_their_count(key):

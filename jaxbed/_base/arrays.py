@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -149,6 +150,18 @@ def as_covariance(value: Any, name: str) -> Array:
                 f"diagonal{'' if is_double() else double}."
             )
     return cov
+
+
+def in_single(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A user's function in float32, with any arrays that it holds, whatever the setting is now."""
+
+    def narrowed(leaf: Any) -> Any:
+        is_float = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(jnp.float32) if is_float else leaf
+
+    function, arguments = jax.tree.map(narrowed, (function, arguments))
+    with jax.enable_x64(False):
+        return function(*arguments)
 
 
 def is_double() -> bool:

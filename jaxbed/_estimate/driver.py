@@ -165,7 +165,7 @@ def score(
         model = model.uncounted()
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[Outcome] = []
-    spent, goes_on = 0, True
+    spent, found, goes_on = 0, None, True
     if (
         model is None
         or campaign
@@ -174,15 +174,16 @@ def score(
         campaign = campaign or campaign_for(problem, rng, devices)
         question = Question.about(problem, cases, target)
         found, goes_on = by_emulator(question, campaign, Gain(tolerance), budget, model)
-        outcomes = [Outcome(bounds, found.advice) for bounds in found.answer] if found else []
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.source.runs += spent
         asked = gain_about(model, latents)
-        others = answer(model, cases, asked, tolerance, budget, rng, paired=paired)
-        pairs = zip(outcomes or others, others, strict=True)
-        outcomes = [min(pair, key=lambda one: one.bounds.half_width) for pair in pairs]
+        outcomes = answer(model, cases, asked, tolerance, budget, rng, paired=paired)
         spent = model.evaluations
+    if found and not (outcomes and all(one.bounds.meets(tolerance) for one in outcomes)):
+        emulated = [Outcome(bounds, found.advice) for bounds in found.answer]
+        pairs = zip(emulated, outcomes or emulated, strict=True)
+        outcomes = [min(pair, key=lambda one: one.bounds.half_width) for pair in pairs]
     estimates = []
     for one, caution in zip(outcomes, cautions, strict=True):
         estimate = one.bounds.estimate(tolerance, spent, one.advice)

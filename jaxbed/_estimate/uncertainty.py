@@ -101,7 +101,7 @@ def uncertainties(
         model = Model(problem.forward, problem.prior, designs[0], devices, forecast=forecast)
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[tuple[Spreads, Host, tuple[str, ...], str]] = []
-    spent, goes_on = 0, True
+    spent, found, goes_on = 0, None, True
     if (
         model is None
         or campaign
@@ -110,20 +110,19 @@ def uncertainties(
         campaign = campaign or campaign_for(problem, rng, devices)
         question = Question(problem.forward, cases, forecast, reads_forecast=False)
         found, goes_on = by_emulator(question, campaign, Variance(goal), budget, model)
-        outcomes = [(*one, found.advice) for one in found.answer] if found else []
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.source.runs += spent
         found_now = answer(model, cases, questions.Variance(), tolerance, budget, rng)
         before = stds_before(found_now[0], budget, rng)
-        others = [
+        outcomes = [
             (one.bounds, before, model.source.forecast_names, one.advice) for one in found_now
         ]
-        pairs = zip(outcomes or others, others, strict=True)
-        outcomes, spent = (
-            [min(pair, key=lambda one: one[0].half_width) for pair in pairs],
-            model.evaluations,
-        )
+        spent = model.evaluations
+    if found and not (outcomes and all(one[0].meets(tolerance) for one in outcomes)):
+        emulated = [(*one, found.advice) for one in found.answer]
+        pairs = zip(emulated, outcomes or emulated, strict=True)
+        outcomes = [min(pair, key=lambda one: one[0].half_width) for pair in pairs]
     return [
         summary(spreads, before, names, goal, spent, advice, caution)
         for (spreads, before, names, advice), caution in zip(outcomes, cautions, strict=True)

@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.arrays import in_single
 from .._problem.forecast import AbstractOfBoth, Entries, Forecast
 from .._problem.priors import Transformed
 
 
 class _InSingle(eqx.Module):
     function: Callable[[Any], Any]
+    # Whether it takes points of the open unit cube, which rounding must not put on a face.
+    is_of_cube: bool = eqx.field(static=True, default=False)
 
     def __call__(self, x: Any) -> Any:
-        single = jnp.asarray(x, jnp.float32)
-        with jax.enable_x64(False):
-            found = jnp.asarray(self.function(single))
-        return found.astype(jnp.result_type(x))
+        limits = np.finfo(np.float32)
+        inside = jnp.clip(x, limits.tiny, 1 - limits.epsneg) if self.is_of_cube else jnp.asarray(x)
+        return jnp.asarray(in_single(self.function, inside)).astype(jnp.result_type(x))
 
 
 def kept_single(tree: Any) -> Any:
@@ -30,7 +32,7 @@ def kept_single(tree: Any) -> Any:
 
     def keep(node: Any) -> Any:
         if isinstance(node, Transformed):
-            return eqx.tree_at(lambda own: own.transform, node, _InSingle(node.transform))
+            return eqx.tree_at(lambda own: own.transform, node, _InSingle(node.transform, True))
         if isinstance(node, Forecast) and not isinstance(node.function, Entries | AbstractOfBoth):
             return eqx.tree_at(lambda own: own.function, node, _InSingle(node.function))
         return node

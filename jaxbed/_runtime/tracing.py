@@ -140,7 +140,7 @@ class _Open:
 
 
 def _zero_parameters(prior: Prior) -> Any:
-    form = jax.eval_shape(prior.from_latent, np.zeros(prior.dim))
+    form = eqx.filter_eval_shape(lambda own, w: own.from_latent(w), prior, np.zeros(prior.dim))
     return np.zeros(form.shape, form.dtype)
 
 
@@ -163,7 +163,8 @@ def trace(forward: Any, prior: Prior, design: Any) -> Program:
 
 def trace_observation(forward: FieldModel, prior: Prior, design: Any) -> Program:
     """Of its second half alone, at a made-up solution."""
-    forms, rng = jax.eval_shape(forward.solve, _zero_parameters(prior)), np.random.default_rng(0)
+    forms = eqx.filter_eval_shape(lambda own, x: own.solve(x), forward, _zero_parameters(prior))
+    rng = np.random.default_rng(0)
     state = jax.tree.map(lambda form: rng.random(form.shape).astype(form.dtype), forms)
     reader = FieldModel(lambda x: x, forward.observe)
     return Program.of(lambda d, f, u: observe(f, u, d), design, reader, state)

@@ -1,12 +1,11 @@
-"""A sparse A = L D Lᵀ factorisation in JAX, which serves any number of right-hand sides.
+"""A sparse A = L D Lᵀ factorisation for a CPU, which serves any number of right-hand sides.
 
 By tiles, with U = L D, each level of the elimination tree computes
 
     U[i, j] = A[i, j] - Σ_k L[i, k] U[j, k]ᵀ,    L[i, j] = U[i, j] U[j, j]⁻¹.
 
 A is positive definite, so nothing is pivoted. Under `vmap` the matrices lie along the *last*
-axis, the lanes: they share every index, and each gather then moves a whole vector register on a
-CPU, or a coalesced row on a GPU.
+axis, the lanes: they share every index, and each gather then moves a whole vector register.
 """
 
 from collections.abc import Callable

@@ -56,11 +56,6 @@ def plan_elimination(
 ) -> Elimination:
     """For a matrix in padded rows, which is nonzero only in the symmetric pattern `present`."""
     count = len(points)
-    if count > MAX_NODES:
-        raise ValueError(
-            f'The "direct" solver takes meshes of up to {MAX_NODES:,} nodes; this one has '
-            f'{count:,}. Use "multigrid".'
-        )
     tile = next(side for most, side in _TILES if count <= most)
     stored, links = links_of(columns, present)
     places = dissect(points, links[links[:, 0] < links[:, 1]], tile)

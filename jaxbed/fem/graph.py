@@ -1,6 +1,8 @@
 """The P1 operator on any mesh, as conductances between neighbouring nodes."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +11,21 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import to_device
+from .._base.blocks import has_large_blocks
 from .conditions import Boundary
 from .direct import direct_solver
-from .elimination import Elimination, plan_elimination
+from .elimination import MAX_NODES, Elimination, plan_elimination
+from .fronts import Level as Fronts
+from .fronts import plan_fronts
 from .mesh import Mesh
+from .multifrontal import factorise, substitute
 from .multigrid import Level, build_levels, v_cycle
 from .pcg import System
 from .rows import Rows, add_up, slots, spread, stored, take
+
+
+def _indices(plan: Any) -> Any:
+    return jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
 
 
 class Graph(eqx.Module):
@@ -33,6 +43,7 @@ class Graph(eqx.Module):
     cell_shares: Array
     levels: tuple[Level, ...] | None
     elimination: Elimination | None
+    fronts: tuple[Fronts, ...] | None
 
     def __init__(self, mesh: Mesh, boundary: Boundary, preconditioner: str) -> None:
         gradients, count = mesh._gradients, len(mesh._edges)
@@ -57,16 +68,25 @@ class Graph(eqx.Module):
         self.free = to_device(~boundary.fixed)
         self.corners = to_device(mesh.cells.T.astype(np.int32))
         self.cell_shares = to_device((-mesh.areas[:, None] * pairs).T)
-        self.levels = self.elimination = None
+        self.levels = self.elimination = self.fronts = None
         if preconditioner == "direct":
             coupled = np.asarray(spread(~(boundary.fixed[start] | boundary.fixed[end]), *place))
             own = np.arange(len(mesh.points))
-            plan = plan_elimination(
-                mesh._local,
+            rows = (
                 np.vstack([own, np.asarray(self.neighbours)]),
                 np.vstack([np.ones(len(own), bool), coupled]),
             )
-            self.elimination = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+            if len(own) > MAX_NODES:
+                raise ValueError(
+                    f'The "direct" solver takes meshes of up to {MAX_NODES:,} nodes; this one '
+                    f'has {len(own):,}. Use "multigrid".'
+                )
+            # An accelerator wants few steps in sequence. A CPU is four times as fast without the
+            # zeros that dense fronts hold.
+            if has_large_blocks():
+                self.fronts = _indices(plan_fronts(mesh._local, *rows))
+            else:
+                self.elimination = _indices(plan_elimination(mesh._local, *rows))
         if preconditioner == "multigrid":
             # Robin terms become a small shift here: they must not set the scale of the setup.
             # Edges that conduct nothing at a constant coefficient stay in the pattern.
@@ -118,7 +138,7 @@ class Graph(eqx.Module):
             diagonal=matrix.values[0],
             precondition=self._preconditioner(matrix),
             differentiable=on_unknowns(outflow_by_cells),
-            factored=self.elimination is not None,
+            factored=self.elimination is not None or self.fronts is not None,
         )
         return system, -self.unknowns(outflow_by_cells(boundary_values))
 
@@ -142,6 +162,8 @@ class Graph(eqx.Module):
     def _preconditioner(self, matrix: Rows) -> Callable[[Array], Array]:
         if self.elimination is not None:
             return direct_solver(matrix.values, self.elimination)
+        if self.fronts is not None:
+            return functools.partial(substitute, self.fronts, factorise(self.fronts, matrix.values))
         if self.levels is not None:
             return v_cycle(matrix, self.levels)
         return lambda residual: residual / matrix.values[0]

@@ -1,4 +1,4 @@
-"""A sparse factorisation into a few batches of dense matrices, for many substitutions in a row.
+"""A sparse factorisation into a few batches of dense matrices, which takes few steps in sequence.
 
 Each front holds the rows and columns of its interior I and its border B. Eliminating I gives
 
@@ -6,8 +6,9 @@ Each front holds the rows and columns of its interior I and its border B. Elimin
 
 and the update is added to the parent's front (Duff and Reid, "The multifrontal solution of
 indefinite sparse symmetric linear equations"). With A_II⁻¹ kept, a substitution is two dense
-products for each level. That takes longer to factorise than `direct.py`, and far less to solve.
-The symmetric part of A is positive definite, so no pivoting between fronts is needed.
+products for each level. That serves every solve on an accelerator, and on a CPU the many
+substitutions of a model in time. The symmetric part of A is positive definite, so no pivoting
+between fronts is needed.
 """
 
 from typing import Any, NamedTuple
@@ -18,10 +19,12 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import matmul
+from .._base.blocks import has_large_blocks
 from .fronts import Level
 from .rows import added_at, take
 
-# Larger interiors go to LAPACK. Smaller ones do not: a call to it keeps batches out of threads.
+# Larger interiors go to the library, and on an accelerator all do, in one step for each level. On a
+# CPU that call keeps batches out of threads.
 _MOST_GAUSS_JORDAN = 256
 
 
@@ -37,7 +40,7 @@ def _inverted(matrices: Float[Array, "fronts side side"]) -> Array:
     In that form it loses digits only to pivots far above one, so scale the matrix first.
     """
     side = matrices.shape[-1]
-    if side > _MOST_GAUSS_JORDAN:
+    if side > _MOST_GAUSS_JORDAN or has_large_blocks():
         return jnp.linalg.inv(matrices)
 
     def cross(k: Any, work: Array) -> tuple[Array, Array]:

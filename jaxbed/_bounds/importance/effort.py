@@ -12,7 +12,8 @@ from ..._problem.likelihoods import AbstractLikelihood
 # Bounds this many nats apart for one datum show that its proposal failed. Weights that far apart
 # show that its shape is wrong.
 FAILURE = 2.0
-_MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 3, 2**14, 16
+_MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 6, 2**14, 16
+_ON_A_RIDGE = 2
 # The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
 _PILOT_DRAWS = 8
 # With fewer, all the draws of a datum may lie beyond a limit of detection. That only widens the
@@ -32,7 +33,7 @@ _MANY_DRAWS, _SMALL_GAP = 32, 0.1
 
 class Effort(NamedTuple):
     starts: int  # of Gauss-Newton; with 0 the proposal is the prior
-    ridge_steps: int
+    ridge_steps: int  # at most
     draws: int
     # Those that centre the proposal first, where a noise level is unknown.
     pilot_draws: int = 0
@@ -48,10 +49,14 @@ class Effort(NamedTuple):
         """Whether a mode need only be near, since the steps along the ridge put it right."""
         return self.starts == 1 and self.ridge_steps > 0
 
-    def runs(self, jacobian_runs: int, node_runs: int, iterations: float) -> float:
+    def runs(self, jacobian_runs: int, node_runs: int, iterations: float, steps: float) -> float:
         """For one evidence. `node_runs` is above one after earlier data."""
         draws, truths = self.draws + self.pilot_draws, 2 if self.pilot_draws else 1
-        steps = self.ridge_steps * (draws + truths) / (jacobian_runs if self.is_chord else 1)
+        steps = (
+            min(steps, self.ridge_steps)
+            * (draws + truths)
+            / (jacobian_runs if self.is_chord else 1)
+        )
         jacobians = self.starts * (iterations + steps)
         return jacobians * jacobian_runs + (self.copies * (draws + truths) - truths) * node_runs
 
@@ -82,7 +87,11 @@ def first_efforts(
         efforts.append(_for_a_noise_level(dim, has_target))
     if likelihood._has_heavy_tails:
         efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, _DRAWS_FOR_HEAVY_TAILS))
-    plain = Effort(1, 1, 2, is_thin=True) if has_ridge else Effort(1, 0, 8, is_thin=has_target)
+    plain = (
+        Effort(1, 1, _ON_A_RIDGE, is_thin=True)
+        if has_ridge
+        else Effort(1, 0, 8, is_thin=has_target)
+    )
     return [*efforts, plain]
 
 
@@ -101,21 +110,24 @@ def harder_efforts(
     that is drawn as widely as its prior.
     """
     starts, ridge_steps, draws, pilot_draws, copies, is_chord, is_thin = effort
-    # The gap is about the variance of the weights over their count.
-    is_thin &= bool(draws * gaps.mean() < _VARIANCE_OF_WIDE_DRAWS)
     # Outliers make modes of their own, so there a few failures say nothing of the shape.
     usual_gap = np.median(gaps) if has_heavy_tails else gaps.mean()
     fits = draws >= _MANY_DRAWS and usual_gap < _SMALL_GAP
     is_curved = dim > 1 and not fits and float(np.mean(unevenness > FAILURE)) > _CURVED_SHARE
     is_missed = (gaps > FAILURE) & ((unevenness < FAILURE) | (not is_curved))
     lacks_modes = gaps[is_missed].sum() > max(gaps.sum() / 2, 0)
+    # A ridge that some draws missed looks like any other failure, and is the cheapest to mend.
+    may_follow = is_curved or (ridge_steps > 0 and bool(gaps.max() > FAILURE))
+    may_follow &= not pilot_draws and starts > 0 and ridge_steps < _MOST_RIDGE_STEPS
+    # Otherwise the gap is about the variance of the weights over their count.
+    is_thin &= may_follow or bool(draws * gaps.mean() < _VARIANCE_OF_WIDE_DRAWS)
     if is_chord and not lacks_modes:
         yield effort._replace(is_chord=False)
     while True:
-        if lacks_modes and 0 < starts < _MOST_STARTS:
+        if may_follow and ridge_steps < _MOST_RIDGE_STEPS and (ridge_steps or not lacks_modes):
+            ridge_steps, draws = _MOST_RIDGE_STEPS, _ON_A_RIDGE if is_thin else draws
+        elif lacks_modes and 0 < starts < _MOST_STARTS:
             starts, draws = 4 * starts, draws if ridge_steps else 2 * draws
-        elif is_curved and not pilot_draws and starts and ridge_steps < _MOST_RIDGE_STEPS:
-            ridge_steps, is_curved = ridge_steps + 1, False
         elif draws < _MOST_DRAWS:
             draws *= 4
         else:

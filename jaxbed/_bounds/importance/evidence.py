@@ -33,6 +33,8 @@ from .working import Earlier, stacked, tamed, workings
 
 # Gauss-Newton starts from the best of this many prior nodes at most.
 POOL = 4096
+# A ridge that is missed by this many posterior stds gives the weights a variance of 1%.
+_SHORT_STEP = 0.1
 
 
 def padding_runs(effort: Effort, jacobian_runs: int, node_runs: int) -> int:
@@ -130,7 +132,9 @@ class Sampler:
     def least_runs(self, data: int) -> float:
         """What `posterior` may take if Gauss-Newton stops after one iteration."""
         prices = (self.jacobian_runs, self.experiment.model.cost(1))
-        return data * self.effort.runs(*prices, iterations=1) + padding_runs(self.effort, *prices)
+        return data * self.effort.runs(*prices, 1, self.effort.ridge_steps) + padding_runs(
+            self.effort, *prices
+        )
 
     def log_likelihoods(
         self, known: Known, truths: Truths, outputs: Host, forecasts: Host, log_earlier: Host
@@ -303,10 +307,14 @@ class Sampler:
         needed: Bool[np.ndarray, "data starts points"],
         chords: Host | None,
     ) -> ridges.Ridges:
-        """Steps along the ridges. Where the model fails, nothing changes."""
-        one, (rows, starts, _) = self.experiment, (places := needed.nonzero())
-        axes = (found.axes * found.is_informed[..., None])[rows, starts]
-        for _ in range(self.effort.ridge_steps if needed.any() else 0):
+        """Steps along the ridges, until the next would be short. A failure changes nothing."""
+        one, places, before = self.experiment, needed.nonzero(), np.zeros(needed.sum())
+        bent = ridges.Ridges(*(part if part is None else np.array(part) for part in bent))
+        for _ in range(self.effort.ridge_steps):
+            if not len(before):
+                break
+            rows, starts, _ = places
+            axes = (found.axes * found.is_informed[..., None])[rows, starts]
             w = ridges.on_ridges(found, points, bent)[places].clip(-self._reach, self._reach)
             if chords is None:
                 at = self._linearised(known, truths, rows, w)[0]
@@ -317,13 +325,14 @@ class Sampler:
                 at = at._replace(slopes=chords[rows, starts])
             step = ridges.ridge_step(axes, w, at)
             is_sound = np.isfinite(at.misfit) & np.isfinite(step.offset).all(axis=1)
-            sound, bent = (
-                tuple(part[is_sound] for part in places),
-                ridges.Ridges(*map(np.array, bent)),
-            )
+            sound = tuple(part[is_sound] for part in places)
             assert bent.root is not None and step.root is not None
             bent.offset[sound] += step.offset[is_sound]
             bent.root[sound] = step.root[is_sound]
+            lengths = np.linalg.norm(np.einsum("nij,ni->nj", step.root, step.offset), axis=1)
+            # The next step is foretold from the rate at which they have shrunk.
+            goes_on = is_sound & (lengths**2 > _SHORT_STEP * np.maximum(before, lengths))
+            places, before = tuple(part[goes_on] for part in places), lengths[goes_on]
         return bent
 
     def _propose(

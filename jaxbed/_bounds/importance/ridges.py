@@ -112,7 +112,7 @@ class Draws(NamedTuple):
     normals: Float[Any, "... points dim"]
 
 
-def _modes_of(ascent: Ascent, has_ridge: bool, has_scale: bool) -> Modes:
+def _modes_of(ascent: Ascent, free: Any, has_ridge: bool, has_scale: bool) -> Modes:
     # The last step is short, and is taken on trust.
     xp, s = namespace(ascent.point), ascent.spreads
     centre = ascent.point + xp.where(ascent.is_converged[..., None], ascent.step, 0)
@@ -126,9 +126,10 @@ def _modes_of(ascent: Ascent, has_ridge: bool, has_scale: bool) -> Modes:
     weights = xp.exp(evidence - evidence.max(axis=1, keepdims=True))
     weights = weights + _EVENING * weights**0.1
     weights = xp.where(weights > _LEAST_WEIGHT, weights, 0)
-    # A direction errs by its s times the curvature if it is held, and by the largest s over its
-    # own s² if it moves with u. The two balance near the cube root of the largest.
-    least = xp.maximum(xp.cbrt(s[..., :1]) / 2, 1) if has_ridge else 1.0
+    # If a direction is held it errs by the curvature times its s times the widest variance of all,
+    # and if it moves with u by the curvature times the largest s over its own s². These balance.
+    weakest = xp.sum(s * (xp.arange(s.shape[-1]) == free.sum() - 1), axis=-1, keepdims=True)
+    least = xp.maximum(xp.cbrt(s[..., :1] * (1 + weakest**2)) / 2, 1) if has_ridge else 1.0
     if has_scale:  # at a smaller scale than the mode's, whatever is seen at all is seen well
         least = _UNSEEN * s[..., :1]
     return Modes(centre, s, ascent.axes, s > least, weights / weights.sum(axis=1, keepdims=True))
@@ -156,7 +157,11 @@ def draw(
     uniforms: Float[Any, "data points 2"],
 ) -> tuple[Modes, Draws, Ridges]:
     """Draws v. Their u is provisional until `settle`, and the ridges are still straight."""
-    xp, modes, normals = namespace(truths), _modes_of(ascent, has_ridge, has_scale), normals * free
+    xp, modes, normals = (
+        namespace(truths),
+        _modes_of(ascent, free, has_ridge, has_scale),
+        normals * free,
+    )
     owner = xp.sum(uniforms[..., :1] > xp.cumsum(modes.weights, axis=1)[:, None, :-1], axis=-1)
     own = _owned(modes, owner)
     shrunk = _along(own.axes, normals) * ((1 + own.spreads**2) ** -0.5 - 1)

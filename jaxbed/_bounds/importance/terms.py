@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from ..._base.arrays import Host
+from ..._base.arrays import Host, effective_size
 from ..._problem.likelihoods import GaussianNoise
 from ..allowances import RULE_OF_THREE
 from ..experiment import Experiment, without_failures
@@ -22,6 +22,8 @@ from .working import Earlier
 _SMOOTHING_RATE = 0.4
 # The gap in nats that stands for a datum all of whose draws failed.
 FAILED_GAP = 1e4
+# More nodes for one truth would cost more than its datum does.
+_MOST_CANDIDATES = 64
 
 
 class Terms(NamedTuple):
@@ -112,8 +114,7 @@ class AbstractTerms(abc.ABC):
         """Also `draws` data at each, of which the first is its own, and the Jacobians."""
         one, model, rng = self.experiment, self.experiment.model, self._rng(place)
         u, noise = np.split(u, [model.prior.dim], axis=1)
-        w = model.at_nodes(u if one.rotation is None else u @ one.rotation)
-        log_weights = model.log_weights(w, log_earlier := model.log_earlier(w))
+        w, log_weights, log_earlier = self._resampled(u, rng)
         if with_jacobians:
             columns, jacobians = model.source.jacobians(w, one.design, one.columns)
             # Either the model fails there, or only its derivative does.
@@ -140,6 +141,27 @@ class AbstractTerms(abc.ABC):
         )
         truths = Truths(w, log_weights, outputs, forecasts, ys[:, 0], readings, log_earlier[rows])
         return truths, ys, None if jacobians is None else jacobians[rows]
+
+    @property
+    def candidates(self) -> int:
+        """The weighted nodes that are worth two plain draws. Fairly even ones need no choice."""
+        weights = self.experiment.first_sample.weights
+        count = len(weights) / effective_size(weights)
+        return min(int(2 * count), _MOST_CANDIDATES) if count > 2 else 1
+
+    def _resampled(self, u: Host, rng: np.random.Generator) -> tuple[Host, Host, Host]:
+        """Latents, their log weights, and the log likelihoods of any earlier data.
+
+        A truth costs far more than a node. So it is chosen among several by their weights, and
+        takes the mean of those, which leaves every weighted mean as it was.
+        """
+        one, model, count = self.experiment, self.experiment.model, self.candidates
+        u = np.vstack([u, rng.standard_normal(((count - 1) * len(u), u.shape[1]))])
+        w = model.at_nodes(u if one.rotation is None else u @ one.rotation)
+        logs = model.log_weights(w, earlier := model.log_earlier(w)).reshape(count, -1)
+        picks = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0) if count > 1 else 0
+        rows = picks * logs.shape[1] + np.arange(logs.shape[1])
+        return w[rows], np.logaddexp.reduce(logs, axis=0) - math.log(count), earlier[rows]
 
     def _rng(self, place: int) -> np.random.Generator:
         return np.random.default_rng([self.experiment.seed, 2, place])

@@ -25,7 +25,7 @@ from ..allowances import tail_allowance
 from ..interval import TYPICAL_QUANTILE, Spreads, by_replicate, control_slopes, standard_error
 from ..linear.closed_forms import posterior_slopes
 from ..mixture.variances import prior_squares
-from .effort import Effort, first_efforts
+from .effort import FAILURE, Effort, first_efforts
 from .evidence import Known, Sampler, Truths
 from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
 from .working import Earlier, in_noise_units, tamed
@@ -171,4 +171,6 @@ class VarianceTerms(AbstractTerms):
             + width(tails) * data**0.5 / 2 / TYPICAL_QUANTILE
         )
         gap, gap_error = width(np.mean(high - low, axis=0)), width(standard_error(high - low))
-        return spreads, Errors(gap, gap_error, 1, 0.0, std, min(std, 2 * _USUAL_ERROR), 0.0)
+        has_failures = weights @ (terms.gaps > FAILURE) * data > 0.5
+        sound_std = min(std, 2 * _USUAL_ERROR) if has_failures else std
+        return spreads, Errors(gap, gap_error, 1, 0.0, std, sound_std, 0.0)

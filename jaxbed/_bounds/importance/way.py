@@ -31,9 +31,9 @@ _FIRST_NODES, _NODE_GROWTH, _DATA_GROWTH = 64, 8, 4
 # The sizes that plans choose from: data in steps of some 40%, and nodes in doublings.
 _DATA_COUNTS = SMALL_BATCH * np.unique(np.ceil(2 ** np.arange(0, 12.5, 0.5)))
 _NODE_COUNTS = 2.0 ** np.arange(5, 18)
-# What is foretold of an effort that has not been tried: its iterations of Gauss-Newton, and the
+# What is foretold of an effort that has not been tried: its steps to a mode and to a ridge, and the
 # factors by which more draws or ridge steps, and more starts, narrow the gap of the one before.
-_ITERATIONS, _NARROWING, _NARROWING_BY_STARTS = 4, 4.0, 8.0
+_ITERATIONS, _RIDGE_STEPS, _NARROWING, _NARROWING_BY_STARTS = 4, 2, 4.0, 8.0
 # The arrays of one block of data hold at most this many times the numbers of a block of work.
 _BLOCKS = 8
 # Data of less than this share of the mean weight say nothing of what is wrong with a proposal.
@@ -68,11 +68,15 @@ class ImportanceWay(AbstractWay):
     def start(asked: AbstractTerms) -> "ImportanceWay":
         """To know the passes of a Jacobian would take a trace, so they are foretold."""
         one, model = asked.experiment, asked.experiment.model
-        sizes = [one.columns, *(len(seen.y) for seen in model.history.seen)]
-        sources = [model.source, *(own for own, _ in model.history.groups)]
-        has_slopes = one.likelihood._has_information and model.prior._smooth
-        has_slopes &= all(own.is_compiled for own in sources)
-        return ImportanceWay(asked, has_slopes * sum(1 + min(model.prior.dim, k) for k in sizes))
+        seen, dim = list(enumerate(model.history.seen)), model.prior.dim
+        parts = [
+            (model.source, one.columns),
+            *((model.history.source_of(k), len(own.y)) for k, own in seen),
+        ]
+        runs = sum(1 + (min(dim, rows) if source.is_compiled else dim) for source, rows in parts)
+        return ImportanceWay(
+            asked, runs * (one.likelihood._has_information and model.prior._smooth)
+        )
 
     @property
     def _nodes(self) -> int:
@@ -121,7 +125,9 @@ class ImportanceWay(AbstractWay):
 
         def foretold(effort: Effort) -> float:
             node_runs = self.asked.experiment.model.cost(1)
-            return self.asked.evidences * effort.runs(self.jacobian_runs, node_runs, _ITERATIONS)
+            return self.asked.evidences * effort.runs(
+                self.jacobian_runs, node_runs, _ITERATIONS, _RIDGE_STEPS
+            )
 
         return foretold(effort) * (self.price / foretold(self.effort) if self.effort else 1)
 
@@ -129,9 +135,10 @@ class ImportanceWay(AbstractWay):
         """The best sizes of the two levels at this effort."""
         asked, model, data_now = self.asked, self.asked.experiment.model, self._data_at(effort)
         data, nodes = np.meshgrid(_DATA_COUNTS, _NODE_COUNTS)
-        node_runs = model.cost(1) - 1 + self.jacobian_runs
+        weighing = asked.candidates * model.history.cost
+        node_runs = weighing + self.jacobian_runs
         if not errors.node_std:  # a node without a datum is then of no use
-            node_runs, data, nodes = model.cost(1), data[0], np.maximum(data[0], self._nodes)
+            node_runs, data, nodes = weighing + 1, data[0], np.maximum(data[0], self._nodes)
         runs = (data - data_now) * (price := self._price_at(effort)) + (
             nodes - self._nodes
         ) * node_runs
@@ -169,13 +176,9 @@ class ImportanceWay(AbstractWay):
         earlier = Earlier.of(
             one.model, one.nodes.w[np.flatnonzero(weights * len(weights) > _LIGHT)]
         )
-        passes = (
-            one.model.source.derivative_passes(one.design, one.columns)
-            if self.jacobian_runs
-            else None
-        )
-        rest = None if passes is None else earlier.jacobian_runs
-        runs = 0 if passes is None or rest is None else 1 + passes + rest
+        runs = 0
+        if self.jacobian_runs and (rest := earlier.jacobian_runs) is not None:
+            runs = 1 + one.model.source.derivative_passes(one.design, one.columns) + rest
         return dataclasses.replace(self, earlier=earlier, jacobian_runs=runs)
 
     def refine(self, step: Step) -> "ImportanceWay":

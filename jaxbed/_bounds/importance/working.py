@@ -106,12 +106,10 @@ class Earlier:
 
     @property
     def jacobian_runs(self) -> int | None:
-        """None if any of them has no derivative."""
-        passes = [
-            source.derivative_passes(design, size) if likelihood._has_information else None
-            for source, design, likelihood, _, size in self.parts
-        ]
-        return None if None in passes else sum(1 + (own or 0) for own in passes)
+        """None if any of the likelihoods has no information."""
+        if not all(likelihood._has_information for _, _, likelihood, *_ in self.parts):
+            return None
+        return sum(1 + own.derivative_passes(design, size) for own, design, *_, size in self.parts)
 
     def workings(self, w: Float[np.ndarray, "points dim"]) -> list[Working]:
         return [

@@ -19,7 +19,7 @@ many nodes and few data.
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax.sharding import Mesh
@@ -40,6 +40,8 @@ _FIRST_DATA, _FEWEST_DATA = 4096, 1024
 # As nodes are added, the gap falls as M^-0.8 and the nodes' share of the variance as M^-1.3. Both
 # lie between the rates that the calibration problems show, and serve only to choose steps.
 _GAP_RATE, _VARIANCE_RATE = 0.8, 1.3
+# Owen, "Scrambled net variance for integrals of smooth functions".
+_BEST_RATE = 1.5
 # More cells or Sobol points also balance the noise better: one datum's variance falls at this rate.
 _BALANCE_RATE = 0.5
 # The most by which one step multiplies the data, and doubles the nodes; and a trifling step.
@@ -125,8 +127,8 @@ class MixtureWay(AbstractWay):
         nodes = self.shape.nodes
         return (
             f"A mixture over {nodes:,} nodes can show at most {math.log(nodes):.1f} nats, and near "
-            "that its bounds part. A model that JAX can differentiate, with a continuous prior, "
-            "lets importance sampling go further."
+            "that its bounds part. Importance sampling goes further, if the model can be run and "
+            "its prior is continuous."
         )
 
     def _shapes(self, scored: Scored, least_gain: float, budget: Budget) -> list[Shape]:
@@ -237,6 +239,18 @@ class MixtureWay(AbstractWay):
             inner_rate=rate(before.inner_rate, *inner, 2.0),
         )
 
+    def _least_margin(self, step: Step) -> Any:
+        """That of the last step, fallen at the best rate that scrambled Sobol points can have.
+
+        Otherwise the steps would end just when the replicates agree by chance.
+        """
+        if self.scored is None or self.scored.is_balanced:
+            return 0.0
+        growth = step.shape.nodes / self.shape.nodes
+        growth = growth if self.scored.outcomes else max(growth, step.data / self.data)
+        bounds = self.scored.bounds
+        return np.minimum(margin(bounds.low), margin(bounds.high)) / max(growth, 2) ** _BEST_RATE
+
     def refine(self, step: Step) -> "MixtureWay":
         sample, source = self.source.sample(*step.shape), self.source
         rng = np.random.default_rng([source.seed, len(sample.groups)])
@@ -246,7 +260,8 @@ class MixtureWay(AbstractWay):
             scored = scored._replace(
                 noise_variance=self.scored.noise_variance if self.scored else 0
             )
-        bounds = dataclasses.replace(scored.bounds, least_margin=2 * scored.noise)
+        least_margin = np.maximum(2 * scored.noise, self._least_margin(step))
+        bounds = dataclasses.replace(scored.bounds, least_margin=least_margin)
         shape = Shape(step.shape.nodes, sample.copies)
         errors = _errors(scored._replace(bounds=bounds), sample.is_exact)
         return dataclasses.replace(

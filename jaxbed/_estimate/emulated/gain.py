@@ -39,6 +39,9 @@ from .own import OF_THE_REST, Scoring, Shift, Terms, own_share, pooled, shift
 from .own_gain import OwnGain, own_gain
 from .question import Emulation, Fold
 
+# Enough to steer by.
+_ROUGH = Tolerance(rtol=0.25, atol=0.01)
+
 
 class _Terms(NamedTuple):
     """At each run: the lower and the upper term on true data, and on the emulator's own."""
@@ -150,6 +153,12 @@ def gaussian_bound(outputs: Host, likelihood: AbstractLikelihood, weights: Host)
     """Of the true runs. It only steers, since it is no bound for so few, nor for other data."""
     mixture = stand_in(outputs, likelihood, weights)
     return float(half_log_det(deviations(mixture.means, weights)))
+
+
+def rough_gains(emulation: Emulation) -> Float[np.ndarray, " cases"]:
+    """About the most that each may be, from one fold's emulator and the fewest of its runs."""
+    folds = (next(emulation.each_fold(k)) for k in range(len(emulation.cases)))
+    return np.array([own_gain(one, _ROUGH, one.budget(math.inf)).bounds.upper for one in folds])
 
 
 def gain_by_emulator(

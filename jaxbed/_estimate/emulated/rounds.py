@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +14,7 @@ from ..._base.arrays import Host
 from ..._bounds.interval import Bounds, Tolerance
 from ..._bounds.way import AIM
 from ..._emulator.emulator import FEWEST_RUNS, MOST_RUNS
+from ..._problem.priors.posterior import observations
 from ..._results.display import nats
 from ..._runtime.campaign import Campaign, HeldOut
 from ..._runtime.progress import progress
@@ -115,12 +117,16 @@ class Gain(AbstractGoal[list[Bounds]]):
         )
 
     def foretold(self, emulation: Emulation) -> Progress:
-        ceilings, best = (
-            self._ceilings(emulation),
-            self._progress(emulation, self._ceilings(emulation)),
-        )
-        # Below its ceiling the mixture over the runs may do, whatever the emulator is worth.
-        return best._replace(excess=0.0) if max(ceilings) < math.log(emulation.size) - 2 else best
+        best = self._progress(emulation, ceilings := self._ceilings(emulation))
+        if emulation.question.sides == 1:
+            # Below its ceiling the mixture over the runs may do, whatever the emulator is worth.
+            is_low = max(ceilings) < math.log(emulation.size) - 2
+            return best._replace(excess=0.0) if is_low else best
+        if self.ceilings is None and best.excess <= _PROMISING:
+            # A target's gain may be far less than the whole, and its tolerance with it.
+            self.ceilings = gain.rough_gains(emulation)
+            return self.foretold(emulation)
+        return best
 
     def answer(self, emulation: Emulation) -> tuple[list[Bounds], Progress]:
         question, found = emulation.question, []
@@ -195,13 +201,26 @@ class Fit(AbstractGoal[float]):
         return (now := self.foretold(emulation)).gap, now
 
 
-class Concluded(NamedTuple, Generic[Answer]):
-    answer: Answer
-    emulation: Emulation
-    # What to tell the user if the answer does not meet its tolerance.
-    advice: str
-    # Whether it does, or the usual ways could not meet it even where runs are free.
+@dataclasses.dataclass(frozen=True)
+class Concluded(Generic[Answer]):
+    # Whether the answer meets its tolerance, or the usual ways could not even where runs are free.
     is_final: bool
+    # The answer and the advice. One that cannot be final is worked out only if it is wanted.
+    worked_out: Callable[[], tuple[Answer, str]]
+
+    @functools.cached_property
+    def _both(self) -> tuple[Answer, str]:
+        with jax.enable_x64(True):
+            return self.worked_out()
+
+    @property
+    def answer(self) -> Answer:
+        return self._both[0]
+
+    @property
+    def advice(self) -> str:
+        """What to tell the user if the answer does not meet its tolerance."""
+        return self._both[1]
 
 
 def most_runs(question: Question, campaign: Campaign, budget: float) -> int:
@@ -232,7 +251,7 @@ def in_rounds(
 ) -> Concluded[Answer]:
     if (most := most_runs(question, campaign, budget)) < FEWEST_RUNS:
         raise too_few(most)
-    before, count = None, max(min(first_round(campaign), most), campaign.count)
+    before, is_met, count = None, False, max(min(first_round(campaign), most), campaign.count)
     with jax.enable_x64(True), progress("Fitting an emulator", most) as advance:
         while True:
             campaign.grow(count)
@@ -240,26 +259,32 @@ def in_rounds(
             advance(count - (before.runs if before else 0))
             most = most_runs(question, campaign, budget)
             now, is_last = goal.foretold(emulation), count >= most
-            if (is_promising := now.excess <= _PROMISING) or is_last:
-                answer, now = goal.answer(emulation)
-                campaign.held_out = [
-                    HeldOut(
-                        one.true[one.is_sound],
-                        one.predicted[one.is_sound],
-                        one.misses[one.is_sound],
-                        gap,
-                    )
-                    for one, gap in zip(emulation.cases, emulation.gaps(), strict=True)
-                ]
-                if now.excess <= 1:
-                    return Concluded(answer, emulation, "", True)
-                if is_promising and now.is_stuck:
-                    return Concluded(answer, emulation, _NOT_THE_RUNS, True)
-                if is_last:
-                    return Concluded(
-                        answer, emulation, _advice(emulation, goal, now, before), False
-                    )
+            answered = functools.cache(functools.partial(_answered, goal, emulation))
+            is_promising, is_stuck = now.excess <= _PROMISING, False
+            if is_promising or (is_last and now.excess <= 1):
+                _, now = answered()
+                is_met, is_stuck = now.excess <= 1, is_promising and now.is_stuck
+            if is_met or is_stuck or is_last:
+                break
             before, count = now, next_round(now, before, most)
+
+    def worked_out() -> tuple[Answer, str]:
+        answer, now = answered()
+        if now.excess <= 1:
+            return answer, ""
+        return answer, _NOT_THE_RUNS if is_stuck else _advice(emulation, goal, now, before)
+
+    # Far from its runs an emulator may meet earlier data where the model does not.
+    is_final = is_met or (is_stuck and not observations(campaign.prior))
+    return Concluded(is_final, worked_out)
+
+
+def _answered(goal: AbstractGoal[Answer], emulation: Emulation) -> tuple[Answer, Progress]:
+    emulation.campaign.held_out = [
+        HeldOut(one.true[one.is_sound], one.predicted[one.is_sound], one.misses[one.is_sound], gap)
+        for one, gap in zip(emulation.cases, emulation.gaps(), strict=True)
+    ]
+    return goal.answer(emulation)
 
 
 def _a_round_earlier(emulation: Emulation, goal: AbstractGoal) -> Progress | None:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from ..._base.arrays import Host, matmul, namespace
+from ..._base.arrays import Host, in_single, matmul, namespace
 from .base import AbstractLikelihood, Working
 
 # The Fisher information at a point is a mean over this many simulated data: of the curvature, which
@@ -44,11 +44,7 @@ class _Functions:
         )
 
     def call(self, function: Callable[[Any, Array], Any], first: Any, outputs: Array) -> Any:
-        if not self.is_single:
-            return function(first, outputs)
-        outputs = outputs.astype(jnp.float32)
-        with jax.enable_x64(False):
-            return function(first, outputs)
+        return in_single(function, first, outputs) if self.is_single else function(first, outputs)
 
 
 class Traits(NamedTuple):

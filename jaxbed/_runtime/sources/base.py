@@ -21,6 +21,9 @@ from ..tracing import OPAQUE_WORK
 
 # A model is cheap if a million runs take under a minute.
 CHEAP_WORK = 5e4
+# Of a difference, in prior stds and towards the centre. Slopes then hold to about 1%, against both
+# a model's curvature and outputs that keep only four digits of their spread.
+_STEP = 0.01
 NOT_FINITE = "Narrow the prior, or make the model finite wherever the prior has mass."
 
 
@@ -59,15 +62,24 @@ class AbstractSource(abc.ABC):
         """What a search holds of these latents, or parameters, on each device."""
         return placed(self.parameters(rows) if latent else rows, self.devices)
 
-    def derivative_passes(self, design: Any, outputs: int) -> int | None:
-        """The passes that a Jacobian takes. None if there is none."""
-        return None
+    def derivative_passes(self, design: Any, outputs: int) -> int:
+        """Those that a Jacobian takes beside the run itself."""
+        return self.prior.dim
 
     def jacobians(
         self, w: Float[np.ndarray, "points dim"], design: Any, outputs: int
     ) -> tuple[Float[np.ndarray, "points outputs"], Float[np.ndarray, "points outputs dim"]]:
-        """The outputs and their derivatives in w; NaN where that fails. A pass counts as a run."""
-        raise ValueError("This model has no derivative.")
+        """The outputs and their derivatives in w; NaN where that fails. A pass counts as a run.
+
+        Here by differences. Slopes only shape proposals and control variates, so their errors can
+        widen an interval and never shift it.
+        """
+        steps = np.where(w > 0, -_STEP, _STEP)
+        moved = w[:, None] + steps[:, None] * np.eye(w.shape[1] + 1, w.shape[1], -1)
+        (found,) = self.outputs(moved.reshape(-1, w.shape[1]), [design], chosen=True)
+        found = np.broadcast_to(found, (len(found), outputs)).reshape(len(w), -1, outputs)
+        with np.errstate(invalid="ignore"):
+            return found[:, 0].copy(), (found[:, 1:] - found[:, :1]).mT / steps[:, None]
 
     def check_indices(self, design: Any) -> tuple[str, ...]:
         """Raises for an index out of range. Returns a warning on one that may be meant."""

@@ -147,9 +147,9 @@ class Compiled(AbstractSource):
         states = self._run(kernel, rows, prior, self._sizes.runs, 1, kernel.suits_threads, False)
         return placed(states, self.devices)
 
-    def derivative_passes(self, design: Any, outputs: int) -> int | None:
-        """Those of `jacfwd` or `jacrev`, whichever works in fewer."""
-        if self.prior._smooth and outputs not in self._modes:
+    def _mode(self, design: Any, outputs: int) -> tuple[Callable, int] | None:
+        """`jacfwd` or `jacrev`, whichever works in fewer passes, and those."""
+        if outputs not in self._modes:
             self._modes[outputs] = None
             modes = [(jax.jacfwd, self.prior.dim), (jax.jacrev, outputs)]
             for mode, passes in sorted(modes, key=lambda pair: pair[1]):
@@ -162,13 +162,16 @@ class Compiled(AbstractSource):
                     continue
                 self._modes[outputs] = mode, passes
                 break
-        found = self._modes.get(outputs)
-        return None if found is None else found[1]
+        return self._modes[outputs]
+
+    def derivative_passes(self, design: Any, outputs: int) -> int:
+        found = self._mode(design, outputs)
+        return super().derivative_passes(design, outputs) if found is None else found[1]
 
     def jacobians(self, w: Host, design: Any, outputs: int) -> tuple[Host, Host]:
-        if self.derivative_passes(design, outputs) is None:
+        if (found := self._mode(design, outputs)) is None:
             return super().jacobians(w, design, outputs)
-        mode, passes = self._modes[outputs]
+        mode, passes = found
         with jax.enable_x64(self.is_double):
             kernel, size = self._jacobian_kernel(design, mode), self._sizes.jacobians(passes)
             slopes, values = self._run(
