@@ -1,11 +1,12 @@
-"""The folder in which the commands keep compiled code.
+"""How the commands compile, and the folder in which they keep compiled code.
 
 JAX writes an entry in place and never replaces one. So an entry that a full disk or a killed job
 has cut short would be compiled again by every later command, and the folder would only grow.
 """
 
 import contextlib
-import importlib
+import importlib.metadata
+import importlib.util
 import os
 import zlib
 from pathlib import Path
@@ -16,7 +17,19 @@ MOST_BYTES = 2**30
 _ENTRIES = "*-" + "[0-9a-f]" * 64 + "-cache"
 # The time of this file is that of the last check.
 _CHECKED = ".jaxbed-checked"
+_FEWER_PASSES = "--xla_llvm_disable_expensive_passes=true"
+_QUICK = {"0.10": f"{_FEWER_PASSES} --xla_cpu_use_fusion_emitters=false", "0.12": _FEWER_PASSES}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
+
+
+def favour_quick_compilation() -> None:
+    """On a CPU these flags halve the compiling, and the programs run no slower.
+
+    XLA ends the process at a flag that it does not know, so they are only for releases that do.
+    """
+    release = importlib.metadata.version("jaxlib").rsplit(".", 1)[0]
+    if release in _QUICK and not importlib.util.find_spec("jax_plugins"):
+        os.environ.setdefault("XLA_FLAGS", _QUICK[release])
 
 
 def _is_whole(entry: bytes) -> bool:

@@ -29,6 +29,7 @@ def start(out: Path | None, *, distributed: bool = False) -> None:
             ) from None
     import jax
 
+    compiled.favour_quick_compilation()
     from .._results.accuracy import AccuracyWarning
 
     if "JAX_ENABLE_X64" not in os.environ:

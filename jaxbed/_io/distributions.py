@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,6 +60,8 @@ def _gaussian(
     nearby = likelihoods.ExponentialCov(std, correlation_length) if correlation_length else None
     lasting = likelihoods.ExponentialCov(1.0, correlation_time) if correlation_time else None
 
+    # As one program, where its operations one by one would be thirty.
+    @jax.jit
     def covariance(design: Any) -> Any:
         sensors, own_times = _sensors_and_times(design, times)
         in_space = (

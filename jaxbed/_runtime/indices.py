@@ -52,6 +52,7 @@ def _flagged(function: Callable[..., Any], arrays: list[Any]) -> Any:
     return checkify.checkify(function, errors=checkify.index_checks)(*arrays)[0]
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _in_both_modes(function: Callable[..., Any], arrays: list[Any]) -> tuple[Any, Any, Any]:
     """The terms of uᵀ J v by each mode, and whether J itself reads out of range."""
     rng = np.random.default_rng(0)
@@ -82,10 +83,13 @@ def stray_index(
         return None
     text, may_be_meant = in_words(message), bool(marks & {MASKS, WRITES})
     try:
-        forward, reverse, error = jax.jit(functools.partial(_in_both_modes, function))(arrays)
+        forward, reverse, error = _in_both_modes(function, arrays)
     except Exception:  # or cannot be differentiated both ways
         return Stray(text, not may_be_meant)
-    if abs(forward.sum() - reverse.sum()) > _ROUNDING * np.abs(forward).sum():
+    if (
+        abs(np.sum(np.array(forward)) - np.sum(np.array(reverse)))
+        > _ROUNDING * np.abs(np.array(forward)).sum()
+    ):
         return Stray(text, True)
     if error.get() is None:  # what was read has no derivative
         return Stray(text, not may_be_meant)

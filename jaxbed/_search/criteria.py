@@ -33,8 +33,10 @@ from .._problem.forecast import Forecast, as_forecast, of_parameters
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.priors.posterior import Posterior, finite_support
 from .._problem.problem import FieldModel, Problem
-from .._runtime.batches import SMALL_BATCH
+from .._runtime import programs
+from .._runtime.batches import SMALL_BATCH, batch_sizes, run_batches
 from .._runtime.forecasts import check_varies, names_of, values_at
+from .._runtime.kernel import Kernel
 from .._runtime.likelihoods import checked, prepared
 from .._runtime.sources.base import CHEAP_WORK
 from .._runtime.sources.compiled import Compiled
@@ -383,16 +385,25 @@ class Criteria:
             return math.log(self.count)
         return float(entr(np.asarray(self._pool(self._blocks)[0].weights)[: self.count]).sum())
 
-    def is_saturated_at(self, outputs: Float[np.ndarray, "nodes outputs"], design: Any) -> bool:
+    def read_at(self, design: Any) -> Float[np.ndarray, "nodes outputs"]:
+        """From the solutions that are held of a `FieldModel`."""
+        kernel = Kernel(programs.observed, (self.traced, None, design), self.model.devices)
+        states = jax.tree.map(np.asarray, self.whole.states)
+        sizes = batch_sizes(len(self.whole.weights), SMALL_BATCH, pad=True)
+        return run_batches(kernel, states, sizes, label="Reading", devices=self.model.devices)
+
+    def is_saturated_at(
+        self, outputs: Float[np.ndarray, "nodes outputs"], design: Any, headroom: float = HEADROOM
+    ) -> bool:
         """Whether the mixture over these outputs, which are those of `design`, cannot rank."""
         weights = np.asarray(self.whole.weights, float)
         mixture = build_mixture(outputs, self.noise.at(design), weights)
-        if self.is_exact or gaussian_bound(mixture) < self._ceiling - HEADROOM:
+        if self.is_exact or gaussian_bound(mixture) < self._ceiling - headroom:
             return False
         mixture = on_principal_axes(mixture)
         noise = self._rng(4).standard_normal((1, *mixture.means.shape))
         gain = own_gains(mixture, noise, self.model.devices)[0] @ weights
-        return bool(gain > self._ceiling - HEADROOM)
+        return bool(gain > self._ceiling - headroom)
 
     def _trial_nodes(self, count: int) -> Host:
         """Draws in pairs, the midpoints of those, and up to two more draws."""

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Host
+from .._problem.likelihoods import GaussianNoise
+from .._problem.problem import FieldModel
 from .._results.types import Optimum
 from .._runtime.batches import SMALL_BATCH
 from . import optimizers
@@ -30,6 +32,8 @@ from .sites import Seeds, seeds_for
 # On nodes that are renewed at every step, the mixture leads to the right design until it is this
 # close to its ceiling, in nats. On location finding it does so at 1.1.
 _RENEWED_HEADROOM = 1.0
+# So many random designs within this many nats of it show that the mixture is of no use.
+_TRIED, _FULL = 3, 0.5
 # Of the runs that are left: the share of a criterion that others may follow, and of the closed
 # form.
 _FIRST_SHARE, _LATER_SHARE, _LINEAR_SHARE = 0.6, 0.7, 0.9
@@ -200,6 +204,16 @@ def _can_rank(search: Search, mixture: Improved) -> bool:
     return criteria.headroom(mixture.found.value, search.design(mixture.found.best)) > least
 
 
+def _is_hopeless(search: Search) -> bool:
+    """Whether even random designs tell the mixture's nodes all apart, so that it ranks none."""
+    criteria = search.criteria
+    is_field = isinstance(criteria.model.source.forward, FieldModel)
+    if not (is_field and isinstance(criteria.noise, GaussianNoise)):
+        return False
+    designs = map(search.design, search.random[:_TRIED])
+    return all(criteria.is_saturated_at(criteria.read_at(own), own, _FULL) for own in designs)
+
+
 def finalists(search: Search) -> list[Improved]:
     """The best design by each criterion that cannot be ruled out, the most trusted last."""
     criteria, budget = search.criteria, search.budget
@@ -212,14 +226,17 @@ def finalists(search: Search) -> list[Improved]:
     if (seeds := seeds or propose(search, MIXTURE)).trusts_linearised:
         return [improve(search, LINEARISED, seeds)]
     can_share = budget.spare_runs > 8 * DESIGNS_FOR_EACH_START * criteria.count
-    found = [improve(search, MIXTURE, seeds, _FIRST_SHARE if can_share else 1.0)]
-    if _can_rank(search, found[0]):
-        return found
+    found = []
+    if not _is_hopeless(search):
+        found.append(improve(search, MIXTURE, seeds, _FIRST_SHARE if can_share else 1.0))
+        if _can_rank(search, found[0]):
+            return found
     names = [GAUSSIAN, LINEARISED] if criteria.can_linearise else [GAUSSIAN]
     # Limited runs go to the last criterion alone.
     for name in names[-1:] if math.isfinite(budget.most_runs) else names:
         if budget.designs(criteria.get(name)) > DESIGNS_FOR_EACH_START:
-            points = np.vstack([found[-1].found.best, seeds.points])[: max(budget.starts // 2, 1)]
+            points = np.vstack([*(one.found.best for one in found[-1:]), seeds.points])
+            points = points[: max(budget.starts // 2, 1)]
             found.append(improve(search, name, seeds := Seeds(points), _LATER_SHARE))
     return found
 

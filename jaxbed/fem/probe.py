@@ -47,6 +47,7 @@ class Probe(ByIdentity):
         self.mesh, self.radius = mesh, float(radius)
         lines, starts, members = _bin_cells(mesh)
         self._width = int(np.diff(starts).max())
+        members = np.pad(members, (0, self._width), mode="edge")
         with jax.ensure_compile_time_eval():
             self._lines = (to_device(lines[0]), to_device(lines[1]))
             self._starts, self._members, self._cells = (

@@ -43,6 +43,13 @@ class Effort(NamedTuple):
     is_chord: bool = False
     # Whether the proposal has no wide draws.
     is_thin: bool = False
+    # Whether the draws, and the truth, come in antithetic pairs. Not with copies.
+    is_paired: bool = False
+
+    @property
+    def kin(self) -> int:
+        """The points that are drawn together."""
+        return self.copies + self.is_paired
 
     @property
     def is_rough(self) -> bool:
@@ -51,7 +58,10 @@ class Effort(NamedTuple):
 
     def runs(self, jacobian_runs: int, node_runs: int, iterations: float, steps: float) -> float:
         """For one evidence. `node_runs` is above one after earlier data."""
-        draws, truths = self.draws + self.pilot_draws, 2 if self.pilot_draws else 1
+        draws, truths = (
+            self.draws + self.pilot_draws,
+            (2 if self.pilot_draws else 1) * (1 + self.is_paired),
+        )
         steps = (
             min(steps, self.ridge_steps)
             * (draws + truths)
@@ -109,7 +119,7 @@ def harder_efforts(
     More draws help in either case, but slowly. They alone mend the uneven weights of a noise level
     that is drawn as widely as its prior.
     """
-    starts, ridge_steps, draws, pilot_draws, copies, is_chord, is_thin = effort
+    starts, ridge_steps, draws, pilot_draws, copies, is_chord, is_thin, is_paired = effort
     # Outliers make modes of their own, so there a few failures say nothing of the shape.
     usual_gap = np.median(gaps) if has_heavy_tails else gaps.mean()
     fits = draws >= _MANY_DRAWS and usual_gap < _SMALL_GAP
@@ -134,4 +144,4 @@ def harder_efforts(
             return
         # A pilot and copies are for one mode.
         single = (pilot_draws, copies) if starts == 1 else (0, 1)
-        yield Effort(starts, ridge_steps, draws, *single, is_thin=is_thin)
+        yield Effort(starts, ridge_steps, draws, *single, False, is_thin, is_paired)

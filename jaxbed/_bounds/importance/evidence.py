@@ -12,7 +12,7 @@ between their stages.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -39,7 +39,7 @@ _SHORT_STEP = 0.1
 
 def padding_runs(effort: Effort, jacobian_runs: int, node_runs: int) -> int:
     """The most that filling up its batches adds to one block's runs, Gauss-Newton's apart."""
-    jacobian_calls = 1 + 2 * effort.ridge_steps if effort.starts else 0
+    jacobian_calls = 1 + 2 * (1 + effort.is_paired) * effort.ridge_steps if effort.starts else 0
     passes = 2 if effort.pilot_draws else 1
     return passes * (SMALL_BATCH - 1) * (jacobian_runs * jacobian_calls + node_runs)
 
@@ -66,6 +66,15 @@ class Known(NamedTuple):
     has_readings: bool = False
 
 
+class Kin(NamedTuple):
+    """The truth, and the points that were made from it."""
+
+    w: Float[np.ndarray, "data kin dim"]
+    forecasts: Float[np.ndarray, "data kin forecasts"]
+    # Relative to that of all the draws.
+    log_weights: Float[np.ndarray, "data kin"]
+
+
 class Weighed(NamedTuple):
     with_truth: Float[np.ndarray, " data"]
     without_truth: Float[np.ndarray, " data"]
@@ -75,9 +84,9 @@ class Weighed(NamedTuple):
     draws: Float[np.ndarray, "data draws dim"]
     shares: Float[np.ndarray, "data draws"]
     forecasts: Float[np.ndarray, "data draws forecasts"]
-    # The numbers that the draws were made from, and the truth's share once it is among them.
+    # The numbers that the draws were made from.
     normals: Float[np.ndarray, "data draws dim"]
-    truth_share: Float[np.ndarray, " data"]
+    kin: Kin
     # At the highest mode: the slopes in units of the noise, and those of the forecasts.
     at_mode: tuple[Host, ...] = ()
 
@@ -114,7 +123,7 @@ class Sampler:
         dim, rows, effort = self.pool.dim, self.rows, self.effort
         for_each_point = dim * rows if effort.ridge_steps else dim + rows
         return max(effort.starts, 1) * max(
-            (effort.draws + 1) * effort.copies * for_each_point, dim * rows
+            (effort.draws + 2) * effort.copies * for_each_point, dim * rows
         )
 
     @property
@@ -185,7 +194,8 @@ class Sampler:
         chords: Host | None = None,
     ) -> Weighed:
         """`count` draws about the modes of `ascent`, or without it from the prior."""
-        one, free, copies = self.experiment, known.free, self.effort.copies
+        one, free, copies = self.experiment, known.free, self.effort.kin
+        count //= 1 + self.effort.is_paired
         normals = rng.standard_normal((len(wanted), count + 1, len(free)))
         draws, ratios = (truths.w * (1 - free))[:, None] + free * normals[:, 1:], 0.0
         if ascent is not None:
@@ -208,7 +218,7 @@ class Sampler:
         outputs, forecasts = np.split(columns, [one.size], axis=-1)
         logs = self.log_likelihoods(known, truths, outputs, forecasts, earlier)
         logs = np.fmax(np.column_stack([self.at_the_truths(known, truths), logs]) + ratios, FAILED)
-        # The truth's copies share its v, so they count only where it does.
+        # The truth's copies or its partner depend on it, so they count only where it does.
         others = logs[:, copies:]
         return Weighed(
             with_truth=logsumexp(logs, axis=1) - math.log(logs.shape[1]),
@@ -218,7 +228,11 @@ class Sampler:
             shares=softmax(others, axis=1),
             forecasts=forecasts[:, copies - 1 :],
             normals=normals[:, 1:],
-            truth_share=softmax(logs, axis=1)[:, 0],
+            kin=Kin(
+                np.concatenate([truths.w[:, None], draws[:, : copies - 1]], axis=1),
+                np.concatenate([truths.forecasts[:, None], forecasts[:, : copies - 1]], axis=1),
+                logs[:, :copies] - logsumexp(others, axis=1, keepdims=True),
+            ),
         )
 
     def _linearised(
@@ -347,23 +361,42 @@ class Sampler:
     ) -> tuple[ridges.Modes, Host, ridges.Ridges]:
         tails, uniforms = self._tails, rng.random((*normals.shape[:2], 2))
         shape = self.effort.ridge_steps > 0, self.experiment.likelihood._has_scale
-        found, draws, bent = ridges.draw(
+        found, draws, straight = ridges.draw(
             known.free, tails, *shape, ascent, truths.w, normals, uniforms
         )
-        # A draw's v under the other modes depends on its u, so its own mode comes first.
-        owner = draws.owner[:, None]
-        is_first = (owner < 0) | (owner == np.arange(self.effort.starts)[:, None])
-        is_needed = (wanted[:, None] & found.is_informed.any(axis=-1) & (found.weights > 0))[
-            ..., None
-        ]
-        bent = self._follow(known, truths, found, draws.points, bent, is_needed & is_first, chords)
-        points = ridges.settle(tails, found, draws, bent)
-        bent = self._follow(known, truths, found, points, bent, is_needed & ~is_first, chords)
+        is_needed = wanted[:, None] & found.is_informed.any(axis=-1) & (found.weights > 0)
+
+        def settled(draws: ridges.Draws) -> tuple[Host, ridges.Ridges]:
+            # A draw's v under the other modes depends on its u, so its own mode comes first.
+            owner = draws.owner[:, None]
+            is_first = (owner < 0) | (owner == np.arange(self.effort.starts)[:, None])
+            first, later = (is_needed[..., None] & own for own in (is_first, ~is_first))
+            bent = self._follow(known, truths, found, draws.points, straight, first, chords)
+            points = ridges.settle(tails, found, draws, bent)
+            return points, self._follow(known, truths, found, points, bent, later, chords)
+
+        points, bent = settled(draws)
+        if self.effort.is_paired:
+            gumbels = rng.gumbel(size=(len(wanted), 2 * self.effort.starts + 1, points.shape[1]))
+            others, theirs = settled(
+                ridges.mirrored(known.free, tails, found, points, bent, gumbels)
+            )
+            points = _side_by_side(points, others, 1)
+            bent = ridges.Ridges(
+                *(_side_by_side(*own, 2) for own in zip(bent, theirs, strict=True))
+            )
         if self.effort.copies > 1:
             size = (len(wanted), self.effort.copies * normals.shape[1])
             random = rng.standard_normal((*size, len(known.free))), rng.random(size)
             points, bent = ridges.with_copies(tails, found, points, bent, *random)
         return found, points, bent
+
+
+def _side_by_side(first: Any, second: Any, axis: int) -> Any:
+    if first is None:
+        return None
+    both = np.stack([first, second], axis + 1)
+    return both.reshape(*first.shape[:axis], -1, *first.shape[axis + 1 :])
 
 
 def _spread_out(values: Host, places: Bool[np.ndarray, "..."]) -> Host:

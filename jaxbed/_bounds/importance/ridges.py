@@ -245,15 +245,10 @@ def with_copies(
     return settle(tails, modes, draws, ridges), ridges
 
 
-@stage()
-def log_prior_over_proposal(
-    free: Float[Any, " dim"],
-    tails: Tails,
-    modes: Modes,
-    points: Float[Any, "data points dim"],
-    ridges: Ridges,
-) -> Float[Any, "data points"]:
-    """In the free latents."""
+def _log_parts(
+    free: Any, tails: Tails, modes: Modes, points: Any, ridges: Ridges
+) -> tuple[Float[Any, "data 2*starts+1 points"], Float[Any, "data starts points rank"]]:
+    """Of q: each mode's plain part, each one's wide part, and the prior. Also u in its own stds."""
     xp, coordinates = namespace(points), _coordinates(modes, points)
     is_informed, precision = modes.is_informed[:, :, None], 1 + modes.spreads[:, :, None] ** 2
     squares = xp.sum(((points[:, None] - modes.centre[:, :, None]) * free) ** 2, axis=-1)
@@ -274,4 +269,42 @@ def log_prior_over_proposal(
         shares[_WIDE] + log_plain + tails.log_wide(is_informed, miss),
         shares[_PRIOR] + log_prior[:, None],
     ]
-    return log_prior - special(points).logsumexp(xp.concatenate(parts, axis=1), axis=1)
+    return xp.concatenate(parts, axis=1), whitened
+
+
+@stage()
+def log_prior_over_proposal(
+    free: Float[Any, " dim"],
+    tails: Tails,
+    modes: Modes,
+    points: Float[Any, "data points dim"],
+    ridges: Ridges,
+) -> Float[Any, "data points"]:
+    """In the free latents."""
+    parts, _ = _log_parts(free, tails, modes, points, ridges)
+    log_prior = -0.5 * namespace(points).sum((points * free) ** 2, axis=-1)
+    return log_prior - special(points).logsumexp(parts, axis=1)
+
+
+@stage()
+def mirrored(
+    free: Float[Any, " dim"],
+    tails: Tails,
+    modes: Modes,
+    points: Float[Any, "data points dim"],
+    ridges: Ridges,
+    gumbels: Float[Any, "data 2*starts+1 points"],
+) -> Draws:
+    """Each point's antithetic partner, as a provisional draw: v and u on the other side.
+
+    The mirror is that of a part of q, picked by its share of the density there. Each part is
+    symmetric, so the true latents and their partner are a pair like any other.
+    """
+    xp, starts = namespace(points), modes.weights.shape[1]
+    parts, whitened = _log_parts(free, tails, modes, points, ridges)
+    is_prior = (picks := xp.argmax(parts + gumbels, axis=1)) == 2 * starts
+    own = _owned(modes, owner := picks % starts)
+    misses = whitened[xp.arange(len(owner))[:, None], owner, xp.arange(owner.shape[1])]
+    centres = xp.where(is_prior[..., None], points * (1 - free), own.centre)
+    normals, owner = _along(own.axes.mT, -misses), xp.where(is_prior, -1, owner)
+    return Draws(2 * centres - points, owner, xp.zeros(owner.shape), normals)

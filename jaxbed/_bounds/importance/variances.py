@@ -1,14 +1,14 @@
 """Bounds on the variances by importance sampling, where no mixture of prior nodes is fine enough.
 
-Put the true x among a datum's K draws, with normalised weights p. Given that set, the truth is any
-of them with probability p, so in expectation
+Put the true x and its antithetic partner among a datum's pairs of draws, with normalised weights p.
+Given that set, the truth is any of them with probability p, so in expectation
 
-    Σ p_j (q_j - mean)²  ≤  Var(q | y)  ≤  Σ p_j (q_j - mean without j)².
+    Σ p_j (q_j - mean)²  ≤  Var(q | y)  ≤  Σ p_j (q_j - mean without the pair of j)².
 
-With even weights the two are 2 / K of the variance apart. The linearised model gives two control
-variates. Its posterior variance, fitted as exp(a + b · w), has a known mean under the prior, and so
-under a posterior on average. And at the mode it says how lucky the random numbers of the draws
-were.
+The two differ by the error of the mean, which pairs take off wherever q is linear. The linearised
+model gives two control variates. Its posterior variance, fitted as exp(a + b · w), has a known mean
+under the prior, and so under a posterior on average. And at the mode it says how lucky the random
+numbers of the draws were.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import softmax
 
 from ..._base.arrays import Host, power_of_two_above
 from ..._nodes.stream import Stream, groups_of
@@ -36,9 +37,9 @@ _FIRST_DATA = 96
 _NODES_FOR_EACH_SLOPE, _MOST_FITTED = 4, 1024
 # A steeper trend would give the control a heavier tail than it takes off.
 _STEEPEST = 1.0
-# Even weights leave a gap of 1 / (2 draws) of the std to either side, which may take this share of
-# the goal.
-_GAP_SHARE, _FEWEST_DRAWS = 0.25, 8
+# Where q is even, n pairs leave a gap of 1 / (2 n) of the std to either side, which may take this
+# share of the goal.
+_GAP_SHARE, _FEWEST_PAIRS = 2 / 3, 4
 # Foretold before any step: the relative error of one datum's std.
 _USUAL_ERROR = 0.12
 # Each control has a slope of 1 for a linear model. Far beyond, the regression has met an outlier.
@@ -46,25 +47,25 @@ _MOST_SLOPE = 1.5
 
 
 def variance_terms(
-    truth: Float[np.ndarray, "data forecasts"],
-    truth_share: Float[np.ndarray, " data"],
-    draws: Float[np.ndarray, "data draws forecasts"],
-    shares: Float[np.ndarray, "data draws"],
+    values: Float[np.ndarray, "data points forecasts"], logs: Float[np.ndarray, "data points"]
 ) -> tuple[Host, Host]:
-    """`shares` are those among the draws alone."""
-    values = np.concatenate([0 * truth[:, None], np.nan_to_num(draws - truth[:, None])], axis=1)
-    weights = np.column_stack([truth_share, (1 - truth_share)[:, None] * shares])[..., None]
-    squares = (values - np.sum(weights * values, axis=1, keepdims=True)) ** 2
-    # q_j - mean without j = (q_j - mean) / (1 - p_j), which for the heaviest would be 0 / 0.
-    is_heaviest = weights == weights.max(axis=1, keepdims=True)
-    is_heaviest &= np.cumsum(is_heaviest, axis=1) == 1
-    rest = np.where(is_heaviest, 0, np.maximum(weights, 1e-300))
-    rest[:, 1:] = np.where(is_heaviest[:, :1], shares[..., None], rest[:, 1:])
-    guess = np.sum(rest * values, axis=1, keepdims=True) / rest.sum(axis=1, keepdims=True)
+    """From pairs side by side, and their log weights."""
+    values, weights = np.nan_to_num(values - values[:, :1]), softmax(logs, axis=1)[..., None]
+    deviations = values - np.sum(weights * values, axis=1, keepdims=True)
+
+    def by_pair(parts: Host) -> Host:
+        return (parts[:, ::2] + parts[:, 1::2]).repeat(2, axis=1)
+
+    # Without a pair the mean moves by its moment over the rest's mass: 0 / 0 for the heaviest.
+    masses = by_pair(weights)
+    is_heaviest = np.arange(logs.shape[1]) // 2 == masses.argmax(axis=1) // 2
+    rest = softmax(np.where(is_heaviest, -np.inf, logs), axis=1)[..., None]
     errors = np.where(
-        is_heaviest, (values - guess) ** 2, squares / np.maximum(1 - weights, 0.5) ** 2
+        is_heaviest[..., None],
+        values - np.sum(rest * values, axis=1, keepdims=True),
+        deviations + by_pair(weights * deviations) / np.maximum(1 - masses, 0.5),
     )
-    return np.sum(weights * squares, axis=1), np.sum(weights * errors, axis=1)
+    return np.sum(weights * deviations**2, axis=1), np.sum(weights * errors**2, axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,14 +78,15 @@ class VarianceTerms(AbstractTerms):
         one = self.experiment
         rows = one.size + sum(len(seen.y) for seen in one.model.history.seen)
         effort = first_efforts(one.model.prior.dim, rows, False, one.likelihood)[0]
-        draws = _FEWEST_DRAWS * math.ceil(1 / (2 * _GAP_SHARE * goal * _FEWEST_DRAWS))
+        draws = 2 * _FEWEST_PAIRS * math.ceil(1 / (2 * _GAP_SHARE * goal * _FEWEST_PAIRS))
         is_chord = (
             effort.ridge_steps == 1 and one.likelihood._is_additive and not one.model.is_weighted
         )
-        return [Effort(*effort[:2], max(draws, effort.draws), effort.pilot_draws, 1, is_chord)]
+        draws = max(draws, effort.draws)
+        return [Effort(*effort[:2], draws, effort.pilot_draws, 1, is_chord, is_paired=True)]
 
     def first_errors(self, goal: float) -> Errors:
-        return Errors(2 * _GAP_SHARE * goal, 0.0, 1, 0.0, _USUAL_ERROR, _USUAL_ERROR, 0.0)
+        return Errors(goal / 4, 0.0, 1, 0.0, _USUAL_ERROR, _USUAL_ERROR, 0.0)
 
     @property
     def _fitted_nodes(self) -> int:
@@ -126,17 +128,15 @@ class VarianceTerms(AbstractTerms):
         found = sampler.posterior(
             Known(np.ones(truths.w.shape[1])), truths, wanted, seed, spare_runs
         )
-        low, high = variance_terms(
-            truths.forecasts, found.truth_share, found.forecasts, found.shares
-        )
-        weights = np.column_stack(
-            [found.truth_share, (1 - found.truth_share)[:, None] * found.shares]
-        )
-        points = np.concatenate([truths.w[:, None], np.nan_to_num(found.draws)], axis=1)
+        kin = found.kin
+        logs = np.column_stack([kin.log_weights, np.log(np.maximum(found.shares, 1e-300))])
+        low, high = variance_terms(np.concatenate([kin.forecasts, found.forecasts], axis=1), logs)
+        weights = softmax(logs, axis=1)
+        points = np.nan_to_num(np.concatenate([kin.w, found.draws], axis=1))
         trend = points @ self._trends - 0.5 * np.sum(self._trends**2, axis=0)
         trend = np.einsum("nk,nkf->nf", weights, np.expm1(trend.clip(max=100)))
         slopes = np.nan_to_num(posterior_slopes(*found.at_mode))
-        luck = (found.normals @ slopes.mT).var(axis=1, ddof=1) - np.sum(slopes**2, axis=-1)
+        luck = np.mean((found.normals @ slopes.mT) ** 2, axis=1) - np.sum(slopes**2, axis=-1)
         gaps = np.minimum(found.with_truth - found.without_truth, FAILED_GAP)
         return Terms(low, high, np.stack([trend, luck], axis=-1), gaps, found.unevenness)
 

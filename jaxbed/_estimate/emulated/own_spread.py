@@ -77,12 +77,12 @@ def _on_draws(way: ImportanceWay) -> Moments:
     """On a ridge the weights are even, so a quarter of the draws do. A failure is tried again."""
     effort = way.effort or way.asked.first_efforts(1.0)[0]
     is_plain = effort.ridge_steps and effort.starts == 1 and not effort.pilot_draws
-    first = effort._replace(draws=max(effort.draws // 4, 4)) if is_plain else effort
+    first = effort._replace(draws=max(effort.draws // 8 * 2, 4)) if is_plain else effort
 
     def moments(data: Truths) -> Host:
         found, gaps = _at_an_effort(way, first, data)
         if (failed := np.flatnonzero(gaps > FAILURE)).size:
-            harder = Effort(4 * effort.starts, effort.ridge_steps, effort.draws)
+            harder = Effort(4 * effort.starts, effort.ridge_steps, effort.draws, is_paired=True)
             found[:, failed] = _at_an_effort(way, harder, rows_of(data, failed))[0]
         return found
 
