@@ -21,7 +21,15 @@ SPEED = [
     "selection",
     "reading",
 ]
-ACCURACY = ["calibration", "uncertainty", "emulator_calibration", "nodes", "placement", "adaptive"]
+ACCURACY = [
+    "generated",
+    "calibration",
+    "uncertainty",
+    "emulator_calibration",
+    "nodes",
+    "placement",
+    "adaptive",
+]
 
 
 def publish(name, text):

@@ -18,7 +18,8 @@ def seeds(count):
 @functools.cache
 def _folder():
     """Comments change no trial, and nor does what reads files or shows results."""
-    sources = [*sorted(ROOT.glob("jaxbed/**/*.py")), ROOT / "tests" / "few_runs.py"]
+    patterns = ("jaxbed/**/*.py", "tests/generated/*.py", "tests/few_runs.py")
+    sources = [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
     counted = (
         path for path in sources if not {"_cli", "_io", "plot"} & set(path.relative_to(ROOT).parts)
     )

@@ -3,8 +3,15 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
+from jaxbed._cli.compiled import favour_quick_compilation
+
+# Most of the time goes into compiling. Each core has a worker, so BLAS's threads would only wait.
+favour_quick_compilation()
+threadpool_limits(1)
 jax.config.update("jax_enable_x64", True)
 os.environ["JAXBED_PROGRESS"] = "0"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)

@@ -1,12 +1,14 @@
 import json
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
+import lowering
 import numpy as np
 import on_devices
 import pytest
-from commands import free_address, output_of, spawn
+from commands import ROOT, free_address, output_of, spawn, written
 from oracles import scattered_square
 
 import jaxbed as jb
@@ -110,6 +112,21 @@ def test_a_gpus_sizes_take_few_calls_and_give_the_same_answer(key, monkeypatch):
     calls.clear()
     assert jb.optimize(problem, space, key=key).estimate.eig > 1.95
     assert len(calls) <= 60
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("example", ["aquifer", "pumping_test", "plume"])
+def test_every_program_of_an_example_lowers_for_cuda(example, tmp_path):
+    """Fewer starts, steps and runs make the same programs."""
+    text = (ROOT / "examples" / f"{example}.toml").read_text("utf-8")
+    text += "[search]\nstarts = 1\nsteps = 3\nnodes = 64\n"
+    text += "[estimate]\nrtol = 0.2\nstd_rtol = 0.5\n"
+    text += f"max_evaluations = {8000 if example == 'aquifer' else 66}\n"
+    shutil.copy(ROOT / "examples" / "aquifer.msh", tmp_path)
+    done = output_of(spawn(lowering.__file__, "place", written(tmp_path / "site.toml", text)))
+    foreign_calls = json.loads(done.splitlines()[-1])
+    assert len(foreign_calls) > 10
+    assert not any(foreign_calls)
 
 
 def test_a_kernel_places_its_arrays_once():

@@ -36,6 +36,12 @@ def test_python_runs_in_default_precision(code, tmp_path, monkeypatch, single):
     exec("\n".join(code), {"__name__": "page"})
 
 
+def test_the_method_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/method.md").read_text("utf-8"))
+    assert len(named) > 30
+    assert [name for name in named if not (ROOT / "jaxbed" / name).is_file()] == []
+
+
 @pytest.mark.parametrize("texts", blocks("toml"))
 def test_toml_is_accepted(texts, tmp_path):
     for text in texts:

@@ -302,3 +302,38 @@ def test_spaces_in_a_problem_file(tmp_path):
         ('"cheap"', '"dear"', "names no function"),
     ]:
         assert message in refusal("place", written(path, text.replace(old, new)))
+
+
+def test_a_small_space_is_tried_whole(key):
+    """Only one pair of settings gives a signal, and no move of one entry leads to it."""
+
+    def lock(x, design):
+        return x * (0.01 + (design["first"] == 13) * (design["second"] == 4))
+
+    space = {"first": jb.Choice(np.arange(25.0)), "second": jb.Box(0, 19, integer=True)}
+    problem = jb.Problem(lock, jb.Uniform(-1, 1), NOISE)
+    for own in jax.random.split(key, 4):
+        best = jb.optimize(problem, space, key=own, rtol=0.1)
+        assert (best.design["first"], best.design["second"]) == (13, 4)
+
+
+@pytest.mark.parametrize("repeat", [False, True])
+def test_the_search_is_never_below_greedy_choice(repeat, key):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(1500, 12)) * rng.lognormal(0, 0.5, (1500, 1))
+
+    def gain(picks):
+        return gaussian_eig(rows[picks], np.eye(12), 0.25 * np.eye(len(picks)))
+
+    greedy = []
+    for _ in range(10):
+        left = np.linalg.inv(np.eye(12) + 4 * rows[greedy].T @ rows[greedy])
+        variances = np.einsum("ni,ij,nj->n", rows, left, rows)
+        variances[greedy] *= repeat
+        greedy.append(variances.argmax())
+    problem = jb.Problem(
+        lambda x, picks: jnp.asarray(rows)[picks] @ x, jb.Normal(np.zeros(12), std=1), NOISE
+    )
+    space = jb.Choice(np.arange(1500), 10, repeat=repeat)
+    best = jb.optimize(problem, space, key=key, starts=1, steps=1)
+    assert gain(np.asarray(best.design)) >= gain(greedy) - 1e-9

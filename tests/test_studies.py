@@ -123,10 +123,10 @@ def test_a_posterior_joins_only_its_own_functions(tmp_path):
 
 
 @lenient
-@pytest.mark.parametrize("name", ["normal", "samples", "parts", "gap"])
+@pytest.mark.parametrize("name", ["normal", "samples", "parts", "gap", "normal-proposal"])
 def test_stored_posteriors_open_whole(name, key):
     path = SAMPLES / "posterior-v1" / f"{name}.json"
-    parts = STUDIES[name]()
+    parts = STUDIES[name.split("-")[0]]()
     stored, fresh = jb.Problem(line, jb.load(path), parts[1]), begun(*parts)
     np.testing.assert_array_equal(stored.prior.points, json.loads(path.read_text())["points"])
     found, expected = (jb.eig(one, NEXT, key=key, rtol=0.03) for one in (stored, fresh))

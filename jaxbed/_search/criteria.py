@@ -1,8 +1,6 @@
 """The nodes of a search, solved once, and the criteria that are built on them."""
 
 import copy
-import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,17 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
-from scipy.special import entr, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from .._base.arrays import Host, fresh_key, power_of_two_below, to_device
-from .._bounds.mixture.envelope import on_principal_axes
-from .._bounds.mixture.gaussian import own_gains
 from .._bounds.sample import Sample
 from .._entropy.about import About
 from .._entropy.contrastive import Contrastive
 from .._entropy.line import Line
-from .._entropy.mixture import build_mixture
 from .._entropy.rules import Paired, PairedAt, Rule
 from .._estimate.estimator import model_for
 from .._estimate.linearised import Secants, secant_step, with_steps
@@ -33,26 +27,18 @@ from .._problem.forecast import Forecast, as_forecast, of_parameters
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.priors.posterior import Posterior, finite_support
 from .._problem.problem import FieldModel, Problem
-from .._runtime import programs
-from .._runtime.batches import SMALL_BATCH, batch_sizes, run_batches
+from .._runtime.batches import SMALL_BATCH
 from .._runtime.forecasts import check_varies, names_of, values_at
-from .._runtime.kernel import Kernel
 from .._runtime.likelihoods import checked, prepared
 from .._runtime.sources.base import CHEAP_WORK
 from .._runtime.sources.compiled import Compiled
 from .._runtime.tracing import Traced, trace_noise
-from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE, Criterion, gaussian_bound, value_at
+from .criterion import GAUSSIAN, LINEAR, LINEARISED, Criterion
 
 SEARCH_NODES = Sobol(512)
 # Where one pair of a datum and a node takes this much work, a search on those would take many
 # minutes. It gets fewer, and so turns to the stand-ins at a lower gain.
 _DEAR_PAIR, _FEW_NODES = 100.0, Sobol(128)
-# The mixture ranks designs alone while it stays this many nats under its ceiling.
-HEADROOM = 2.5
-# A posterior's moments need more nodes than its density does: so many nats more.
-_FORECAST_HEADROOM = 1.0
-# Forecasts count as smooth if their slopes give their variance to within this share.
-_SMOOTH = 0.4
 # For a target: the nodes that share each of its values. There are four times the mixture's in all.
 _GROUP_NODES, _FEWEST_GROUPS = 128, 4
 # The linearised model gets four times the runs of the mixture, within these counts of nodes.
@@ -67,9 +53,6 @@ _GENERAL_ROUNDS, _CELLS_FOR_EACH_NODE = 4, 4
 _BLOCKS, _POSTERIOR_BLOCKS, _POOL_NUMBERS = 16, 2, 2**21
 # In units of `Criterion.work`: any evaluation, and one term of a line's sum.
 _OVERHEAD, _LINE_WORK = 2e4, 200
-# Midpoints show that a model is linear if they are off by no more than this many roundings, or
-# for a solver this share of the outputs' spread.
-_ROUNDINGS, _LINEAR_SHARE = 100, 1e-6
 
 
 class Criteria:
@@ -172,7 +155,7 @@ class Criteria:
         program = trace_noise(noise, design)
         self.digest = self.traced.digest + ("" if program is None else program.digest)
 
-    def _rng(self, purpose: int) -> np.random.Generator:
+    def rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
 
     def _latents(self, blocks: int, needed: int | None = None) -> Host:
@@ -188,7 +171,7 @@ class Criteria:
         logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG_WEIGHT)
         return softmax(logs, axis=1).ravel()
 
-    def _states(self, rows: Host, latent: bool = True) -> tuple[Any, Host | None]:
+    def solved_at(self, rows: Host, latent: bool = True) -> tuple[Any, Host | None]:
         """Also the forecasts there, in units of their resolution."""
         states = self.model.source.states(rows, latent=latent)
         if self.forecast is None:
@@ -207,21 +190,21 @@ class Criteria:
         states, forecasts, weights = self._solved[name]
         return Pushforward(self.traced.forward, self.noise, states, weights), forecasts
 
-    def _pool(self, blocks: int) -> tuple[Pushforward, Any]:
+    def pool(self, blocks: int) -> tuple[Pushforward, Any]:
         def solve() -> tuple[Any, Any, Host]:
             if self._support:
                 points, weights = map(np.asarray, self._support)
-                return *self._states(points, latent=False), weights
-            return *self._states(w := self._latents(blocks)), self._weights(w, blocks)
+                return *self.solved_at(points, latent=False), weights
+            return *self.solved_at(w := self._latents(blocks)), self._weights(w, blocks)
 
         return self._pushed(f"{blocks} blocks", solve)
 
     @property
     def whole(self) -> Pushforward:
-        return self._pool(1)[0]
+        return self.pool(1)[0]
 
     @property
-    def _blocks(self) -> int:
+    def blocks(self) -> int:
         """A `FieldModel` would have to solve and hold them all, so only its noise is renewed."""
         if self.is_exact or isinstance(self.model.source.forward, FieldModel):
             return 1
@@ -230,17 +213,17 @@ class Criteria:
 
     @property
     def renews_nodes(self) -> bool:
-        return self._blocks == _BLOCKS
+        return self.blocks == _BLOCKS
 
     @property
-    def _groups(self) -> Pushforward | None:
+    def groups(self) -> Pushforward | None:
         if (target := self.target) is None:
             return None
         size = min(_GROUP_NODES, max(self.count, SMALL_BATCH))
         groups = int(np.clip(4 * self.count // size, _FEWEST_GROUPS, 4 * _FEWEST_GROUPS))
 
         def solve() -> tuple[Any, Any, Host]:
-            rng, dim = self._rng(1), self.model.prior.dim
+            rng, dim = self.rng(1), self.model.prior.dim
             w = Stream(dim, rng, groups).take(groups * size)
             w = w.reshape(size, groups, -1).swapaxes(0, 1).copy()
             w[..., target] = Stream(len(target), rng, 1).take(groups)[:, None]
@@ -259,7 +242,7 @@ class Criteria:
     def _secants_at(self, part: str, u: Host, step: float) -> Secants:
         def solve() -> tuple[Any, Any, Host]:
             points = with_steps(self.model.prior, u, step, self.target)
-            return *self._states(points), self._weights(self.model.at_nodes(u, self.target))
+            return *self.solved_at(points), self._weights(self.model.at_nodes(u, self.target))
 
         nuisance = None
         if self.target is not None:
@@ -271,24 +254,11 @@ class Criteria:
         return Secants(pushed, step, None, secants.slopes_of(forecasts)[1], self.is_variance)
 
     @property
-    def has_smooth_forecasts(self) -> bool:
-        """Whether their slopes account for their variance, as those of a threshold do not."""
-        pushed, forecasts = self._pool(1)
-        if forecasts is None:
-            return True
-        weights, secants = np.asarray(pushed.weights), self.secants
-        linearised = np.asarray(secants.solved.weights) @ np.sum(
-            np.asarray(secants.forecasts) ** 2, axis=-1
-        )
-        variances = weights @ (forecasts - weights @ forecasts) ** 2
-        return bool(np.all(np.abs(linearised - variances) <= _SMOOTH * variances))
-
-    @property
     def secant_nodes(self) -> Host:
         dim = self.model.prior.dim
         count = 4 * self.count // (dim + 1)
         count = power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
-        return Stream(dim, self._rng(2), 1).take(count)
+        return Stream(dim, self.rng(2), 1).take(count)
 
     @property
     def secants(self) -> Secants:
@@ -323,16 +293,16 @@ class Criteria:
             count = len(secants.solved.weights)
             work = float(count * min(dim, outputs) ** 2 * (dim + outputs))
             return self._criterion(name, count * (dim + 1), work, secants)
-        count, groups = len(self._support[0]) if self._support else self.count, self._groups
+        count, groups = len(self._support[0]) if self._support else self.count, self.groups
         nodes = count + (0 if groups is None else groups.weights.size)
         if name == GAUSSIAN:
-            whole, forecasts = self._pool(1)
+            whole, forecasts = self.pool(1)
             about = None if forecasts is None else About(forecasts - forecasts[0], self.is_variance)
             return self._criterion(
                 name, nodes, nodes * outputs**2, whole, groups, None, None, about
             )
         rule, key, work = self._rule(outputs, renewed, exact)
-        pool, forecasts = self._pool(self._blocks if renewed else 1)
+        pool, forecasts = self.pool(self.blocks if renewed else 1)
         about = None if forecasts is None else About.of(forecasts, self.is_variance)
         parts = pool, groups, rule, key, about
         return self._criterion(name, nodes, nodes * work, *parts, block=count if renewed else 0)
@@ -343,7 +313,7 @@ class Criteria:
 
     def _rule(self, outputs: int, renewed: bool, exact: bool) -> tuple[Rule, Any, float]:
         """Also its key, and its work for each node. Fewer nodes do not get fewer data."""
-        rng, data = self._rng(3), self.nodes.n
+        rng, data = self.rng(3), self.nodes.n
         is_gaussian = isinstance(self.noise, GaussianNoise)
         if self.rule is not None or self.forecast is not None or not is_gaussian:
             rule = self.rule or Paired(
@@ -358,19 +328,6 @@ class Criteria:
         noise = to_device(rng.standard_normal(((2 + spare) * data, outputs)))
         return (PairedAt if exact else Contrastive)(noise, data), None, data * (3 + outputs / 4)
 
-    def headroom(self, value: float, design: Any) -> float:
-        """How far the mixture, which has this `value` at `design`, is from its ceiling."""
-        if self.is_exact:
-            return math.inf
-        if not self.has_target:
-            return self._ceiling - value
-        mixture = self.get(MIXTURE, self.check(design).shape[1], renewed=True).at(0)
-        mixture = self.at_design(dataclasses.replace(mixture, groups=None, about=None), design)
-        total = float(value_at(mixture, design))
-        if (groups := self._groups) is None:
-            return self._ceiling - total - _FORECAST_HEADROOM
-        return min(self._ceiling - total, math.log(groups.weights.shape[1]) - (total - value))
-
     def at_design(self, criterion: Criterion, design: Any) -> Criterion:
         """A `Simulator` is run now, so that what is left can be compiled."""
         if self.model.source.is_compiled:
@@ -378,38 +335,6 @@ class Criteria:
         return criterion.with_outputs(
             lambda x: self.model.source.outputs_at(np.asarray(x), [design], chosen=True)[0]
         )
-
-    @property
-    def _ceiling(self) -> float:
-        if not self.model.is_weighted:
-            return math.log(self.count)
-        return float(entr(np.asarray(self._pool(self._blocks)[0].weights)[: self.count]).sum())
-
-    def read_at(self, design: Any) -> Float[np.ndarray, "nodes outputs"]:
-        """From the solutions that are held of a `FieldModel`."""
-        kernel = Kernel(programs.observed, (self.traced, None, design), self.model.devices)
-        states = jax.tree.map(np.asarray, self.whole.states)
-        sizes = batch_sizes(len(self.whole.weights), SMALL_BATCH, pad=True)
-        return run_batches(kernel, states, sizes, label="Reading", devices=self.model.devices)
-
-    def is_saturated_at(
-        self, outputs: Float[np.ndarray, "nodes outputs"], design: Any, headroom: float = HEADROOM
-    ) -> bool:
-        """Whether the mixture over these outputs, which are those of `design`, cannot rank."""
-        weights = np.asarray(self.whole.weights, float)
-        mixture = build_mixture(outputs, self.noise.at(design), weights)
-        if self.is_exact or gaussian_bound(mixture) < self._ceiling - headroom:
-            return False
-        mixture = on_principal_axes(mixture)
-        noise = self._rng(4).standard_normal((1, *mixture.means.shape))
-        gain = own_gains(mixture, noise, self.model.devices)[0] @ weights
-        return bool(gain > self._ceiling - headroom)
-
-    def _trial_nodes(self, count: int) -> Host:
-        """Draws in pairs, the midpoints of those, and up to two more draws."""
-        third = count // 3
-        w = Stream(self.model.prior.dim, self._rng(5), 1).take(count - third)
-        return np.vstack([w[: 2 * third], (w[:third] + w[third : 2 * third]) / 2, w[2 * third :]])
 
     def check(self, design: Any) -> Host:
         """The outputs at the first nodes. Raises what `eig` would, before a search is spent."""
@@ -432,28 +357,9 @@ class Criteria:
                 Sample.of(outputs, likelihood, weights, groups, self.model.eps)
         return found
 
-    def is_linear(self, designs: Sequence[Any]) -> bool:
-        """Whether the outputs at these designs are affine in the latents, with additive noise."""
-
-        def halves_evenly(outputs: Any) -> bool:
-            first, second, middle = np.split(outputs[: len(outputs) // 3 * 3], 3)
-            slack = _ROUNDINGS * self.model.eps * np.abs(outputs).max(axis=0)
-            slack += _LINEAR_SHARE * outputs.std(axis=0)
-            return bool(np.all(np.abs(first + second - 2 * middle) <= slack))
-
-        is_plain = self.noise._is_additive and self.rule is None and not self.model.is_weighted
-        if not (is_plain and self.can_linearise):
-            return False
-        if not halves_evenly(self.outputs_at(self._trial_nodes(SMALL_BATCH), designs[:1])[0]):
-            return False
-        # A threshold in a tail shows only among many nodes, which a cheap model can afford.
-        w = self._trial_nodes(SEARCH_NODES.n if self.is_cheap_at_any_design else SMALL_BATCH)
-        forecasts = [] if self.forecast is None else [self._states(w)[1]]
-        return all(map(halves_evenly, [*self.outputs_at(w, designs), *forecasts]))
-
     def explain(self, design: Any) -> ValueError:
         """Why a criterion is not finite at `design`."""
-        self.outputs_at(self._latents(self._blocks), [design])
+        self.outputs_at(self._latents(self.blocks), [design])
         return ValueError(
             f"The objective is not finite at the design {design!r:.200}. Check that the model is "
             "finite wherever the prior has mass, and that the rule suits it; Paired suits all."

@@ -16,6 +16,7 @@ from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, observe
 from .._runtime.batches import batch_sizes, run_batches
 from .._runtime.kernel import Kernel
+from .ceiling import is_saturated_at
 from .criteria import Criteria
 from .rank_one import Rows
 
@@ -55,7 +56,7 @@ def is_for_rank_one(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) 
     if not (len(design) > 1 and criteria.noise._is_alike and criteria.can_linearise):
         return False
     readings = Readings.if_one_each(criteria, design)
-    return readings is not None and criteria.is_saturated_at(readings.outputs, design)
+    return readings is not None and is_saturated_at(criteria, readings.outputs, design)
 
 
 def _in_noise_units(slopes: Host, variances: Host, weights: Host) -> Rows:

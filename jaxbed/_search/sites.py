@@ -7,8 +7,10 @@ from jaxtyping import Float
 
 from .._base.arrays import Host
 from .._runtime.progress import progress
+from .ceiling import is_saturated_at
 from .criteria import Criteria
 from .criterion import GAUSSIAN
+from .linearity import has_smooth_forecasts
 from .rank_one import Rows, exchanged
 from .readings import Readings
 from .scorer import Scorer
@@ -51,11 +53,11 @@ def seeds_for(
     is_saturated = (
         criteria.can_linearise
         and rows.is_finite[best].all()
-        and criteria.is_saturated_at(readings.outputs[:, best], readings.sites[best])
+        and is_saturated_at(criteria, readings.outputs[:, best], readings.sites[best])
     )
     if is_saturated and has_target:
         gain, bound = readings.about_all.value(best), readings.gaussian().value(best)
-        is_trusted = abs(bound - gain) <= _AGREEMENT * gain and criteria.has_smooth_forecasts
+        is_trusted = abs(bound - gain) <= _AGREEMENT * gain and has_smooth_forecasts(criteria)
     elif is_saturated:
         linearised = readings.linearised()
         rivals = survey.best_layouts(linearised)

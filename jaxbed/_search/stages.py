@@ -20,11 +20,13 @@ from .._results.types import Optimum
 from .._runtime.batches import SMALL_BATCH
 from . import optimizers
 from .budget import DESIGNS_FOR_EACH_START, Allotment
+from .ceiling import HEADROOM, headroom, is_saturated_at, read_at
 from .climb import Climber
-from .criteria import HEADROOM, Criteria
+from .criteria import Criteria
 from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE
 from .explore import POLISH, Explorer, Found, diverse
 from .greedy import greedy_choice, passes_for
+from .linearity import is_linear
 from .scorer import Scorer
 from .search import Search, at_design
 from .sites import Seeds, seeds_for
@@ -182,7 +184,7 @@ def improve(search: Search, name: str, seeds: Seeds, share: float = 1.0) -> Impr
     values, has_differed = _screened(search, explorer, points)
     if name == MIXTURE and explorer.climber and explorer.allowance and count > 2:
         best = search.design(points[values.argmax()])
-        if search.criteria.headroom(explorer.top, best) <= HEADROOM:
+        if headroom(search.criteria, explorer.top, best) <= HEADROOM:
             known = np.vstack([known, _guided(search)])
     starts = _trails(
         points, values, known, count + explorer.is_exhaustive * len(known), explorer.apart
@@ -201,7 +203,7 @@ def _can_rank(search: Search, mixture: Improved) -> bool:
     )
     # Very few nodes would otherwise never be enough, however low the gain.
     least = min(_RENEWED_HEADROOM if is_renewed else HEADROOM, math.log(criteria.count) / 2)
-    return criteria.headroom(mixture.found.value, search.design(mixture.found.best)) > least
+    return headroom(criteria, mixture.found.value, search.design(mixture.found.best)) > least
 
 
 def _is_hopeless(search: Search) -> bool:
@@ -211,17 +213,17 @@ def _is_hopeless(search: Search) -> bool:
     if not (is_field and isinstance(criteria.noise, GaussianNoise)):
         return False
     designs = map(search.design, search.random[:_TRIED])
-    return all(criteria.is_saturated_at(criteria.read_at(own), own, _FULL) for own in designs)
+    return all(is_saturated_at(criteria, read_at(criteria, own), own, _FULL) for own in designs)
 
 
 def finalists(search: Search) -> list[Improved]:
     """The best design by each criterion that cannot be ruled out, the most trusted last."""
     criteria, budget = search.criteria, search.budget
     seeds = propose(search, MIXTURE) if search.moves.sites else None
-    if criteria.is_linear([search.design(point) for point in search.random[:2]]):
+    if is_linear(criteria, [search.design(point) for point in search.random[:2]]):
         own = seeds._replace(trusts_linearised=False) if seeds else propose(search, LINEAR)
         linear = improve(search, LINEAR, own, _LINEAR_SHARE)
-        if criteria.is_linear([search.design(linear.found.best)]):
+        if is_linear(criteria, [search.design(linear.found.best)]):
             return [linear]
     if (seeds := seeds or propose(search, MIXTURE)).trusts_linearised:
         return [improve(search, LINEARISED, seeds)]

@@ -19,7 +19,8 @@ from .._results.accuracy import warn
 from .._results.types import Estimate
 from .._runtime.campaign import Campaign
 from .._runtime.simulator import Simulator
-from .criteria import HEADROOM, Criteria
+from .ceiling import HEADROOM, headroom
+from .criteria import Criteria
 from .criterion import GAUSSIAN, LINEARISED, MIXTURE, value_at
 from .emulated import in_two_halves
 from .readings import Readings, is_for_rank_one
@@ -110,7 +111,7 @@ def added_at(criteria: Criteria, design: Host, points: Host) -> Host:
     score = Scorer(criteria, criterion)
     sample = designs[:: max(len(designs) // 32, 1)]
     values = score(sample)
-    if criteria.headroom(float(values.max()), sample[values.argmax()]) <= HEADROOM:
+    if headroom(criteria, float(values.max()), sample[values.argmax()]) <= HEADROOM:
         criterion = criteria.get(LINEARISED if criteria.can_linearise else GAUSSIAN)
         score = Scorer(criteria, criterion)
     if not np.isfinite(values := score(designs)).all():

@@ -53,12 +53,15 @@ class Errors(NamedTuple):
     sound_datum_std: float = 0.2
     # What a kind of datum that none met might add.
     surprise: float = 1.0
+    # What is allowed for the tails beyond all data, times their count.
+    tails: float = 0.0
 
     def half_width(self, nodes: Any, data: Any) -> Any:
         """The forecast for these sizes."""
         node_std = self.node_std * (self.nodes / nodes) ** _SMOOTHING_RATE
         sampling = TYPICAL_QUANTILE * np.sqrt(self.datum_std**2 / data + node_std**2 / nodes)
-        return self.gap / 2 + np.maximum(sampling, self.surprise * RULE_OF_THREE / data)
+        margin = np.maximum(sampling, self.surprise * RULE_OF_THREE / data)
+        return self.gap / 2 + self.tails / data + margin
 
 
 def weighted_std(terms: Host, weights: Host) -> Any:

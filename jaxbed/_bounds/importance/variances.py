@@ -23,7 +23,7 @@ from ..._base.arrays import Host, power_of_two_above
 from ..._nodes.stream import Stream, groups_of
 from ..._runtime.batches import SMALL_BATCH
 from ..allowances import tail_allowance
-from ..interval import TYPICAL_QUANTILE, Spreads, by_replicate, control_slopes, standard_error
+from ..interval import Spreads, by_replicate, control_slopes, standard_error
 from ..linear.closed_forms import posterior_slopes
 from ..mixture.variances import prior_squares
 from .effort import FAILURE, Effort, first_efforts
@@ -166,11 +166,8 @@ class VarianceTerms(AbstractTerms):
         )
         width = spreads.as_width
         by_replicates = (width(standard_error(low)) + width(standard_error(high))) / 2
-        std = (
-            by_both(by_replicates, width(noise), data)
-            + width(tails) * data**0.5 / 2 / TYPICAL_QUANTILE
-        )
+        std = by_both(by_replicates, width(noise), data)
         gap, gap_error = width(np.mean(high - low, axis=0)), width(standard_error(high - low))
         has_failures = weights @ (terms.gaps > FAILURE) * data > 0.5
         sound_std = min(std, 2 * _USUAL_ERROR) if has_failures else std
-        return spreads, Errors(gap, gap_error, 1, 0.0, std, sound_std, 0.0)
+        return spreads, Errors(gap, gap_error, 1, 0.0, std, sound_std, 0.0, width(tails) * data / 2)

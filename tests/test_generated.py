@@ -1,0 +1,21 @@
+"""A slice of the calibration on generated problems."""
+
+import pytest
+from generated.factors import FACTORS, levels_of
+from generated.trial import trial
+
+# A black box of high gain takes a minute or more, and is left to the whole table.
+SEEDS = [
+    seed
+    for seed in range(2000, 2028)
+    if (levels_of(seed).model, levels_of(seed).gain) != (FACTORS.model[1], FACTORS.gain[1])
+]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("half", [0, 1])
+def test_generated_problems_are_covered_and_converge(half):
+    verdicts = {seed: trial(seed) for seed in SEEDS[half::2]}
+    assert [seed for seed, one in verdicts.items() if one.wrong] == []
+    assert len([seed for seed, one in verdicts.items() if not one.covered]) <= 1
+    assert len([seed for seed, one in verdicts.items() if not one.converged]) <= 1
