@@ -133,7 +133,7 @@ def test_any_result_is_feasible_and_no_worse_than_its_start(seed):
     assert _gain(best.design) >= _gain(start) - 1e-9
     assert constraint(best.design) <= 0
     assert all(test(np.asarray(part)) for test, part in zip(tests, best.design, strict=True))
-    assert len(seen) > 50
+    assert len(seen) > 30  # a small space is tried whole, and no more
     for design in seen:
         assert constraint(design) <= 1e-12
         assert all(test(part) for test, part in zip(tests, design, strict=True) if part.ndim < 2)

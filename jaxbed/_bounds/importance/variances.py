@@ -168,6 +168,7 @@ class VarianceTerms(AbstractTerms):
         by_replicates = (width(standard_error(low)) + width(standard_error(high))) / 2
         std = by_both(by_replicates, width(noise), data)
         gap, gap_error = width(np.mean(high - low, axis=0)), width(standard_error(high - low))
-        has_failures = weights @ (terms.gaps > FAILURE) * data > 0.5
+        # A gap that rests on a few data is that of proposals which failed, whatever their weights.
+        has_failures = weights @ (terms.gaps > FAILURE) * data > 0.5 or 4 * gap_error > gap
         sound_std = min(std, 2 * _USUAL_ERROR) if has_failures else std
         return spreads, Errors(gap, gap_error, 1, 0.0, std, sound_std, 0.0, width(tails) * data / 2)

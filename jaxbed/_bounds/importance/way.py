@@ -114,7 +114,7 @@ class ImportanceWay(AbstractWay):
         errors = errors._replace(datum_std=errors.sound_datum_std)
         for before, effort in zip([self.effort, *harder], harder, strict=False):
             narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING
-            errors = errors._replace(gap=errors.gap / narrowing)
+            errors = errors._replace(gap=errors.gap / narrowing, tails=errors.tails / narrowing)
             if plan := self._plan(effort, errors, goal, budget):
                 trial = Step(harder[0], self._nodes, asked.first_data, budget.runs)
                 plans.append(plan._replace(step=trial))

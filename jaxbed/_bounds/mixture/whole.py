@@ -5,8 +5,8 @@ With p̄ the mixture over all nodes, and p̄₋ that over the other replicates, 
     contrastive = log p(y | z_m) - log p̄(y),
     nested      = log p(y | z_m) - log p̄₋(y).
 
-Gaussian noise is scored by `gaussian.py`. Few outcomes are all summed, and no noise is left. For
-other data log p(y | z_m) is averaged over the posterior of m.
+Gaussian noise at even weights is scored by `gaussian.py`. Few outcomes are all summed, and no
+noise is left. Otherwise log p(y | z_m) is averaged over the posterior of m.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from ..allowances import (
 )
 from ..interval import Bounds, by_replicate, control_slopes, margin
 from ..sample import Sample
-from .data import Data, at_each_node, outcomes, thinned
+from .data import RULE_ERROR, Data, at_each_node, outcomes, thinned
 from .envelope import leave_one_out, on_principal_axes
 from .gaussian import merged, own_gains, score_data, without_noise_control
 from .kernel import WITH_LOGS, deal
@@ -64,7 +64,8 @@ def gain(
     """With about `count` data, which for Gaussian noise are antithetic pairs."""
     if sample.is_gaussian and sample.is_exact:
         return _on_exact_nodes(sample, count, rng, devices)
-    if sample.is_gaussian:
+    # Data at single nodes would be wasted on the light ones, so uneven weights go another way.
+    if sample.is_gaussian and not sample.doubt:
         gains = _gaussian(sample, count, goal, rng, devices)
         is_merged = gains.counts.max() > 1
         scored = _of_nodes(sample, gains, 2.0)
@@ -73,7 +74,11 @@ def gain(
         )
     if data := outcomes(sample):
         scored = _of_nodes(sample, _summed(sample, data), data.factors.work, is_summed=True)
-        return scored._replace(outcomes=len(data.own), noise_variance=0.0)
+        bounds = scored.bounds
+        assert isinstance(bounds, Bounds)
+        error = sample.is_gaussian * RULE_ERROR * abs(bounds.value)
+        bounds = bounds.widened(error, error)
+        return scored._replace(bounds=bounds, outcomes=len(data.own), noise_variance=0.0)
     return _of_draws(sample, thinned(sample, count, rng), devices)
 
 
@@ -212,7 +217,7 @@ def _summed(sample: Sample, data: Data) -> _NodeGains:
     even_share, sums = (not sample.is_exact) / count**2, np.zeros((3, count))
     blocks = min(len(of_data) * count // block_numbers() + 1, len(of_data))
     for block in np.array_split(of_data, blocks):
-        logs = np.maximum(logs_of(block, of_nodes), NEVER)
+        logs = np.maximum(logs_of(block, of_nodes) + math.log(data.length), NEVER)
         masses = by_group.T @ (chances := np.exp(logs))
         rest = (1 - even_share) * others(masses) / outside + even_share / len(of_data)
         crossed = -chances @ np.log(np.maximum(np.vstack([rest, masses.sum(axis=0)]), 1e-300)).T
@@ -220,7 +225,8 @@ def _summed(sample: Sample, data: Data) -> _NodeGains:
         sums += [crossed[:, -1], crossed[np.arange(count), groups], entropy]
     (whole, without, entropy), places = sums[:, None], on_principal_axes(sample.mixture).means
     nodes = sample.weights, groups, places, np.ones(count)
-    return _NodeGains(whole - entropy, without - entropy, None, *nodes, entropy[0] @ nodes[0])
+    noise_entropy = entropy[0] @ sample.weights + math.log(data.length)
+    return _NodeGains(whole - entropy, without - entropy, None, *nodes, noise_entropy)
 
 
 def _of_nodes(sample: Sample, gains: _NodeGains, work: float, is_summed: bool = False) -> Scored:

@@ -122,7 +122,7 @@ class Gain(AbstractGoal[list[Bounds]]):
             # Below its ceiling the mixture over the runs may do, whatever the emulator is worth.
             is_low = max(ceilings) < math.log(emulation.size) - 2
             return best._replace(excess=0.0) if is_low else best
-        if self.ceilings is None and best.excess <= _PROMISING:
+        if self.ceilings is None and best.excess <= _PROMISING and not emulation.campaign.finished:
             # A target's gain may be far less than the whole, and its tolerance with it.
             self.ceilings = gain.rough_gains(emulation)
             return self.foretold(emulation)
