@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import softmax
+from scipy.special import exprel, softmax
 
 from .._base.arrays import Host
 
@@ -122,10 +122,17 @@ def tail_shapes(terms: Float[np.ndarray, "nodes columns"]) -> Float[np.ndarray, 
     return np.where(is_tied, 0, np.log1p(-rate * excess).mean(axis=0))
 
 
-def tail_allowance(terms: Float[np.ndarray, "nodes columns"]) -> Float[np.ndarray, " columns"]:
+def tail_allowance(
+    terms: Float[np.ndarray, "nodes columns"], most: Host | None = None
+) -> Float[np.ndarray, " columns"]:
     """What the sums of these terms lack, for the part of their tails that lies beyond them all.
 
     That part has the mass of one node, and under a Pareto law 1 / (1 - k) times the largest term.
+    If no term can pass `most`, R times the largest, the factor is 1 + ∫ x^(-1/k) dx from 1 to R.
     """
-    factors = 1 / np.clip(1 - tail_shapes(terms), 1 / ENDLESS_TAIL, 1)
-    return factors * (terms.max(axis=0) - terms.mean(axis=0))
+    shapes, largest = tail_shapes(terms), terms.max(axis=0) - terms.mean(axis=0)
+    if most is None:
+        return largest / np.clip(1 - shapes, 1 / ENDLESS_TAIL, 1)
+    span = np.log(np.maximum(most, 1e-300)) - np.log(np.maximum(largest, 1e-300))
+    span, power = span.clip(0, 100), 1 - 1 / np.maximum(shapes, 1e-3)
+    return np.minimum(largest * (1 + span * exprel(power * span)), most)

@@ -219,11 +219,11 @@ def by_replicate(
 
 
 def control_slopes(
-    values: Float[np.ndarray, " nodes"],
+    values: Float[np.ndarray, "nodes ..."],
     controls: Float[np.ndarray, "nodes controls"],
     weights: Host,
-) -> Float[np.ndarray, " controls"]:
+) -> Float[np.ndarray, "controls ..."]:
     """The weighted regression of `values` on control variates."""
     roots = np.sqrt(weights)
     table = roots[:, None] * (controls - weights @ controls)
-    return np.linalg.lstsq(table, roots * (values - weights @ values), rcond=1e-8)[0]
+    return np.linalg.lstsq(table, (roots * (values - weights @ values).T).T, rcond=1e-8)[0]

@@ -10,7 +10,7 @@ from .._bounds.interval import Bounds, Interval, Tolerance
 from .._bounds.way import AIM, WORTHWHILE, AbstractWay, Budget, Plan, best_plan
 
 # A way that can only guess its errors is tried if that takes no more than this share of the next
-# step's work, and of all that its own plan and the budget allow.
+# step's work, of the best plan's runs, and of all that its own plan and the budget allow.
 _TRIAL_SHARE = 0.1
 # The budgets that a warning may name: in steps of a fifth, up to this many times the runs so far.
 _LARGER_BUDGETS = 2 ** np.arange(0.25, 14, 0.25)
@@ -23,6 +23,13 @@ class Choice(NamedTuple):
 
 def _contradict(first: Interval, second: Interval) -> bool:
     return bool(np.any((first.lower > second.upper) | (second.lower > first.upper)))
+
+
+def _is_trifling(trial: Plan, best: Plan | None, budget: Budget) -> bool:
+    if trial.step_work >= _TRIAL_SHARE * min(trial.work, best.step_work if best else np.inf):
+        return False
+    runs = trial.runs * trial.step_work / trial.work
+    return best is None or runs < _TRIAL_SHARE * (budget.nodes_run + best.runs)
 
 
 def _openness(bounds: Interval, among: list[Interval]) -> float:
@@ -93,10 +100,7 @@ class Knowledge:
         if best is not None and best.half_width > max(WORTHWHILE * bounds.half_width, goal):
             best = None
         for k, plan in offers.items():
-            is_trifling = plan.step_work < _TRIAL_SHARE * min(
-                plan.work, best.step_work if best else np.inf
-            )
-            if self.ways[k].bounds is None and is_trifling:
+            if self.ways[k].bounds is None and _is_trifling(plan, best, budget):
                 return Choice(k, plan)
         return best and Choice(next(k for k, plan in offers.items() if plan is best), best)
 

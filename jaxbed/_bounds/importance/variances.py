@@ -157,10 +157,7 @@ class VarianceTerms(AbstractTerms):
         low, high = (by_replicate(own, weights, groups) for own in ends)
         # Far out the data may tell nothing, and the error is then the prior's; or else as seen.
         seen, squares = weights[:, None] * ends[1], prior_squares(truths.forecasts[:data], weights)
-        tails, noise = (
-            np.minimum(*map(tail_allowance, (seen, squares))),
-            weighted_std(ends[0], weights),
-        )
+        tails, noise = tail_allowance(seen, tail_allowance(squares)), weighted_std(ends[0], weights)
         spreads = Spreads(
             "importance", low, high, 0.0, tails, 2 * noise / math.sqrt(data), tails=tails
         )

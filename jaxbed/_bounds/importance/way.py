@@ -36,6 +36,8 @@ _NODE_COUNTS = 2.0 ** np.arange(5, 18)
 _ITERATIONS, _RIDGE_STEPS, _NARROWING, _NARROWING_BY_STARTS = 4, 2, 4.0, 8.0
 # The arrays of one block of data hold at most this many times the numbers of a block of work.
 _BLOCKS = 8
+# A run for a draw also takes some linear algebra on the host.
+_DRAW_OVERHEAD = 2 * RUN_OVERHEAD
 # Data of less than this share of the mean weight say nothing of what is wrong with a proposal.
 _LIGHT = 0.1
 
@@ -150,7 +152,7 @@ class ImportanceWay(AbstractWay):
         most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
         half_widths, run_work = (
             errors.half_width(nodes, data),
-            model.source.pass_work + RUN_OVERHEAD,
+            model.source.pass_work + _DRAW_OVERHEAD,
         )
         if data_now == 0:  # fewer than the first data serve only a budget that allows no more
             is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))

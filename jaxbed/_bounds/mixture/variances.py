@@ -5,15 +5,18 @@ error of the mean over the other replicates is an upper one, as that of any esti
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
+from scipy.special import softmax
 
 from ..._base.arrays import Host
+from ..._base.blocks import block_numbers
 from ..._problem.forecast import MOST_CLASSES
 from ..allowances import RULE_OF_THREE, class_allowance, tail_allowance
-from ..interval import Spreads, by_replicate, margin
+from ..interval import Spreads, by_replicate, control_slopes, margin
 from ..sample import Sample
 from .data import RULE_ERROR, Data, at_each_node, outcomes, thinned
 from .envelope import on_principal_axes
@@ -41,20 +44,16 @@ def prior_stds(forecasts: Host, weights: Host, groups: Host) -> Float[np.ndarray
 
 
 def _terms(sample: Sample, centred: Host, data: Data, devices: Mesh | None) -> Terms:
-    """The others are the error without the truth's replicate: on average, and at its own node."""
-    groups = replicates_of(sample)
+    """The others are the error of the mean without the truth's replicate, and each such mean."""
 
-    def losses(sums: Host, rows: slice) -> Losses:
+    def losses(sums: Host, _: slice) -> Losses:
         masses, (firsts, seconds) = sums[..., :1], np.split(sums[..., 1:], 2, axis=-1)
         guesses = others(firsts) / np.maximum(others(masses), 1e-300)
         with_truth, without = (
             seconds - 2 * own * firsts + own**2 * masses
             for own in (firsts.sum(axis=1, keepdims=True), guesses)
         )
-        if data.owners is None:
-            return Losses(with_truth, (without.sum(axis=1),))
-        own = centred[data.owners[rows]] - guesses[np.arange(len(sums)), groups[data.owners[rows]]]
-        return Losses(with_truth, (without.sum(axis=1), own**2))
+        return Losses(with_truth, (without.sum(axis=1), guesses))
 
     return terms_of(sample, data, losses, devices, features=np.hstack([centred, centred**2]))
 
@@ -67,15 +66,20 @@ def node_errors(
     return terms.others[0].reshape(rounds, *centred.shape)
 
 
-def _tails(sample: Sample, terms: Terms, squares: Host) -> Host:
-    """Far out the data may tell nothing, and the error is then the prior's; or else as seen."""
-    tails, owners = tail_allowance(squares), terms.data.owners
-    if owners is None:
-        return tails
-    nodes, places = np.unique_inverse(owners)
-    errors = np.zeros((len(nodes), squares.shape[1]))
-    np.add.at(errors, places, terms.weights[:, None] * terms.others[1])
-    return np.minimum(tails, tail_allowance(errors))
+def _errors_of_nodes(sample: Sample, centred: Host, terms: Terms) -> tuple[Any, Host, Host]:
+    """The nodes that have data, their weights, and the mean of the upper bound's term at each."""
+    data, guesses, groups = terms.data, terms.others[1], replicates_of(sample)
+    if (owners := data.owners) is not None:
+        misses = centred[owners] - guesses[np.arange(len(owners)), groups[owners]]
+        return owners, terms.weights, misses**2
+    (logs_of, of_data, of_nodes, _), errors = data.factors, 0 * centred
+    for group in np.unique(groups):
+        own, guess = np.flatnonzero(groups == group), guesses[:, group]
+        for rows in np.array_split(own, len(own) * len(guess) // block_numbers() + 1):
+            chances = softmax(logs_of(of_data, of_nodes[rows]), axis=1)
+            mean = chances @ guess
+            errors[rows] = (centred[rows] - mean) ** 2 + np.maximum(chances @ guess**2 - mean**2, 0)
+    return slice(None), sample.weights, errors
 
 
 def variances(sample: Sample, count: int, rng: np.random.Generator, devices: Mesh | None) -> Scored:
@@ -104,7 +108,14 @@ def variances(sample: Sample, count: int, rng: np.random.Generator, devices: Mes
         ]
         # Replicates that agree to many digits still share the bias of a ratio.
         both = both + np.maximum(*jumps) + variance * (_SHARED_ERROR / len(centred) + sample.doubt)
-        tails = _tails(sample, terms, squares)
+        nodes, weights, errors = _errors_of_nodes(sample, centred, terms)
+        if (control := sample.control) is not None:
+            slopes = control_slopes(errors, control[nodes, None], weights)[0]
+            explained = np.outer(by_replicate(control, sample.weights, sample.groups), slopes)
+            low, high = low - explained, high - explained
+            errors = errors - np.outer(control[nodes], slopes)
+        # Far out the data may tell nothing, and the error is then the prior's; or else as seen.
+        tails = tail_allowance(weights[:, None] * errors, tail_allowance(squares))
     scale = is_class * _CLASS_SCALE * np.sqrt(before)
     spreads = Spreads("mixture", low, high, both, both + above + tails, 0.0, scale, tails=tails)
     work = data.factors.work + centred.shape[1] / 4

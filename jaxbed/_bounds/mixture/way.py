@@ -173,9 +173,9 @@ class MixtureWay(AbstractWay):
         if scored.outcomes:
             yield from [scored.outcomes] * is_new
             return
-        data = _FEWEST_DATA if is_new else power_of_two_above(1.5 * max(self.data, scored.data))
+        data, least = _FEWEST_DATA, 0 if is_new else 1.5 * max(self.data, scored.data)
         while data <= _MOST_DATA:
-            yield data
+            yield from [data] * (data >= least)
             # Whole rounds must double. Fewer data than nodes can also grow by half.
             by_half = data & (data - 1) == 0 and data < shape.nodes
             data = 3 * data // 2 if by_half else power_of_two_above(data + 1)
@@ -242,9 +242,10 @@ class MixtureWay(AbstractWay):
     def _least_margin(self, step: Step) -> Any:
         """That of the last step, fallen at the best rate that scrambled Sobol points can have.
 
-        Otherwise the steps would end just when the replicates agree by chance.
+        Otherwise the steps would end just when the replicates agree by chance. Terms at single
+        nodes have allowances of their own for that.
         """
-        if self.scored is None or self.scored.is_balanced:
+        if self.scored is None or self.scored.is_balanced or self.scored.merged:
             return 0.0
         growth = step.shape.nodes / self.shape.nodes
         growth = growth if self.scored.outcomes else max(growth, step.data / self.data)
