@@ -75,7 +75,7 @@ def test_a_jacobian_factors_once_and_agrees_with_differences():
 
     jacobians = jax.jit(jax.vmap(jax.jacrev(run)))
     # Two loops substitute for the value and two for all adjoints; three make one factorisation.
-    assert jacobians.lower(x).compile().as_text().count(" while(") == 7
+    assert jacobians.lower(x).as_text().count("stablehlo.while") == 7
     steps = 1e-6 * np.eye(4)
     values = jax.jit(jax.vmap(run))(x[1] + np.vstack([steps, -steps]))
     np.testing.assert_allclose(jacobians(x)[1], (values[:4] - values[4:]).T / 2e-6, atol=1e-9)

@@ -317,6 +317,7 @@ def test_a_small_space_is_tried_whole(key):
         assert (best.design["first"], best.design["second"]) == (13, 4)
 
 
+@pytest.mark.filterwarnings("ignore:The search was still rising")
 @pytest.mark.parametrize("repeat", [False, True])
 def test_the_search_is_never_below_greedy_choice(repeat, key):
     rng = np.random.default_rng(0)

@@ -6,6 +6,7 @@ trusted for more than the choice: the winner is scored on the true runs.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._base.arrays import Host
+from .._base.arrays import Host, is_double
 from .._emulator.emulator import FEWEST_RUNS, MOST_PARAMETERS, Units, fitted
 from .._estimate.emulated.choice import (
     MIXTURE_RUNS,
@@ -44,36 +45,44 @@ from .._runtime.simulator import Simulator
 _GOOD_GAP, _POOR_GAP = 0.3, 1.0
 
 
-class OnHost:
-    """An emulator inside a compiled program. It runs in NumPy, and so always in float64."""
+class _OnHost:
+    """An emulator needs float64. So in a program of float32 it runs in NumPy, by a callback."""
 
-    # That of the model which it stands for: see `Criteria`.
-    most_held_bytes: int | None = None
+    def __init__(self, prediction: Prediction) -> None:
+        self.prediction = prediction
 
-    def __init__(self, predict: Callable[[Host], Host], like: Any) -> None:
-        """`like` is one run's pytree, whose leaves `predict` gives side by side."""
-        self.predict, (leaves, self.structure) = predict, jax.tree.flatten(like)
-        self.shapes = [np.shape(leaf) for leaf in leaves]
+    def _rows(self, x: Any) -> Host:
+        found = self.prediction(np.asarray(x, float).reshape(-1, x.shape[-1]))
+        return found.reshape(*x.shape[:-1], -1).astype(np.float32)
+
+    def __call__(self, x: Array) -> Array:
+        form = jax.ShapeDtypeStruct(self.prediction.low.shape, np.float32)
+        return jax.pure_callback(self._rows, form, x, vmap_method="expand_dims")
+
+
+class StandIn(eqx.Module):
+    """An emulator with the pytree of outputs that its model has."""
+
+    predict: Prediction | _OnHost
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # That of the model: see `Criteria`.
+    most_held_bytes: int | None = eqx.field(static=True, default=None)
 
     def __call__(self, x: Array, design: Any = None) -> Any:
-        sizes, dtype = [int(np.prod(shape)) for shape in self.shapes], jnp.result_type(float)
-
-        def rows(x: Any) -> Host:
-            x = np.asarray(x, float)
-            return self.predict(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1).astype(dtype)
-
-        form = jax.ShapeDtypeStruct((sum(sizes),), dtype)
-        parts = jnp.split(
-            jax.pure_callback(rows, form, x, vmap_method="expand_dims"), np.cumsum(sizes)[:-1]
-        )
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = jnp.split(self.predict(x), ends[:-1])
         return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
 
 
-def _on_host(points: Host, block: Block, units: Units | None = None, like: Any = None) -> OnHost:
+def _stand_in(points: Host, block: Block, units: Units | None = None, like: Any = None) -> StandIn:
+    """`like` is one run's pytree, whose leaves the block has side by side."""
     limits, classes = block.limits(), classes_of(block.likelihood) if like is None else None
     units = units or (lambda outputs: block.likelihood._in_noise_units(outputs.clip(*limits)))
     prediction = Prediction(fitted(points, block.outputs, units), *limits, classes)
-    return OnHost(prediction, block.outputs[0] if like is None else like)
+    leaves, structure = jax.tree.flatten(block.outputs[0] if like is None else like)
+    predict = jax.device_put(prediction) if is_double() else _OnHost(prediction)
+    return StandIn(predict, structure, tuple(map(np.shape, leaves)))
 
 
 def _units_of_solutions(solutions: Host, readings: Block) -> Units:
@@ -101,10 +110,11 @@ def _field(forward: FieldModel, campaign: Campaign, readings: Block) -> FieldMod
         [np.reshape(leaf, (campaign.count, -1)) for leaf in jax.tree.leaves(solutions)], dtype=float
     )
     like = jax.tree.map(lambda leaf: leaf[0], solutions)
-    solve = _on_host(
+    solve = _stand_in(
         campaign.points, Block(flat, readings.likelihood), _units_of_solutions(flat, readings), like
     )
-    solve.most_held_bytes = getattr(forward.solve, "most_held_bytes", None)
+    most = getattr(forward.solve, "most_held_bytes", None)
+    solve = dataclasses.replace(solve, most_held_bytes=most)
     return FieldModel(solve, forward.observe, domain=forward.domain)
 
 
@@ -122,8 +132,9 @@ class Emulated(NamedTuple):
 
     def release(self) -> None:
         """Compiled programs hold their callbacks for good, and an emulated field is large."""
-        if isinstance(solve := getattr(self.problem.forward, "solve", None), OnHost):
-            del solve.predict
+        solve = getattr(self.problem.forward, "solve", None)
+        if isinstance(solve, StandIn) and isinstance(solve.predict, _OnHost):
+            del solve.predict.prediction
 
 
 def _prior(prior: Prior, campaign: Campaign) -> Prior:
@@ -136,7 +147,7 @@ def _prior(prior: Prior, campaign: Campaign) -> Prior:
     )
     pairs = zip(seen, blocks, strict=True)
     emulated = [
-        one._replace(forward=_on_host(campaign.points, block), design=None) for one, block in pairs
+        one._replace(forward=_stand_in(campaign.points, block), design=None) for one, block in pairs
     ]
     return dataclasses.replace(prior, _observations=tuple(emulated))
 
@@ -147,7 +158,7 @@ def _target(target: Any, campaign: Campaign) -> Any:
     values = campaign.forecasts(None, target)
     block = Block(values, GaussianNoise(std=FINE * values.std(axis=0) + 1e-300))
     return Forecast(
-        _on_host(campaign.points, block), resolution=target.resolution, names=target.names
+        _stand_in(campaign.points, block), resolution=target.resolution, names=target.names
     )
 
 
@@ -170,7 +181,7 @@ class _Joined:
 
 
 class _OfBoth(NamedTuple):
-    emulator: OnHost
+    emulator: StandIn
 
     def __call__(self, x: Array, design: Any) -> Array:
         return self.emulator(jnp.concatenate([x, *map(jnp.ravel, _leaves(design))]))
@@ -213,7 +224,7 @@ def _in_x_and_design(
     )
     campaign, case = _WithDesigns(plain, designs, numbers), Case(None, problem.noise.at(design))
     found = in_rounds(Question(joined, [case]), campaign, Fit(_GOOD_GAP), budget)
-    emulator = _on_host(campaign.points, block_of(campaign.outputs(joined, None), case))
+    emulator = _stand_in(campaign.points, block_of(campaign.outputs(joined, None), case))
     return _OfBoth(emulator), found.answer, campaign.evaluations
 
 

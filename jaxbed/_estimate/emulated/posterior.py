@@ -3,7 +3,9 @@
 Each round fits an emulator to all runs so far, and conditions on the data with the noise widened by
 its misses at the latest runs. The next runs are drawn from that posterior, so they both test the
 emulator where it matters and mend it there. The divergence of the true posterior from the emulated
-one is on average at most the gap of `emulation.py`.
+one is on average at most the gap of `emulation.py`. A few runs go instead where the emulator knows
+least and the data do not rule it out, to find other modes (compare Vernon, Goldstein and Bower,
+"Galaxy formation: a Bayesian uncertainty analysis").
 """
 
 import dataclasses
@@ -13,10 +15,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from scipy.spatial.distance import cdist
 
 from ..._base.arrays import Host, to_device
 from ..._emulator.emulator import FEWEST_RUNS, MOST_RUNS
-from ..._nodes.stream import REPLICATES
+from ..._emulator.warp import normalising
+from ..._nodes.stream import REPLICATES, Stream
 from ..._problem.priors import Posterior, Prior
 from ..._problem.priors.posterior import Observation
 from ..._problem.problem import Problem
@@ -36,6 +40,8 @@ _GAP = 0.05
 _GROWTH = 0.5
 # The particles of a posterior that only says where to run next.
 _SCOUTS = 512
+# The share of a round's runs that explore, and of the prior that counts as not ruled out.
+_EXPLORING = 1 / 4
 
 
 def _near_the_data(checked: list[Checked], seen: Sequence[Observation]) -> Host:
@@ -67,6 +73,19 @@ def _drawn(posterior: Posterior, count: int, rng: np.random.Generator) -> Host:
     weights = np.asarray(posterior.weights, float)
     places = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
     return np.asarray(posterior.points)[rng.permutation(places)]
+
+
+def _explorers(history: History, runs: Host, count: int, rng: np.random.Generator) -> Host:
+    """Among the prior's draws that fit best, each is the farthest from all runs before it."""
+    source, features = history.source_of(0), normalising(runs)
+    x = source.parameters(Stream(source.prior.dim, rng).take(MOST_RUNS))
+    x = x[np.argsort(-history.log_likelihoods(x, True).sum(axis=0))[: int(_EXPLORING * len(x))]]
+    places, picks = features(x), []
+    distances = cdist(places, features(runs)).min(axis=1)
+    for _ in range(count):
+        picks.append(distances.argmax())
+        distances = np.minimum(distances, np.linalg.norm(places - places[picks[-1]], axis=1))
+    return x[picks]
 
 
 def updated_by_emulator(
@@ -126,6 +145,8 @@ def updated_by_emulator(
                 continue
             if is_last:
                 break
+            campaign.add(_explorers(history, campaign.points, int(_EXPLORING * latest), rng))
+            latest -= int(_EXPLORING * latest)
             campaign.add(_drawn(found, latest, rng))
             is_from_the_prior = False
     warning = ""
