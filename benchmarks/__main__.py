@@ -7,6 +7,7 @@ from benchmarks import ROOT
 from jaxbed._base.files import write_atomically
 
 SPEED = [
+    "headline",
     "aquifer",
     "emulator",
     "solves",
@@ -36,7 +37,7 @@ def publish(name, text):
     """Replace what stands between the benchmark's two markers in the docs."""
     print(text, flush=True)
     block = re.compile(f"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
-    for page in (ROOT / "docs").glob("*.md"):
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         if block.search(old := page.read_text()):
             write_atomically(page, block.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", old))
 

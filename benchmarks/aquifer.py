@@ -21,6 +21,8 @@ CASES = {
     "1 cm, 30 sensors": (0.01, {}, 30, 1),
     "1 cm, 50,000 nodes": (0.01, {"step": 15.5}, 10, 0),
 }
+# PyApprox's points in its two loops.
+OUTER, INNER = 1024, 16384
 
 
 def measured(name):
@@ -44,17 +46,22 @@ def measured(name):
     ]
 
 
-def pyapprox_row(outer, inner):
+def by_pyapprox():
+    """Its warm seconds, and its value."""
     model = peers.BandedAquifer(known("aquifer, 1 cm").problem, AQUIFER_LAYOUT)
 
     def estimate():
-        *cubes, noise = peers.pyapprox_points(30, 10, outer, inner, 0)
+        *cubes, noise = peers.pyapprox_points(30, 10, OUTER, INNER, 0)
         runs = [np.array([model.outputs(x) for x in ndtri(cube)]) for cube in cubes]
         return peers.pyapprox_eig(*runs, noise, 0.01)
 
     peers.pyapprox_eig(*np.zeros((3, 4, 10)), 1.0)
-    seconds, value = timed(estimate)
-    return ["1 cm, by PyApprox", f"{value:.2f}", "", f"{outer + inner:,}", f"{seconds:.1f}", "", ""]
+    return timed(estimate)
+
+
+def pyapprox_row():
+    seconds, value = by_pyapprox()
+    return ["1 cm, by PyApprox", f"{value:.2f}", "", f"{OUTER + INNER:,}", f"{seconds:.1f}", "", ""]
 
 
 def run():
@@ -62,5 +69,5 @@ def run():
     for name in CASES:
         row, peak = alone(measured, name)
         rows.append([name, *row, f"{peak:,.0f}"])
-    rows[1:1] = [pyapprox_row(1024, 16384)]
+    rows[1:1] = [pyapprox_row()]
     return table(["noise", "EIG", "converged", "model runs", "warm s", "cold s", "peak MiB"], rows)

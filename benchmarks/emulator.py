@@ -1,5 +1,7 @@
 """The error against the runs on the aquifer as a black box, and the cost of a fit."""
 
+import contextlib
+import itertools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +15,7 @@ from scipy.special import ndtri
 import jaxbed as jb
 from benchmarks import peers
 from benchmarks.measure import alone, rmse, table, timed
-from benchmarks.trials import kept, seeds
+from benchmarks.trials import recorded, seeds
 from jaxbed._emulator.emulator import CrossValidation
 
 TRUTH, STD = 14.35, 0.01
@@ -57,31 +59,39 @@ def nested(model, count, seed):
     return peers.pyapprox_eig(*runs, noise, STD)
 
 
-def gain_trial(model, pool, budget, seed):
-    def compute():
-        problem = known("aquifer, 1 cm").problem
+@contextlib.contextmanager
+def quietly():
+    """Gives the executor of a `Simulator`."""
+    quiet = warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning)
+    with ThreadPoolExecutor(1) as pool, quiet:
+        yield pool
+
+
+def gain_trial(budget, seed):
+    problem = known("aquifer, 1 cm").problem
+    model = peers.BandedAquifer(problem, AQUIFER_LAYOUT)
+    with quietly() as pool:
         box = jb.Simulator(lambda x, _: model.outputs(x), executor=pool)
         problem = jb.Problem(box, problem.prior, problem.noise)
         ours = jb.eig(problem, key=jax.random.key(seed), max_evaluations=budget)
         plugged = plug_in(model, budget, seed)
-        return {
-            "runs": int(ours.evaluations),
-            "half-width": float(ours.upper - ours.lower) / 2,
-            "covered": bool(ours.lower <= TRUTH <= ours.upper),
-            "converged": bool(ours.converged),
-            "ours": float(ours.eig),
-            "plug-in": float(plugged.eig),
-            "plug-in covered": bool(plugged.lower <= TRUTH <= plugged.upper),
-            "nested": float(nested(model, budget, seed)),
-        }
-
-    return kept(f"gain-{budget}-{seed}", compute)
+    return {
+        "runs": int(ours.evaluations),
+        "half-width": float(ours.upper - ours.lower) / 2,
+        "covered": bool(ours.lower <= TRUTH <= ours.upper),
+        "converged": bool(ours.converged),
+        "ours": float(ours.eig),
+        "plug-in": float(plugged.eig),
+        "plug-in covered": bool(plugged.lower <= TRUTH <= plugged.upper),
+        "nested": float(nested(model, budget, seed)),
+    }
 
 
-def gains(model, pool):
-    rows = []
+def gains():
+    rows, cases = [], list(itertools.product(BUDGETS, seeds(10)))
+    every = recorded("emulator_gains", gain_trial, cases)
     for budget in BUDGETS:
-        trials = [gain_trial(model, pool, budget, seed) for seed in seeds(10)]
+        trials = [every[budget, seed] for seed in seeds(10)]
         found = {name: [one[name] for one in trials] for name in trials[0]}
         rows.append(
             [
@@ -102,12 +112,11 @@ def gains(model, pool):
     return table(header, rows)
 
 
-def field_trial(pool, seed):
+def field_trial(seed):
     """The whole field as a black box, with a thousand runs."""
-
-    def compute():
-        study = aquifer_study()
-        problem, solve = study.problem, jax.jit(study.solve)
+    study = aquifer_study()
+    problem, solve = study.problem, jax.jit(study.solve)
+    with quietly() as pool:
         box = jb.Simulator(lambda x, _: np.asarray(solve(x)), executor=pool)
         model = jb.FieldModel(box, problem.forward.observe, domain=study.mesh)
         black = jb.Problem(model, problem.prior, problem.noise)
@@ -115,13 +124,11 @@ def field_trial(pool, seed):
         left = jb.uncertainty(black, AQUIFER_LAYOUT, target=study.forecasts, **options)
         best = jb.optimize(black, study.space(), **options)
         truly = jb.eig(problem, best.design, key=jax.random.key(0), rtol=0.003)
-        return [float(left.after[0]), float(truly.eig)]
-
-    return kept(f"field-{seed}", compute)
+    return [float(left.after[0]), float(truly.eig)]
 
 
-def field_rows(pool):
-    rows = [field_trial(pool, seed) for seed in seeds(10)]
+def field_rows():
+    rows = list(recorded("emulator_field", field_trial, [(seed,) for seed in seeds(10)]).values())
     (least_std, least_gain), (most_std, most_gain) = np.min(rows, axis=0), np.max(rows, axis=0)
     return table(
         ["from 1,000 runs of the whole field", f"over {len(rows)} seeds", "from the model itself"],
@@ -150,7 +157,4 @@ def fits():
 
 
 def run():
-    model = peers.BandedAquifer(known("aquifer, 1 cm").problem, AQUIFER_LAYOUT)
-    quiet = warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning)
-    with ThreadPoolExecutor(1) as pool, quiet:
-        return "\n\n".join([gains(model, pool), field_rows(pool), fits()])
+    return "\n\n".join([gains(), field_rows(), fits()])

@@ -6,16 +6,15 @@ import numpy as np
 from few_runs import BOXES, trial
 
 from benchmarks.measure import table
-from benchmarks.trials import kept, seeds
+from benchmarks.trials import recorded, seeds
 
 COUNTS = (100, 300, 1000)
 # Lower seeds were looked at while the method was tuned.
 FIRST_SEED = 200
 
 
-def kept_trial(name, count, seed):
-    label = f"calibration-{BOXES.index(name)}-{count}-{seed}"
-    return kept(label, lambda: trial(name, count, seed).tolist())
+def verdicts(name, count, seed):
+    return trial(name, count, seed).round(4).tolist()
 
 
 def row(name, count, trials):
@@ -38,8 +37,6 @@ HEADER += ["confidently wrong"]
 
 
 def run():
-    rows = [
-        row(name, count, [kept_trial(name, count, FIRST_SEED + k) for k in seeds(100)])
-        for name, count in itertools.product(BOXES, COUNTS)
-    ]
-    return table(HEADER, rows)
+    rows, chosen = list(itertools.product(BOXES, COUNTS)), [FIRST_SEED + k for k in seeds(100)]
+    found = recorded("emulator_calibration", verdicts, [(*own, k) for own in rows for k in chosen])
+    return table(HEADER, [row(*own, [found[*own, k] for k in chosen]) for own in rows])

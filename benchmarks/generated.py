@@ -1,35 +1,24 @@
 """How the drivers fare on generated problems, with their defaults."""
 
-import multiprocessing
-import os
-import sys
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 from generated.factors import FACTORS, levels_of
 from generated.trial import trial
 
 from benchmarks.measure import table
-from benchmarks.trials import kept, seeds
+from benchmarks.trials import recorded, seeds
 
 # Lower seeds were looked at while the method was changed.
 FIRST_SEED, COUNT = 10_000, 1000
-# Compiled programs pile up in a process, so it is renewed after so many problems.
-_FOR_EACH_PROCESS = 20
 HEADER = ["factor", "level", "problems", "covered", "converged", "confidently wrong", "crashed"]
 HEADER += ["median runs"]
 
 
-def kept_trial(seed):
-    def verdict():
-        try:
-            return trial(seed)._asdict()
-        except Exception as error:
-            return {"crashed": repr(error)}
-
-    found = kept(f"generated-{seed}", verdict)
-    print(seed, *levels_of(seed), found, file=sys.stderr, flush=True)
-    return found
+def verdict(seed):
+    try:
+        found = trial(seed)._asdict()
+    except Exception as error:
+        return {"crashed": repr(error)}
+    return {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in found.items()}
 
 
 def row(factor, level, verdicts):
@@ -43,11 +32,8 @@ def row(factor, level, verdicts):
 
 
 def run():
-    chosen = [FIRST_SEED + k for k in seeds(COUNT)]
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, max_tasks_per_child=_FOR_EACH_PROCESS) as pool:
-        verdicts = dict(zip(chosen, pool.map(kept_trial, chosen), strict=True))
+    found = recorded("generated", verdict, [(FIRST_SEED + k,) for k in seeds(COUNT)])
+    verdicts = {seed: one for (seed,), one in found.items()}
     rows = [row("**all**", "", list(verdicts.values()))]
     for factor, levels in FACTORS._asdict().items():
         for level in levels:

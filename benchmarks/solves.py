@@ -26,7 +26,8 @@ def batch_of(problem, x):
     return lambda: model.source.states(x, latent=False)
 
 
-def darcy_rows():
+def darcy_times():
+    """Seconds for each solve."""
     x, mesh = np.random.default_rng(0).random((512, 100)), jb.models.darcy().forward.domain
     peer, coefficient = (
         ScikitFem(mesh, 10 * mesh.points[:, 0]),
@@ -55,6 +56,11 @@ def darcy_rows():
     times = race({name: work for name, (_, work) in works.items()})
     each = {name: times[name] / count for name, (count, _) in works.items()}
     each["jaxbed, cold: the first 512"] = cold / 512
+    return each
+
+
+def darcy_rows():
+    each = darcy_times()
     peers = each["scikit-fem"], each["banded Cholesky alone"]
     rows = [
         [name, f"{1e3 * t:.3g}", *(f"{peer / t:.1f}" for peer in peers)] for name, t in each.items()
@@ -62,7 +68,8 @@ def darcy_rows():
     return rows, peers[0]
 
 
-def jacobian_rows():
+def jacobian_times():
+    """Milliseconds for a run and for a Jacobian."""
     study, sensors = aquifer_study(), jax.numpy.asarray(AQUIFER_LAYOUT)
     peer, w = BandedAquifer(study.problem, sensors), np.random.default_rng(0).normal(size=(128, 30))
     wells = study.spec.model.wells
@@ -85,7 +92,11 @@ def jacobian_rows():
         outputs, slopes = model.source.jacobians(w, sensors, 10)
         np.testing.assert_allclose(outputs[0], peer.outputs(w[0]), atol=1e-9, rtol=0)
         np.testing.assert_allclose(slopes[0], peer.jacobian(w[0]), atol=1e-9, rtol=0)
-    times = {name: 1e3 * seconds / len(w) for name, seconds in race(works).items()}
+    return {name: 1e3 * seconds / len(w) for name, seconds in race(works).items()}
+
+
+def jacobian_rows():
+    times = jacobian_times()
     banded = times["banded Cholesky", "Jacobian"]
     return [
         [name, f"{times[name, 'run']:.2g}", f"{jacobian:.3g}", f"{banded / jacobian:.2f}"]

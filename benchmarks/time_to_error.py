@@ -134,7 +134,7 @@ def truth_of(name):
 
 
 def trials_of(name):
-    # The cheapest first: by model runs where they are dear, and otherwise by pairs.
+    # The cheapest first: by model runs where they are costly, and otherwise by pairs.
     sizes = sorted(LOOPS, key=sum if name.startswith("darcy") else np.prod)
     trials = {
         "`eig`": [

@@ -56,31 +56,35 @@ def gradient_mib(equation, coefficient):
     return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / 2**20
 
 
-def run():
+def measured(counts):
+    """For each count of steps: the true count, our seconds a run, our leads, and the memory."""
     mesh = fem.Mesh(*scattered_square(71))
     field = jb.models.RandomField(mesh, length=0.2, std=0.5, terms=30)
     x, rows, works = np.random.default_rng(0).normal(size=(_RUNS, 30)), [], {}
     coefficients, equations = np.asarray(jax.vmap(field)(x[:_PEER_RUNS])), {}
-    for steps in (50, 500):
+    for steps in counts:
         problem, equations[steps] = problem_of(mesh, field, steps)
         works["ours", steps] = batch_of(problem, x)
         for name, options in _PEERS.items():
             peer = peer_solve(mesh, steps, options)
             works[name, steps] = functools.partial(lambda peer: list(map(peer, coefficients)), peer)
-    found = works["ours", 50]()[0]
+    found = works["ours", counts[0]]()[0]
     for name in _PEERS:
-        np.testing.assert_allclose(found, works[name, 50]()[0], atol=5e-3 * found.max())
+        np.testing.assert_allclose(found, works[name, counts[0]]()[0], atol=5e-3 * found.max())
     times = race(works, 3)
     for steps, equation in equations.items():
         ours = times["ours", steps] / _RUNS
-        rows.append(
-            [
-                math.prod(equation._steps.ages.shape),
-                f"{1e3 * ours:.3g}",
-                *(f"{times[name, steps] / _PEER_RUNS / ours:.1f}" for name in _PEERS),
-                f"{times['ours', steps] / times['ours', 50]:.1f}",
-                f"{gradient_mib(equation, coefficients[0]):.1f}",
-            ]
-        )
+        leads = [times[name, steps] / _PEER_RUNS / ours for name in _PEERS]
+        memory = gradient_mib(equation, coefficients[0])
+        rows.append((math.prod(equation._steps.ages.shape), ours, leads, memory))
+    return rows
+
+
+def run():
+    found = measured((50, 500))
+    rows = [
+        [steps, f"{1e3 * ours:.3g}", *(f"{one:.1f}" for one in (*leads, ours / found[0][1], mib))]
+        for steps, ours, leads, mib in found
+    ]
     header = ["steps", "ms a run", *(f"× {name}" for name in _PEERS), "× the first row's time"]
     return table([*header, "MiB a gradient"], rows)

@@ -1,30 +1,25 @@
 """How often the interval of `uncertainty` covers an independent answer."""
 
-import sys
-
 import numpy as np
 from forecasts import LEFT, left, trial
 
-from benchmarks.measure import table, timed
+from benchmarks.measure import table
+from benchmarks.trials import in_blocks, recorded
+
+HEADER = ["problem", "std after", "covered", "converged", "median runs", "confidently wrong"]
+
+
+def verdicts(name, first, last):
+    return trial(name, range(first, last + 1)).tolist()
+
+
+def row(name, blocks):
+    covered, converged, wrong, runs = np.concatenate(blocks).T
+    counts = covered.sum(), converged.sum(), f"{np.median(runs):,.0f}", wrong.sum()
+    return [name.replace("|", "\\|"), f"{left(name).after[0]:.4g}", *counts]
 
 
 def run():
-    rows = []
-    for name in LEFT:
-        seconds, found = timed(lambda name=name: trial(name, range(100)))
-        covered, converged, wrong, _ = found.sum(axis=0)
-        runs = f"{np.median(found[:, -1]):,.0f}"
-        rows.append(
-            [
-                name.replace("|", "\\|"),
-                f"{left(name).after[0]:.4g}",
-                covered,
-                converged,
-                runs,
-                wrong,
-            ]
-        )
-        print(*rows[-1], f"{seconds:.0f} s", file=sys.stderr, flush=True)
-    return table(
-        ["problem", "std after", "covered", "converged", "median runs", "confidently wrong"], rows
-    )
+    blocks = in_blocks(100, 20)
+    found = recorded("uncertainty", verdicts, [(name, *own) for own in blocks for name in LEFT])
+    return table(HEADER, [row(name, [found[name, *own] for own in blocks]) for name in LEFT])

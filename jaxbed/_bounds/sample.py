@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from .._base.arrays import Host
-from .._entropy.mixture import Mixture, in_its_coordinates, stand_in
+from .._entropy.mixture import Mixture, gaussian_mixture, in_its_coordinates
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .rounding import rounding_error
 
@@ -49,7 +49,7 @@ class Sample(NamedTuple):
         **others: Any,
     ) -> "Sample":
         """`eps` is the precision of the outputs."""
-        mixture = stand_in(outputs, likelihood, weights)
+        mixture = gaussian_mixture(outputs, likelihood, weights)
         rounding = rounding_error(in_its_coordinates(outputs, likelihood), mixture, eps)
         return Sample(likelihood._plain(), outputs, mixture, groups, rounding, **others)
 

@@ -1,1 +1,1 @@
-"""A cheap stand-in for a model, fitted to its runs. Knows nothing of priors or of the EIG."""
+"""A Gaussian process that emulates a model from its runs. Knows nothing of priors or of the EIG."""

@@ -83,11 +83,11 @@ def build_mixture(outputs: Any, noise: AbstractLikelihood, weights: Any) -> Mixt
 
 
 def in_its_coordinates(outputs: Any, likelihood: AbstractLikelihood) -> Any:
-    """The outputs as `stand_in` takes them."""
+    """The outputs as `gaussian_mixture` takes them."""
     return outputs if isinstance(likelihood, GaussianNoise) else likelihood._embedded(outputs)
 
 
-def stand_in(outputs: Any, likelihood: AbstractLikelihood, weights: Any) -> Mixture:
+def gaussian_mixture(outputs: Any, likelihood: AbstractLikelihood, weights: Any) -> Mixture:
     """The mixture itself for Gaussian noise. For other data a Gaussian one that has its shape."""
     if isinstance(likelihood, GaussianNoise):
         return build_mixture(outputs, likelihood, weights)

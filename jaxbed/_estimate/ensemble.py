@@ -16,7 +16,7 @@ from .._bounds.interval import Tolerance, as_tolerance
 from .._bounds.mixture.way import MixtureWay
 from .._bounds.questions import Gain
 from .._bounds.sample import FixedSample, Sample
-from .._entropy.mixture import Mixture, stand_in
+from .._entropy.mixture import Mixture, gaussian_mixture
 from .._problem.likelihoods import AbstractLikelihood, BadOutputs, GaussianNoise
 from .._problem.problem import check_noise
 from .._results.accuracy import warn
@@ -105,9 +105,11 @@ class Ensemble(NamedTuple):
         return isinstance(self.noise, GaussianNoise)
 
     def mixture(self, columns: list[int]) -> Mixture:
-        """For data that are not Gaussian, a stand-in."""
+        """For other data, a Gaussian one that has its shape."""
         if self.is_gaussian:
-            return stand_in(self.values[:, columns], self.noise._of_outputs(columns), self.weights)
+            return gaussian_mixture(
+                self.values[:, columns], self.noise._of_outputs(columns), self.weights
+            )
         return self.sample(columns).mixture
 
     def sample(self, columns: list[int]) -> Sample:
@@ -268,7 +270,7 @@ def score_columns(
     sample, size = ensemble.sample(columns), ensemble.size
     naming = functools.partial(naming_members, ensemble.values[:, columns])
     source = FixedSample(sample, seed, devices, naming)
-    # A stand-in's criterion is no estimate of the gain. For forecasts there is no better one.
+    # For other data the criterion is no estimate of the gain. For forecasts there is no better one.
     gaussian = gaussian and ensemble.is_gaussian
     if size < 8:
         source = dataclasses.replace(source, whole=sample._replace(is_exact=True))

@@ -12,7 +12,7 @@ from .._bounds.nodes import FIRST_NODES, CommonNodes, SharingNodes
 from .._bounds.pilot import LinearFit, Pilot, fit_linear, leading_rotation, pilot_size
 from .._bounds.probes import PROBES, Probes
 from .._bounds.questions import AbstractQuestion
-from .._entropy.mixture import in_its_coordinates, stand_in
+from .._entropy.mixture import gaussian_mixture, in_its_coordinates
 from .._nodes.stream import REPLICATES, Stream
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._runtime.forecasts import check_varies
@@ -45,7 +45,7 @@ def in_two(model: Model, columns: Host) -> list[Host]:
 
 
 def _fit(w: Host, outputs: Host, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
-    mixture = stand_in(outputs, likelihood, np.full(len(w), 1 / len(w)))
+    mixture = gaussian_mixture(outputs, likelihood, np.full(len(w), 1 / len(w)))
     return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)
 
 

@@ -15,7 +15,7 @@ _LANES, _LANE_NUMBERS = 32, 2**23
 # Larger factors leave the cache anyway. Each gather should then still fill one of its lines, which
 # takes this many runs, while they fit in 256 MB.
 _LINE_LANES, _LINE_NUMBERS = 8, 2**25
-# Runs that follow one another in a batch share its memory, which is dear to allocate.
+# Runs that follow one another in a batch share its memory, which is costly to allocate.
 _LOOPED = 16
 
 

@@ -44,7 +44,7 @@ def baselines(
     even = [chart.decode(point) for point in spread if not feasible.excess(point[None])[0]]
     middle = RANDOM_LAYOUTS // 2
     if even and (gains := _linearised_gains(criteria, design, random)) is not None:
-        # At a high gain each score is dear, and the linearised model knows which two to score.
+        # At a high gain each score is costly, and the linearised model knows which two to score.
         random, middle = [random[k] for k in np.argsort(gains)[[middle, -1]]], 0
     scores = score(problem, [design, *random, *even], key=fresh_key(rng), **options)
     order = 1 + np.argsort([one.eig for one in scores.estimates[1 : 1 + len(random)]])

@@ -12,7 +12,7 @@ from .criterion import Criterion
 from .explore import beside_exchanges
 
 # Exchanges get the work of `starts * steps` designs under a mixture of 512 nodes. They score that
-# many designs however dear those are, and up to so many times more of cheaper ones.
+# many designs however costly those are, and up to so many times more of cheaper ones.
 _USUAL_WORK, _MOST_CHEAPER = 1e6, 12
 # A start is worth making if it can try this many designs.
 DESIGNS_FOR_EACH_START = 60

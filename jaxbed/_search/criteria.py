@@ -37,8 +37,8 @@ from .criterion import GAUSSIAN, LINEAR, LINEARISED, Criterion
 
 SEARCH_NODES = Sobol(512)
 # Where one pair of a datum and a node takes this much work, a search on those would take many
-# minutes. It gets fewer, and so turns to the stand-ins at a lower gain.
-_DEAR_PAIR, _FEW_NODES = 100.0, Sobol(128)
+# minutes. It gets fewer, and so turns to the other criteria at a lower gain.
+_COSTLY_PAIR, _FEW_NODES = 100.0, Sobol(128)
 # For a target: the nodes that share each of its values. There are four times the mixture's in all.
 _GROUP_NODES, _FEWEST_GROUPS = 128, 4
 # The linearised model gets four times the runs of the mixture, within these counts of nodes.
@@ -89,11 +89,11 @@ class Criteria:
         self._solved: dict[tuple[str, int, int], Any] = {}
         self._check_memory()
         self._set_noise(problem.noise, design)
-        if nodes is SEARCH_NODES and not self._support and self._has_dear_pairs(design):
+        if nodes is SEARCH_NODES and not self._support and self._has_costly_pairs(design):
             self.nodes, self.count = _FEW_NODES, _FEW_NODES.n
 
-    def _has_dear_pairs(self, design: Any) -> bool:
-        return self.noise.at(design)._pair_work(self.outputs) > _DEAR_PAIR
+    def _has_costly_pairs(self, design: Any) -> bool:
+        return self.noise.at(design)._pair_work(self.outputs) > _COSTLY_PAIR
 
     def _check_memory(self) -> None:
         """For a model that states how much of its solutions may be held."""

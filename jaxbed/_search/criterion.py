@@ -12,14 +12,14 @@ from jax import Array
 from .._base.arrays import Host, half_log_det, matmul, namespace
 from .._entropy.about import About
 from .._entropy.general import general_information
-from .._entropy.mixture import Mixture, stand_in
+from .._entropy.mixture import Mixture, gaussian_mixture
 from .._entropy.rules import PairedAt, Rule
 from .._estimate.linearised import Secants, linear_gain
 from .._estimate.pushforward import Pushforward
 from .._problem.likelihoods import GaussianNoise
 
 # The names that results give: the mixture's EIG; the closed form of a linear Gaussian problem; and
-# two stand-ins without a ceiling, the Gaussian bound and Laplace's, which is the linearised gain.
+# two criteria without a ceiling, the Gaussian bound and Laplace's, which is the linearised gain.
 MIXTURE, LINEAR, GAUSSIAN, LINEARISED = "mixture", "linear", "gaussian", "laplace"
 # From one turn to the next the noise moves on by this many rows: a prime, so that all get a turn.
 _NOISE_STRIDE = 7919
@@ -119,7 +119,7 @@ class Criterion(eqx.Module):
             gain = general_information(outputs, noise, weights, self.rule.n, self.key, None, about)
             return about.criterion(gain)
         # A Gaussian with the moments of the nodes is a linear model with a latent for each.
-        mixture = stand_in(outputs, noise, weights)
+        mixture = gaussian_mixture(outputs, noise, weights)
         roots = jnp.sqrt(mixture.weights)[:, None]
         forecasts = roots * (about.features - matmul(weights, about.features)[None])
         slopes = (roots * mixture.means).T[None]
@@ -128,7 +128,9 @@ class Criterion(eqx.Module):
     def _of(self, pushed: Pushforward, design: Any) -> Array:
         if self.rule is None:
             outputs = pushed.outputs(design)
-            return gaussian_bound(stand_in(outputs, pushed.noise.at(design), pushed.weights))
+            return gaussian_bound(
+                gaussian_mixture(outputs, pushed.noise.at(design), pushed.weights)
+            )
         if isinstance(pushed.noise, GaussianNoise):
             return self.rule._information(pushed.mixture(design), self.key, None)
         return pushed.information(design, self.rule, self.key)

@@ -60,7 +60,7 @@ class _OnHost:
         return jax.pure_callback(self._rows, form, x, vmap_method="expand_dims")
 
 
-class StandIn(eqx.Module):
+class EmulatedModel(eqx.Module):
     """An emulator with the pytree of outputs that its model has."""
 
     predict: Prediction | _OnHost
@@ -75,14 +75,16 @@ class StandIn(eqx.Module):
         return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
 
 
-def _stand_in(points: Host, block: Block, units: Units | None = None, like: Any = None) -> StandIn:
+def _emulated_model(
+    points: Host, block: Block, units: Units | None = None, like: Any = None
+) -> EmulatedModel:
     """`like` is one run's pytree, whose leaves the block has side by side."""
     limits, classes = block.limits(), classes_of(block.likelihood) if like is None else None
     units = units or (lambda outputs: block.likelihood._in_noise_units(outputs.clip(*limits)))
     prediction = Prediction(fitted(points, block.outputs, units), *limits, classes)
     leaves, structure = jax.tree.flatten(block.outputs[0] if like is None else like)
     predict = jax.device_put(prediction) if is_double() else _OnHost(prediction)
-    return StandIn(predict, structure, tuple(map(np.shape, leaves)))
+    return EmulatedModel(predict, structure, tuple(map(np.shape, leaves)))
 
 
 def _units_of_solutions(solutions: Host, readings: Block) -> Units:
@@ -110,7 +112,7 @@ def _field(forward: FieldModel, campaign: Campaign, readings: Block) -> FieldMod
         [np.reshape(leaf, (campaign.count, -1)) for leaf in jax.tree.leaves(solutions)], dtype=float
     )
     like = jax.tree.map(lambda leaf: leaf[0], solutions)
-    solve = _stand_in(
+    solve = _emulated_model(
         campaign.points, Block(flat, readings.likelihood), _units_of_solutions(flat, readings), like
     )
     most = getattr(forward.solve, "most_held_bytes", None)
@@ -133,7 +135,7 @@ class Emulated(NamedTuple):
     def release(self) -> None:
         """Compiled programs hold their callbacks for good, and an emulated field is large."""
         solve = getattr(self.problem.forward, "solve", None)
-        if isinstance(solve, StandIn) and isinstance(solve.predict, _OnHost):
+        if isinstance(solve, EmulatedModel) and isinstance(solve.predict, _OnHost):
             del solve.predict.prediction
 
 
@@ -147,7 +149,8 @@ def _prior(prior: Prior, campaign: Campaign) -> Prior:
     )
     pairs = zip(seen, blocks, strict=True)
     emulated = [
-        one._replace(forward=_stand_in(campaign.points, block), design=None) for one, block in pairs
+        one._replace(forward=_emulated_model(campaign.points, block), design=None)
+        for one, block in pairs
     ]
     return dataclasses.replace(prior, _observations=tuple(emulated))
 
@@ -158,7 +161,7 @@ def _target(target: Any, campaign: Campaign) -> Any:
     values = campaign.forecasts(None, target)
     block = Block(values, GaussianNoise(std=FINE * values.std(axis=0) + 1e-300))
     return Forecast(
-        _stand_in(campaign.points, block), resolution=target.resolution, names=target.names
+        _emulated_model(campaign.points, block), resolution=target.resolution, names=target.names
     )
 
 
@@ -181,7 +184,7 @@ class _Joined:
 
 
 class _OfBoth(NamedTuple):
-    emulator: StandIn
+    emulator: EmulatedModel
 
     def __call__(self, x: Array, design: Any) -> Array:
         return self.emulator(jnp.concatenate([x, *map(jnp.ravel, _leaves(design))]))
@@ -224,7 +227,7 @@ def _in_x_and_design(
     )
     campaign, case = _WithDesigns(plain, designs, numbers), Case(None, problem.noise.at(design))
     found = in_rounds(Question(joined, [case]), campaign, Fit(_GOOD_GAP), budget)
-    emulator = _stand_in(campaign.points, block_of(campaign.outputs(joined, None), case))
+    emulator = _emulated_model(campaign.points, block_of(campaign.outputs(joined, None), case))
     return _OfBoth(emulator), found.answer, campaign.evaluations
 
 

@@ -32,7 +32,7 @@ class Neighbourhood(Protocol):
 
 class Swept(NamedTuple):
     # Each start's points, from the one that it began with.
-    trails: list[list[Host]]
+    paths: list[list[Host]]
     gains: Float[np.ndarray, " starts"]
     # Whether every member had its turn.
     is_whole: bool
@@ -66,16 +66,16 @@ class Exchange:
 
         With `repeats`, a move must also win on that many other sets of nodes.
         """
-        trails, gains = [[point] for point in points], np.zeros(len(points))
+        paths, gains = [[point] for point in points], np.zeros(len(points))
         if self.allowance < 2 * len(points):
-            return Swept(trails, gains, False)
+            return Swept(paths, gains, False)
         self.turn += repeats + 1
         values = self._scored(points, 1)[:, 0]
         for member in self.rng.permutation(self.space.members):
-            offers = [self.space.neighbours(own[-1], member, reach, self.rng) for own in trails]
+            offers = [self.space.neighbours(own[-1], member, reach, self.rng) for own in paths]
             room = int(min(self.allowance / len(points), 1e9)) - (_SHORTLIST + 1) * repeats
             if room < 1:
-                return Swept(trails, gains, False)
+                return Swept(paths, gains, False)
             offers = [
                 own if len(own) <= room else self.rng.permutation(own)[:room] for own in offers
             ]
@@ -87,11 +87,11 @@ class Exchange:
                     continue
                 best, lead = 0, found[better[0]] - values[k]
                 if repeats:
-                    best, lead = self._confirmed(trails[k][-1], own[better], repeats)
+                    best, lead = self._confirmed(paths[k][-1], own[better], repeats)
                 if lead > 0:
-                    trails[k].append(own[better[best]])
+                    paths[k].append(own[better[best]])
                     values[k], gains[k] = found[better[best]], gains[k] + lead
-        return Swept(trails, gains, True)
+        return Swept(paths, gains, True)
 
     def _confirmed(self, point: Host, rivals: Host, repeats: int) -> tuple[int, float]:
         """The best rival, and its lead less the standard error of that."""

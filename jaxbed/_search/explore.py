@@ -41,9 +41,9 @@ _HISTORY = 24
 
 
 class Found(NamedTuple):
-    """`trail` leads to the best point, which has this `value` on fresh nodes."""
+    """`path` leads to the best point, which has this `value` on fresh nodes."""
 
-    trail: list[Host]
+    path: list[Host]
     value: float
     # What each start reached, on common nodes.
     starts: tuple[float, ...]
@@ -51,7 +51,7 @@ class Found(NamedTuple):
 
     @property
     def best(self) -> Host:
-        return self.trail[-1]
+        return self.path[-1]
 
 
 @dataclasses.dataclass
@@ -106,27 +106,27 @@ class Explorer:
     def _has_risen(self, gain: Any, share: float) -> Any:
         return gain > share * abs(self.top)
 
-    def opened(self, trails: list[list[Host]], share: float) -> tuple[list[list[Host]], int]:
+    def opened(self, paths: list[list[Host]], share: float) -> tuple[list[list[Host]], int]:
         """After exchanges on this `share` of the allowance, and how many of the first had them."""
         members, designs = max(self.space.members, 1), share * self.exchange.allowance
         sweeps = _OPENING_SWEEPS if self.climber else 2 * _OPENING_SWEEPS
         # With few members, exchanges would take every start to one design, and leave none to climb.
-        most = min(len(trails), members) if self.climber else len(trails)
+        most = min(len(paths), members) if self.climber else len(paths)
         count = int(np.clip(designs / (members * sweeps * FEWEST_MOVES), 1, most))
         reach = reach_within(designs / (members * sweeps * count), _OPENING_NEAR)
         kept, self.exchange.allowance = self.exchange.allowance - designs, designs
-        trails, moving = [list(trail) for trail in trails], list(range(count))
+        paths, moving = [list(path) for path in paths], list(range(count))
         with progress("Exchanging", sweeps) as advance:
             for _ in range(sweeps):
-                swept = self.exchange.sweep(np.array([trails[k][-1] for k in moving]), reach)
-                for k, trail in zip(moving, swept.trails, strict=True):
-                    trails[k] += trail[1:]
+                swept = self.exchange.sweep(np.array([paths[k][-1] for k in moving]), reach)
+                for k, path in zip(moving, swept.paths, strict=True):
+                    paths[k] += path[1:]
                 moving = np.compress(self._has_risen(swept.gains, _SETTLED), moving).tolist()
                 advance(1)
                 if not moving or not swept.is_whole:
                     break
         self.exchange.allowance += kept
-        return trails, count
+        return paths, count
 
     def _widths(self, point: Host) -> Host:
         """How far each coordinate may step, found by trial: a Box says nothing of the scale."""
@@ -142,12 +142,10 @@ class Explorer:
             widths[open_] /= _SHORTER
         return widths
 
-    def climbed(
-        self, trails: list[list[Host]], probed: int, width: float = 1.0
-    ) -> list[list[Host]]:
+    def climbed(self, paths: list[list[Host]], probed: int, width: float = 1.0) -> list[list[Host]]:
         """The `probed` first starts may lie on narrow peaks."""
         assert self.climber is not None
-        points = np.array([trail[-1] for trail in trails])
+        points = np.array([path[-1] for path in paths])
         widths = np.full(points.shape, width)
         for k in range(probed if self.allowance else 0):
             widths[k] = np.minimum(self._widths(points[k]), width)
@@ -157,16 +155,16 @@ class Explorer:
             ascents = self.climber.ascend(points, self.steps, units, self.exchange.turn)
         except ModelRaised as error:
             self.failure = str(error)
-            return trails
+            return paths
         self.is_smooth &= any(ascent.is_smooth for ascent in ascents)
         ends = np.array(
-            [(one.points or trail)[-1] for one, trail in zip(ascents, trails, strict=True)]
+            [(one.points or path)[-1] for one, path in zip(ascents, paths, strict=True)]
         )
         # The device and the host may round a constraint differently.
         is_kept = self.space.excess(ends) <= 0
         return [
-            trail + ascent.points[1:] * bool(kept)
-            for trail, ascent, kept in zip(trails, ascents, is_kept, strict=True)
+            path + ascent.points[1:] * bool(kept)
+            for path, ascent, kept in zip(paths, ascents, is_kept, strict=True)
         ]
 
     def race(self, points: Host) -> tuple[int, float, Host]:
@@ -201,7 +199,7 @@ class Explorer:
         climbed = self.climbed(opened, exchanged + count, width) if self.climber else opened
         # A noisy climb can end below its start.
         finalists = climbed + opened[: exchanged + count] * (self.is_renewed and bool(self.climber))
-        winner, value, values = self.race(np.array([trail[-1] for trail in finalists]))
+        winner, value, values = self.race(np.array([path[-1] for path in finalists]))
         reached = values[: len(climbed)].copy()
         reached[: len(values) - len(climbed)] = np.maximum(
             reached[: len(values) - len(climbed)], values[len(climbed) :]
@@ -214,12 +212,12 @@ class Explorer:
         rounds = _CLOSING_ROUNDS if self.climber else _MOST_SWEEPS
         repeats, members = _REPEATS * self.is_renewed, self.space.members
         near = _OPENING_NEAR if self.climber else _CLOSING_NEAR
-        trail, value, gain, idle = list(found.trail), found.value, math.inf, 0
+        path, value, gain, idle = list(found.path), found.value, math.inf, 0
         with progress("Closing in", rounds) as advance:
             for left in range(rounds, 0, -1):
                 designs = self.exchange.allowance / (members * min(left, _CLOSING_ROUNDS))
-                swept = self.exchange.sweep(trail[-1][None], reach_within(designs, near), repeats)
-                trail, value = trail + swept.trails[0][1:], value + swept.gains[0]
+                swept = self.exchange.sweep(path[-1][None], reach_within(designs, near), repeats)
+                path, value = path + swept.paths[0][1:], value + swept.gains[0]
                 if not swept.is_whole:
                     # With a climb behind it, a sweep that was cut short and found nothing will do.
                     gain = swept.gains[0] if self.climber else max(gain, swept.gains[0])
@@ -231,16 +229,16 @@ class Explorer:
                 if idle >= (1 if self.climber else 2):
                     break
                 if self.climber:
-                    rivals = [trail, *self.climbed([trail], 1, 0.25)]
+                    rivals = [path, *self.climbed([path], 1, 0.25)]
                     winner, value, _ = self.race(np.array([own[-1] for own in rivals]))
-                    trail = rivals[winner]
-        return Found(trail, value, found.starts, bool(self._has_risen(gain, _RISING)))
+                    path = rivals[winner]
+        return Found(path, value, found.starts, bool(self._has_risen(gain, _RISING)))
 
-    def history(self, trail: list[Host]) -> tuple[Host, Host]:
-        """The points of a trail that beat all before them on one set of nodes, and their values."""
+    def history(self, path: list[Host]) -> tuple[Host, Host]:
+        """The points of a path that beat all before them on one set of nodes, and their values."""
         # Most of the rise comes early, so the picks are closer together there.
-        picks = np.unique(np.round((len(trail) - 1) * np.linspace(0, 1, _HISTORY) ** 2).astype(int))
-        points = np.array(trail)[picks]
+        picks = np.unique(np.round((len(path) - 1) * np.linspace(0, 1, _HISTORY) ** 2).astype(int))
+        points = np.array(path)[picks]
         values = self.score(points)
         is_kept = (values >= np.maximum.accumulate(values)) & (values <= values[-1])
         is_kept &= np.isfinite(values)

@@ -130,7 +130,7 @@ class Feasible(eqx.Module):
             return self.chart.draw(count, rng)
         tries = max(min(_TRIES, _TRIED_NUMBERS // self.chart.size), count)
         first = self.chart.draw(count, rng)
-        # Sensors in a crowded region are dear to draw, so more are drawn only if need be.
+        # Sensors in a crowded region are costly to draw, so more are drawn only if need be.
         if (self.excess(first) <= 0).all():
             return first
         points = np.vstack([self.chart.draw(tries, rng), self.chart.draw_near_ends(count, rng)])
@@ -159,7 +159,7 @@ class Feasible(eqx.Module):
         exchange, idle = Exchange(Feasible(self.chart), score, rng, _SEEKING_DESIGNS), 0
         while idle < 3 and (excess := self.excess(points)).min() > 0:
             swept = exchange.sweep(points, Reach(16, 32))
-            points = np.array([trail[-1] for trail in swept.trails])
+            points = np.array([path[-1] for path in swept.paths])
             idle = 0 if (swept.gains > 1e-3 * excess).any() else idle + 1
         if (excess := self.excess(points)).min() > 0:
             closest = jax.tree.map(brief, self.chart.decode(points[excess.argmin()]))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Host, half_log_det, to_device
 from .._bounds.linear.closed_forms import posterior_slopes
-from .._entropy.mixture import stand_in
+from .._entropy.mixture import gaussian_mixture
 from .._estimate.linearised import Secants
 from .._estimate.pushforward import Pushforward
 from .criterion import Criterion
@@ -29,7 +29,7 @@ _MOST_NUMBERS = 2**25
 def _rows(whole: Secants | Pushforward, _: str, design: Array) -> Float[Array, "nodes outputs dim"]:
     if isinstance(whole, Secants):
         return whole.whitened(design)
-    mixture = stand_in(whole.outputs(design), whole.noise.at(design), whole.weights)
+    mixture = gaussian_mixture(whole.outputs(design), whole.noise.at(design), whole.weights)
     return (whole.weights[:, None] ** 0.5 * mixture.means).T[None]
 
 

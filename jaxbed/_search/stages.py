@@ -156,7 +156,7 @@ def _screened(search: Search, explorer: Explorer, points: Host) -> tuple[Host, b
     return values, bool(np.ptp(finite) > 16 * search.criteria.model.eps * np.abs(finite).max())
 
 
-def _trails(points: Host, values: Host, known: Host, count: int, apart: float) -> list[list[Host]]:
+def _paths(points: Host, values: Host, known: Host, count: int, apart: float) -> list[list[Host]]:
     """The `known` starts and then the best of `points`, each behind a design of median value."""
     typical = points[np.argsort(-values)[np.isfinite(values).sum() // 2]]
     starts = np.vstack([known, diverse(points, values, count, apart)])[:count]
@@ -169,8 +169,8 @@ def _guided(search: Search) -> Host:
     explorer, points, allotted = _explorer(search, name, 1.0, False)
     if np.isinf(values := explorer.screen(points)).all():
         return points[:0]
-    starts = _trails(points, values, points[:0], allotted.starts // 2, explorer.apart)
-    ends = np.array([trail[-1] for trail in explorer.opened(starts, 0.25)[0]])
+    starts = _paths(points, values, points[:0], allotted.starts // 2, explorer.apart)
+    ends = np.array([path[-1] for path in explorer.opened(starts, 0.25)[0]])
     return diverse(ends, explorer.score(ends), allotted.starts // 3, explorer.apart)
 
 
@@ -186,7 +186,7 @@ def improve(search: Search, name: str, seeds: Seeds, share: float = 1.0) -> Impr
         best = search.design(points[values.argmax()])
         if headroom(search.criteria, explorer.top, best) <= HEADROOM:
             known = np.vstack([known, _guided(search)])
-    starts = _trails(
+    starts = _paths(
         points, values, known, count + explorer.is_exhaustive * len(known), explorer.apart
     )
     starts[: len(search.given)] = [[point] for point in search.given]
@@ -248,7 +248,7 @@ def race(search: Search, rivals: list[Improved]) -> Improved:
     first, last = rivals[0], rivals[-1]
     # The last criterion has only guided the search, so it cannot vouch for beating the start.
     if len(search.given) and last.name in (GAUSSIAN, LINEARISED):
-        rivals = [last._replace(found=last.found._replace(trail=list(search.given))), *rivals]
+        rivals = [last._replace(found=last.found._replace(path=list(search.given))), *rivals]
     runs = min(max(search.max_evaluations // 4, 1024), search.budget.spare_runs)
     if len(rivals) == 1 or runs < 4 * SMALL_BATCH * search.criteria.model.cost(len(rivals)):
         return last
@@ -267,7 +267,7 @@ def best_design(search: Search) -> object:
 def optimum(search: Search) -> Optimum:
     """Searches, and scores the winner on fresh or held-out runs. Warnings are not yet shown."""
     explorer, found, _ = winner = race(search, rivals := finalists(search))
-    path, history = explorer.history(found.trail)
+    path, history = explorer.history(found.path)
     most, design = search.max_evaluations, search.design(found.best)
     shared = search.budget.runs if math.isfinite(search.budget.most_runs) or search.emulated else 0
     estimate, left = search.judge.worth(design, max(most - shared, most // 2))

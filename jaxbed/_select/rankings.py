@@ -19,7 +19,7 @@ from .subsets import Subset
 # How many candidates the mixture scores at one step, in the order of their upper bounds.
 _MOST_TRIED = 32
 # For other data the Gaussian criterion is no bound, so this many of its leaders are always scored.
-LEADERS_OF_A_STAND_IN = 12
+LEADERS_FOR_OTHER_DATA = 12
 DATA = 4096
 
 
@@ -227,7 +227,7 @@ class MixtureRanking:
         )
         if not self.ensemble.is_gaussian:
             for k in np.argsort(-bounds, kind="stable")[
-                : min(LEADERS_OF_A_STAND_IN, allowed.sum())
+                : min(LEADERS_FOR_OTHER_DATA, allowed.sum())
             ]:
                 gains[k] = self.value((*chosen, int(k))) - self.value(chosen)
             return gains

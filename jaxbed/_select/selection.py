@@ -29,7 +29,7 @@ from .._tables.frames import as_table
 from .candidates import Candidates, Names, gather
 from .inputs import as_inputs
 from .linearised import LinearisedRanking
-from .rankings import LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
+from .rankings import LEADERS_FOR_OTHER_DATA, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset, count_branches, exchanged, leading_subsets
 from .variance import GaussianVarianceRanking, MixtureVarianceRanking
 
@@ -240,7 +240,7 @@ def _by_gaussian(ranking: GaussianRanking, count: int) -> tuple[Subset, list[Sub
 
 def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list[Subset]) -> Subset:
     if isinstance(ranking, MixtureVarianceRanking) or not ranking.ensemble.is_gaussian:
-        best = max([best, *leading[:LEADERS_OF_A_STAND_IN]], key=ranking.value)
+        best = max([best, *leading[:LEADERS_FOR_OTHER_DATA]], key=ranking.value)
         return exchanged(ranking, ranking.candidates, count, best)
     for subset in leading:
         # The Gaussian criterion bounds the mixture, so no later subset can win.
@@ -263,7 +263,7 @@ def _in_order(ranking: AnyRanking, chosen: Subset) -> tuple[Subset, list[float]]
 def _runners_up(
     ranking: AnyRanking, chosen: Subset, pick: int, gain: float
 ) -> tuple[tuple[Any, float], ...]:
-    """The best stand-ins for `pick`, each with its gain less what the swap would lose."""
+    """The best substitutes for `pick`, each with its gain less what the swap would lose."""
     rest = tuple(k for k in chosen if k != pick)
     allowed = ranking.candidates.allowed(rest)
     allowed[pick] = False

@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 from .._base.arrays import Host
 from .._bounds.mixture.variances import node_errors
 from .._estimate.ensemble import deviations
-from .rankings import DATA, LEADERS_OF_A_STAND_IN, GaussianRanking, MixtureRanking, Whitened
+from .rankings import DATA, LEADERS_FOR_OTHER_DATA, GaussianRanking, MixtureRanking, Whitened
 from .subsets import Subset
 
 
@@ -63,7 +63,7 @@ class MixtureVarianceRanking(MixtureRanking):
         gains = np.full(len(allowed), -np.inf)
         for guide in (self.gaussian.gains(chosen, allowed), np.where(allowed, loudness, -np.inf)):
             for k in np.argsort(-guide / prices, kind="stable")[
-                : min(LEADERS_OF_A_STAND_IN, allowed.sum())
+                : min(LEADERS_FOR_OTHER_DATA, allowed.sum())
             ]:
                 gains[k] = self.value((*chosen, int(k))) - self.value(chosen)
         return gains

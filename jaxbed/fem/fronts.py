@@ -19,7 +19,7 @@ from .rows import slots
 # Parts of about this many nodes are not cut again.
 _SMALLEST_PART = 4
 # Costs, in multiplications of one substitution. A level has a fixed one, to launch and compile its
-# kernels. Reading or writing a node by its index is dearer than multiplying. So is each of the k³
+# kernels. Reading or writing a node by its index is costlier than multiplying. So is each of the k³
 # products that invert an interior, but about forty substitutions share those.
 _LEVEL_COST, _INDEX_COST, _INVERSE_COST = 100_000, 20, 0.1
 

@@ -28,7 +28,7 @@ from ..._bounds.mixture.way import MixtureWay
 from ..._bounds.nodes import FIRST_NODES
 from ..._bounds.questions import Gain
 from ..._bounds.sample import FixedSample, Sample
-from ..._entropy.mixture import stand_in
+from ..._entropy.mixture import gaussian_mixture
 from ..._problem.likelihoods import AbstractLikelihood
 from ..ensemble import deviations
 from ..first_runs import Case
@@ -151,7 +151,7 @@ def least_half_width(runs: float, gain: float) -> float:
 
 def gaussian_bound(outputs: Host, likelihood: AbstractLikelihood, weights: Host) -> float:
     """Of the true runs. It only steers, since it is no bound for so few, nor for other data."""
-    mixture = stand_in(outputs, likelihood, weights)
+    mixture = gaussian_mixture(outputs, likelihood, weights)
     return float(half_log_det(deviations(mixture.means, weights)))
 
 
