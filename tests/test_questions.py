@@ -200,3 +200,16 @@ def test_several_ratings_are_one_measurement(key):
     assert after.mean[0] == pytest.approx(np.average(W, weights=joint[:, 5]), abs=0.01)
     with pytest.raises(ValueError, match="sum to 1 in each"):
         jb.condition(problem, stimuli, [[1, 1, 0], [0, 0, 0]], key=key)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+def test_select_takes_each_experiments_classes_as_a_group(key):
+    x = stats.norm.ppf((np.random.default_rng(0).permutation(512) + 0.5) / 512)
+    chances = [np.diff(ndtr(np.array([-40, -1, 0.5, 40]) - k * x[:, None])) for k in (0.5, 2, 1)]
+    table, groups = np.hstack(chances), {"a": [0, 1, 2], "b": [3, 4, 5], "c": [6, 7, 8]}
+    found = jb.select(table, jb.Multinomial(1), 2, key=key, groups=groups)
+    assert sorted(found.columns) == list(range(3, 9))
+    joint = (chances[1][..., None] * chances[2][:, None]).reshape(-1, 9)
+    assert holds(found.estimate, information(joint / len(x)))
+    with pytest.raises(ValueError, match="one of the groups"):
+        jb.select(table, jb.Multinomial(1), 2, key=key)

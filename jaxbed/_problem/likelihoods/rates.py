@@ -173,7 +173,8 @@ class Multinomial(_AbstractRates):
 
     def _check(self, outputs: Host) -> None:
         remedy = (
-            "Return the probability of every class, the last one too, in a row for each experiment."
+            "Return the probability of every class, the last one too, in a row for each "
+            "experiment. For select, give each experiment's columns as one of the groups."
         )
         refuse_outputs(outputs, 1, "probability", remedy)
         if (bad := np.argwhere(np.isnan(self._rows(self._means(outputs))[..., 0]))).size:
