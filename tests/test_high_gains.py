@@ -36,10 +36,12 @@ def test_a_curved_ridge_at_low_noise(key):
         return jnp.cos(angle) * x[0] + jnp.sin(angle) * x[1]
 
     problem = jb.Problem(forward, jb.Normal(np.zeros(6), std=1), jb.GaussianNoise(std=1e-5))
-    estimate = jb.eig(problem, key=key)
-    assert estimate.converged
-    assert estimate.lower <= 0.5 * np.log1p(1e10) <= estimate.upper
-    assert estimate.evaluations < 30_000
+    # One step along the ridge leaves a gap of 100 nats, and the next few close it.
+    for own in jax.random.split(key, 6):
+        estimate = jb.eig(problem, key=own)
+        assert estimate.converged
+        assert estimate.lower <= 0.5 * np.log1p(1e10) <= estimate.upper
+        assert estimate.evaluations < 30_000
 
 
 def test_the_three_sums_are_the_gain_of_a_linear_model():

@@ -13,6 +13,7 @@ from problems import LAPLACE, dose_response, known, peak
 from scipy import stats
 
 import jaxbed as jb
+from jaxbed._runtime.model import Model
 
 lenient = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 
@@ -48,6 +49,10 @@ def test_later_rounds_compile_nothing(name, caplog):
     }[name]
     rng, keys = np.random.default_rng(0), list(jax.random.split(jax.random.key(0), 22))
     outputs = jax.jit(problem.forward)
+    # Importance sampling may first be tried in any round, and then compiles the Jacobian once.
+    Model(problem.forward, problem.prior, design := jnp.asarray(0.5)).source.jacobians(
+        np.zeros((32, problem.prior.dim)), design, 1
+    )
     for turn, key in enumerate(keys):
         with jax.log_compiles(turn >= 2), caplog.at_level(logging.WARNING):
             design = jb.optimize(problem, box, key=key).design

@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     half_width: float
     # That of the next step alone.
     step_work: float = 0.0
+    # Whether the forecast is of something untried, so that the step may show it to be far off.
+    is_guess: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

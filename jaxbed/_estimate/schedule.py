@@ -9,7 +9,7 @@ import numpy as np
 from .._bounds.interval import Bounds, Interval, Tolerance
 from .._bounds.way import AIM, WORTHWHILE, AbstractWay, Budget, Plan, best_plan
 
-# A way that can only guess its errors is tried if that takes no more than this share of the next
+# A plan that can only guess its errors is tried if that takes no more than this share of the next
 # step's work, of the best plan's runs, and of all that its own plan and the budget allow.
 _TRIAL_SHARE = 0.1
 # The budgets that a warning may name: in steps of a fifth, up to this many times the runs so far.
@@ -100,7 +100,9 @@ class Knowledge:
         if best is not None and best.half_width > max(WORTHWHILE * bounds.half_width, goal):
             best = None
         for k, plan in offers.items():
-            if self.ways[k].bounds is None and _is_trifling(plan, best, budget):
+            # A trial replaces its way's bounds, which matters if no other way will go on.
+            is_harmless = best is not None or self.ways[k].bounds is None
+            if plan.is_guess and is_harmless and _is_trifling(plan, best, budget):
                 return Choice(k, plan)
         return best and Choice(next(k for k, plan in offers.items() if plan is best), best)
 

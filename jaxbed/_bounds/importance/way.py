@@ -119,8 +119,13 @@ class ImportanceWay(AbstractWay):
             errors = errors._replace(gap=errors.gap / narrowing, tails=errors.tails / narrowing)
             if plan := self._plan(effort, errors, goal, budget):
                 trial = Step(harder[0], self._nodes, asked.first_data, budget.runs)
-                plans.append(plan._replace(step=trial))
+                work = trial.data * self._price_at(trial.effort) * self._run_work
+                plans.append(plan._replace(step=trial, step_work=work))
         return best_plan(filter(None, plans), AIM * goal)
+
+    @property
+    def _run_work(self) -> float:
+        return self.asked.experiment.model.source.pass_work + _DRAW_OVERHEAD
 
     def _price_at(self, effort: Effort) -> float:
         """The runs for one datum, scaled by what the present effort has really cost."""
@@ -150,10 +155,7 @@ class ImportanceWay(AbstractWay):
         is_valid &= runs + padding <= budget.runs
         most_data = _DATA_GROWTH * data_now or asked.first_data
         most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
-        half_widths, run_work = (
-            errors.half_width(nodes, data),
-            model.source.pass_work + _DRAW_OVERHEAD,
-        )
+        half_widths, run_work = errors.half_width(nodes, data), self._run_work
         if data_now == 0:  # fewer than the first data serve only a budget that allows no more
             is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))
         plans = (
@@ -163,6 +165,7 @@ class ImportanceWay(AbstractWay):
                 runs=runs,
                 half_width=half_width,
                 step_work=(min(data, most_data) - data_now) * price * run_work,
+                is_guess=not data_now,
             )
             for nodes, data, runs, half_width in zip(
                 *(part[is_valid].tolist() for part in (nodes, data, runs, half_widths)), strict=True
