@@ -426,6 +426,7 @@ COSTLY = [
     "SIR, std 1",
     "location finding, 30 points",
     "aquifer, 6 cm",
+    "aquifer, 1 cm",
     "unknown noise level",
     "unknown noise level, the means",
     "regression",

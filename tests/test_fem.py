@@ -57,7 +57,12 @@ def test_manufactured_solution_converges_at_second_order():
 
 @pytest.mark.parametrize(
     ("mesh", "preconditioner"),
-    [(REGULAR, "auto"), (REGULAR, "jacobi"), (SCATTERED, "multigrid"), (SCATTERED, "direct")],
+    [
+        (REGULAR, "auto"),
+        (REGULAR, "jacobi"),
+        pytest.param(SCATTERED, "multigrid", marks=pytest.mark.slow),
+        (SCATTERED, "direct"),
+    ],
 )
 def test_derivatives_agree_with_differences(mesh, preconditioner):
     equation, probe = (

@@ -116,6 +116,7 @@ def test_targets_and_comparisons(key):
     assert 0 < scores.lower[0, 1] <= lead <= scores.upper[0, 1]
 
 
+@pytest.mark.slow
 def test_the_users_own_functions_serve_in_float32(key, single, counted):
     """The emulator is in float64, and these tables meet both precisions."""
     ends, line = np.array([0.0, 1.0]), np.array([0.0, 2.0])

@@ -46,6 +46,7 @@ def flags(frames, tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_select_matches_by_label_and_name_and_reports_the_emulator(frames, flags, tmp_path):
     shuffled = frames[1].sample(frac=1, random_state=0)[["c", "a", "b"]]
     found = answer("select", *flags(shuffled), "-k", 3, "--exclude", "flow", "--out", tmp_path)

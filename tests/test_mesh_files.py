@@ -264,6 +264,7 @@ field = { length = 2.0, terms = 4 }
 """
 
 
+@pytest.mark.slow
 def test_a_problem_file_names_the_outline_and_regions(tmp_path):
     curves = [
         (SIDES["left"], [1]),

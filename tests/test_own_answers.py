@@ -10,9 +10,12 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxbed as jb
-from jaxbed._bounds.interval import Bounds, Spreads
+from jaxbed._bounds.interval import Bounds, Spreads, Tolerance
 from jaxbed._bounds.mixture.kernel import Factors, posterior_means
-from jaxbed._estimate.emulated import gain, held_out, own, question, spread
+from jaxbed._bounds.mixture.way import Shape, Step
+from jaxbed._bounds.questions import Gain
+from jaxbed._estimate.emulated import gain, held_out, own, own_gain, question, spread
+from jaxbed._estimate.estimator import answer
 from jaxbed._estimate.first_runs import Case
 from jaxbed._runtime.model import Model
 
@@ -23,7 +26,7 @@ def squares_under(slope, std, seed):
     """E y² = slope² + std²."""
     model = Model(lambda x, _: slope * x, jb.Normal(0, std=1), None)
     rows, case = np.arange(400), Case(None, jb.GaussianNoise(std=std))
-    fold = question.Fold(model, case, None, [seed], rows, *np.zeros((3, 400, 0)))
+    fold = question.Fold(model, case, None, [seed], rows, *np.zeros((3, 400, 0)), 0.0)
     return own.Scoring(fold, lambda data: data.y**2)
 
 
@@ -38,6 +41,19 @@ def test_common_draws_give_a_small_difference_its_own_small_margin():
     assert np.sum(np.abs(means - exact) <= margins) >= 90
     assert np.median(margins) < 0.02  # independent draws would give 0.3
     assert abs(means.mean() - exact) <= own.pooled(found, np.arange(100)).margin[0]
+
+
+def test_folds_take_fewer_nodes_as_far_as_their_data_are_alike():
+    model = Model(lambda x, _: x + 0.3 * x**3, jb.Normal(np.zeros(2), std=1), None)
+    rows, case = np.arange(64), Case(None, jb.StudentNoise(30, scale=0.3))
+    fold = question.Fold(model, case, None, [0], rows, *np.zeros((3, 64, 0)), 0.0)
+    cases, rng = [case], np.random.default_rng(0)
+    (found,) = answer(model, cases, Gain(), Tolerance(0.01, 0), 20_000, rng)
+    way = found.known.way
+    alike, unlike = (own_gain.like_runs(found, fold, d) for d in (1e-3, 1.0))
+    assert len(alike.weights) < len(unlike.weights) == way.shape.nodes
+    coarse = way.refine(Step(Shape(len(alike.weights)), 4096, 0.0))
+    assert coarse.errors.gap * np.sqrt(2e-3) < found.bounds.half_width / 2
 
 
 @pytest.mark.parametrize("folds", [4, 5, 8])

@@ -18,7 +18,7 @@ from jaxbed._entropy.mixture import build_mixture
 from jaxbed._search.feasible import Feasible
 from jaxbed._search.spaces import as_chart
 
-QUICK = ["slow clearance", "Huan-Marzouk", "advertising", "A/B test", "factorial"]
+QUICK = ["Huan-Marzouk", "advertising", "A/B test", "factorial"]
 NOISE = jb.GaussianNoise(std=0.5)
 
 
@@ -111,7 +111,7 @@ def _random_space(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.slow) for k in range(3, 10))]
+    "seed", [*range(2), *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 10))]
 )
 @pytest.mark.filterwarnings("ignore:The search was still rising")
 def test_any_result_is_feasible_and_no_worse_than_its_start(seed):

@@ -75,6 +75,7 @@ def test_the_mixture_sees_what_a_covariance_cannot(decoys, key):
     assert result.runners_up[0][0][1] == pytest.approx(np.log(2), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_best_three_of_nine_darcy_points(key):
     points = np.array(list(itertools.product([0.25, 0.5, 0.75], repeat=2)))
     problem = jb.models.darcy()

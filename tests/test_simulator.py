@@ -27,6 +27,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_repeating(tmp_path):
     script, log = written(tmp_path / "study.py", SCRIPT), tmp_path / "started.log"
     first = spawn(script, cwd=tmp_path)

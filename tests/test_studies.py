@@ -34,6 +34,7 @@ def test_a_reading_under_the_limit_truncates_the_prior(key):
     assert found.mean[0] == pytest.approx(stats.truncnorm(-np.inf, -1).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_adaptive_trials_gain_what_exact_greedy_ones_do(key):
     assert greedy_gain(10) == pytest.approx(1.0892709, abs=1e-6)
     assert adaptive_gain(3, key) == pytest.approx(greedy_gain(3), abs=0.002)
@@ -50,7 +51,7 @@ def test_later_rounds_compile_nothing(name, caplog):
     rng, keys = np.random.default_rng(0), list(jax.random.split(jax.random.key(0), 22))
     outputs = jax.jit(problem.forward)
     # Importance sampling may first be tried in any round, and then compiles the Jacobian once.
-    Model(problem.forward, problem.prior, design := jnp.asarray(0.5)).source.jacobians(
+    Model(problem.forward, problem.prior, design := jnp.zeros(())).source.jacobians(
         np.zeros((32, problem.prior.dim)), design, 1
     )
     for turn, key in enumerate(keys):

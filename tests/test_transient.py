@@ -32,6 +32,7 @@ def test_the_front_of_ogata_and_banks():
     assert equation.solve(0.01 / 50, velocity=[1, 0]).values.min() > -0.05
 
 
+@pytest.mark.slow
 def test_a_drifting_puff():
     mesh, velocity = fem.Mesh(*scattered_square(65)), [0.9, 0.43]
     equation = fem.Transient(mesh, fem.Dirichlet(), [0.3])

@@ -131,6 +131,12 @@ class MixtureWay(AbstractWay):
             "its prior is continuous."
         )
 
+    def nodes_for(self, gap: float) -> int:
+        """The fewest of its nodes that are foretold to leave no more than this gap."""
+        share = min(self.errors.gap / (gap + 1e-300), 1) ** (1 / self.errors.gap_rate)
+        enough = power_of_two_above(max(share * self.shape.nodes, self.first_nodes))
+        return min(enough, self.shape.nodes)
+
     def _shapes(self, scored: Scored, least_gain: float, budget: Budget) -> list[Shape]:
         """Doublings, of the values or of their copies, whichever narrows the interval more.
 

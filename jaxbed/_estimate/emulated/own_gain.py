@@ -33,6 +33,8 @@ from .question import Fold
 
 # Without derivatives, the latents beside a target are summed out by this many draws from the prior.
 _FROM_THE_PRIOR = Effort(0, 0, 64)
+# The share of the reference's half-width that is at stake if the folds take fewer nodes than it.
+_OF_THE_HALF_WIDTH = 0.25
 
 
 class OwnGain(NamedTuple):
@@ -43,8 +45,11 @@ class OwnGain(NamedTuple):
     terms_for: Callable[[Fold], Terms]
 
 
-def like_runs(found: Outcome, other: Fold) -> Sample | Experiment:
-    """Those that gave the answer, with another emulator: the nodes, or where draws start from."""
+def like_runs(found: Outcome, other: Fold, divergence: float) -> Sample | Experiment:
+    """Those that gave the answer, with another emulator: the nodes, or where draws start from.
+
+    Their terms are only compared between data that are this `divergence` d apart.
+    """
     if found.experiment is None or found.known is None:
         return next(samples_on_points(other.model, [other.case]))[0]
     resolution = None if found.experiment.resolution is None else resolution_of(other.model)
@@ -53,7 +58,10 @@ def like_runs(found: Outcome, other: Fold) -> Sample | Experiment:
         found.known.way,
     )
     if isinstance(way, MixtureWay) and way.shape.copies == 1:
-        return experiment.plain_sample(way.shape.nodes)
+        # Fewer nodes bias both sides of a difference, and alike to within √(2 d) of that (Pinsker).
+        unlike = min(math.sqrt(2 * max(divergence, 1e-12)), 1)
+        gap = _OF_THE_HALF_WIDTH * found.bounds.half_width / unlike
+        return experiment.plain_sample(way.nodes_for(gap))
     experiment.nodes.outputs(0, min(found.experiment.nodes.count(0), POOL))
     return experiment
 
@@ -116,7 +124,7 @@ def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
     )
 
     def terms_for(other: Fold) -> Terms:
-        if isinstance(runs := like_runs(found, other), Sample):
+        if isinstance(runs := like_runs(found, other, fold.divergence), Sample):
             return _on_nodes(runs, resolution_of(other.model))
         return _on_draws(like_way(found, runs))
 

@@ -95,7 +95,7 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
     (found,) = answer(fold.model, [fold.case], Variance(), tolerance, budget, rng, for_a_datum=most)
 
     def beliefs_of(other: Fold) -> Beliefs:
-        runs, rng = like_runs(found, other), np.random.default_rng(other.seed)
+        runs, rng = like_runs(found, other, fold.divergence), np.random.default_rng(other.seed)
         moments = _on_nodes(runs) if isinstance(runs, Sample) else _on_draws(like_way(found, runs))
         if found.experiment is None:
             assert isinstance(runs, Sample)

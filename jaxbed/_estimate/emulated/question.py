@@ -129,6 +129,8 @@ class Fold(NamedTuple):
     latents: Float[np.ndarray, "rows dim"]
     log_earlier: Float[np.ndarray, " rows"]
     forecasts: Float[np.ndarray, "rows forecasts"]
+    # Of the emulated data from the true ones, over all folds.
+    divergence: float
 
     def budget(self, looser: float = 1.0) -> int:
         """The most runs of the emulator, for a goal that is so many times the tolerance."""
@@ -216,6 +218,7 @@ class Emulation:
         """For one of the cases."""
         prior, target = isolate(in_double(self.campaign.prior), self.question.indices)
         latents, logs = np.nan_to_num(self._latents(prior)), self.log_earlier("predicted")
+        gap = self.gaps()[k]
         for fold in range(self.folds.max() + 1):
             rows, forecast = np.flatnonzero(self.folds == fold), self._forecast_in(fold)
             if self.earlier:
@@ -233,7 +236,7 @@ class Emulation:
             elif forecast is not None:
                 values = values_at(forecast, None, self.points[rows].astype(float), None)
             case, seed = Case(None, self.cases[k].widened[fold]), [self.campaign.seed, 1, fold]
-            yield Fold(model, case, target, seed, rows, latents[rows], logs[rows], values)
+            yield Fold(model, case, target, seed, rows, latents[rows], logs[rows], values, gap)
 
     def _forecast_in(self, fold: int) -> Forecast | None:
         if (forecast := self.question.forecast) is None or self.forecast is None:

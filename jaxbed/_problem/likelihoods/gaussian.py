@@ -17,6 +17,12 @@ LOG_2PI = math.log(2 * math.pi)
 _DROWNING = 1e15
 
 
+def _hypot(a: Any, b: Any) -> Any:
+    """NumPy's own takes nearly three times as long, for a range that only float32 needs."""
+    is_roomy = namespace(b) is np and b.dtype == np.float64
+    return np.sqrt(a * a + b * b) if is_roomy else namespace(b).hypot(a, b)
+
+
 class GaussianNoise(AbstractLikelihood):
     """Zero-mean Gaussian noise, with exactly one of `std` and `cov`.
 
@@ -84,7 +90,7 @@ class GaussianNoise(AbstractLikelihood):
         extra = None if self.relative is None else cast(self.relative) * outputs
         if self.cov is None:
             std = xp.broadcast_to(cast(self.std), (size,))
-            return (std if extra is None else xp.hypot(std, extra)), False
+            return (std if extra is None else _hypot(std, extra)), False
         cov = cast(self.cov)
         if extra is not None:
             cov = cov + extra[..., None] ** 2 * xp.eye(size, dtype=outputs.dtype)
