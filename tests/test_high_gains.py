@@ -167,11 +167,11 @@ class Offering(AbstractWay):
 
 
 @pytest.mark.parametrize(
-    ("runs", "chosen"), [(10**6, "cheap"), (5000, "dear"), (500, "closer"), (50, None)]
+    ("runs", "chosen"), [(10**6, "cheap"), (5000, "costly"), (500, "closer"), (50, None)]
 )
 def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
     plans = [
-        Plan("dear", work=9.0, runs=1000, half_width=0.001),
+        Plan("costly", work=9.0, runs=1000, half_width=0.001),
         Plan("cheap", work=2.0, runs=10_000, half_width=0.008),
         Plan("closer", work=1.0, runs=100, half_width=0.05),
         Plan("no better", work=0.1, runs=10, half_width=0.099),
@@ -180,6 +180,24 @@ def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
     knowledge = Knowledge(tuple(Offering(plan, bounds) for plan in plans))
     choice = knowledge.next_step(Tolerance(0.01, 0), Budget(runs, runs, 0))
     assert (choice and choice.plan.step) == chosen
+
+
+@pytest.mark.parametrize(
+    ("rival", "is_chosen"),
+    [
+        (Plan("fewer runs", work=150.0, runs=10, half_width=0.008), True),
+        (Plan("far more work", work=300.0, runs=10, half_width=0.008), False),
+        (Plan("a trifling guess", 900.0, 900, 0.008, step_work=1.0, is_guess=True), True),
+        (Plan("a costly guess", 900.0, 900, 0.008, step_work=20.0, is_guess=True), False),
+        (Plan("no guess", 900.0, 900, 0.008, step_work=1.0), False),
+    ],
+)
+def test_the_schedule_allows_for_poor_forecasts(rival, is_chosen):
+    least = Plan("least work", work=100.0, runs=1000, half_width=0.008, step_work=100.0)
+    bounds = Bounds("mixture", np.full(8, 0.9), np.full(8, 1.1), 1.0, 0.0)
+    knowledge = Knowledge((Offering(least, bounds), Offering(rival, bounds)))
+    choice = knowledge.next_step(Tolerance(0.01, 0), Budget(10**6, 10**6, 0))
+    assert choice.plan is (rival if is_chosen else least)
 
 
 @pytest.mark.long

@@ -12,6 +12,8 @@ from .._bounds.way import AIM, WORTHWHILE, AbstractWay, Budget, Plan, best_plan
 # A plan that can only guess its errors is tried if that takes no more than this share of the next
 # step's work, of the best plan's runs, and of all that its own plan and the budget allow.
 _TRIAL_SHARE = 0.1
+# Sizes go in doublings, so a forecast of work holds to this factor at best.
+_FORESIGHT = 2.0
 # The budgets that a warning may name: in steps of a fifth, up to this many times the runs so far.
 _LARGER_BUDGETS = 2 ** np.arange(0.25, 14, 0.25)
 
@@ -30,6 +32,15 @@ def _is_trifling(trial: Plan, best: Plan | None, budget: Budget) -> bool:
         return False
     runs = trial.runs * trial.step_work / trial.work
     return best is None or runs < _TRIAL_SHARE * (budget.nodes_run + best.runs)
+
+
+def _thriftiest(plans: list[Plan], goal: float) -> Plan | None:
+    """Among those whose work cannot be told from the least, the one with the fewest runs."""
+    if (best := best_plan(plans, goal)) is None:
+        return None
+    enough, most_work = max(goal, best.half_width), _FORESIGHT * best.work
+    rivals = (plan for plan in plans if plan.half_width <= enough and plan.work <= most_work)
+    return min(rivals, key=lambda plan: plan.runs)
 
 
 def _openness(bounds: Interval, among: list[Interval]) -> float:
@@ -96,7 +107,7 @@ class Knowledge:
             if way.bounds is None or any(way is own for own in trusted)
             if (plan := way.plan(goal, least_gain, budget))
         }
-        best = best_plan(offers.values(), AIM * goal)
+        best = _thriftiest(list(offers.values()), AIM * goal)
         if best is not None and best.half_width > max(WORTHWHILE * bounds.half_width, goal):
             best = None
         for k, plan in offers.items():
