@@ -27,6 +27,7 @@ SAMPLERS = {
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.slow
 def test_intervals_allow_for_dependence(name, key):
     tables = (2 * SAMPLERS[name](np.random.default_rng(seed)) for seed in range(20))
     runs = [jb.eig_from_outputs(table, UNIT, key=key) for table in tables]

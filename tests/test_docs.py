@@ -29,7 +29,7 @@ def blocks(language, slow=()):
 
 
 @pytest.mark.parametrize(
-    "code", blocks("python", slow=("data.md", "forecasts.md", "search.md", "slow-models.md"))
+    "code", blocks("python", slow=[page.name for page in PAGES[1:] if page.name != "index.md"])
 )
 def test_python_runs_in_default_precision(code, tmp_path, monkeypatch, single):
     monkeypatch.chdir(tmp_path)

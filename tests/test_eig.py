@@ -20,7 +20,11 @@ def covers(estimate, truth):
     return estimate.lower - 1e-6 * truth <= truth <= estimate.upper + 1e-6 * truth
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in COSTLY else name for name in NAMES])
+SLOW = [*COSTLY, "docking", "eight modes", "location finding, 10 points", "aquifer, 1 mm"]
+SLOW += ["Laplace noise, sharp", "skewed prior, sharp", "100 outputs"]
+
+
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW else name for name in NAMES])
 def test_known_answers_with_the_defaults(name, key):
     problem, truth, design, target, slack = known(name)
     estimate = jb.eig(problem, design, key=key, target=target)

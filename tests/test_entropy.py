@@ -77,6 +77,7 @@ def test_rules_agree_with_quadrature_and_differentiate(rule, tolerance, key):
 
 @pytest.mark.parametrize("nodes", [jb.MonteCarlo(512), jb.Lattice(509), jb.Sobol(512)])
 @pytest.mark.parametrize("rule", [jb.Sampled(2**14), jb.Mobius(2**10)])
+@pytest.mark.slow
 def test_entropy_under_every_kind_of_node(nodes, rule, key):
     problem = jb.Problem(lambda x, scale: scale * x, jb.Normal(0, std=1), UNIT)
     entropy = jax.value_and_grad(

@@ -111,6 +111,7 @@ DRAWN = {
 
 
 @pytest.mark.parametrize("name", DRAWN)
+@pytest.mark.slow
 def test_gradients_of_drawn_data_are_unbiased(name):
     (problem, exact), design = DRAWN[name], np.array([1.3])
 

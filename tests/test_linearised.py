@@ -112,6 +112,7 @@ def test_the_search_at_low_noise_beats_every_layout_on_a_grid(key):
 @pytest.mark.parametrize(
     "noise", [jb.GaussianNoise(std=0.01), jb.GaussianNoise(cov=jb.ExponentialCov(0.01, 0.5))]
 )
+@pytest.mark.slow
 def test_the_curve_scores_each_count_as_if_the_others_were_not_there(noise, key):
     design = np.array([[0.13, 0.22], [0.81, 0.35], [0.46, 0.92]])
     for part, estimate in jb.gain_curve(jb.Problem(MODEL, PRIOR, noise), design, key=key):

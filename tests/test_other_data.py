@@ -24,6 +24,7 @@ SPANS = np.random.default_rng(0).normal(7, 2, (4000, 1))
         (logistic_regression, jb.Box(-np.ones((6, 4)), 1), logistic_eig, 1.98),
     ],
 )
+@pytest.mark.slow
 def test_the_best_designs_are_found(problem, box, exact, least, key):
     assert exact(np.asarray(jb.optimize(problem(), box, key=key).design)) >= least
 

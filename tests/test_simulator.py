@@ -128,6 +128,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_workers_run_what_the_caller_has(tmp_path):
     written(tmp_path / "helper.py", "GAIN = 0\ndef double():\n    return 2 * GAIN")
     process = spawn(written(tmp_path / "study.py", OWN_STATE), cwd=tmp_path)
