@@ -19,3 +19,13 @@ def test_generated_problems_are_covered_and_converge(half):
     assert [seed for seed, one in verdicts.items() if one.wrong] == []
     assert len([seed for seed, one in verdicts.items() if not one.covered]) <= 1
     assert len([seed for seed, one in verdicts.items() if not one.converged]) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3042, 10005])
+def test_a_small_gain_about_a_target_converges_after_many_sharp_data(seed):
+    levels = levels_of(seed)._replace(model="compiled")
+    assert (levels.gain, levels.earlier) == (FACTORS.gain[1], 50)
+    verdict = trial(seed, levels)
+    assert (verdict.covered, verdict.converged) == (True, True)
+    assert verdict.runs < 400_000

@@ -23,6 +23,15 @@ def features(w: Float[np.ndarray, "nodes dim"], flat: Bool[np.ndarray, " dim"]) 
     return result
 
 
+def excess_gain(w: Float[np.ndarray, "nodes dim"], slopes: Float[np.ndarray, "dim rows"]) -> Host:
+    """½ Σ s²(b² - 1) / (1 + s²): what a node adds to a linear model's gain. Its mean is zero.
+
+    s are the singular values of the whitened slopes, and b the node along their directions.
+    """
+    directions, s, _ = np.linalg.svd(slopes, full_matrices=False)
+    return 0.5 * ((w @ directions) ** 2 - 1) @ (s**2 / (1 + s**2))
+
+
 class LinearFit(NamedTuple):
     """`outputs ≈ intercept + features @ slopes`, from pilot runs that no estimate uses."""
 
@@ -42,15 +51,8 @@ class LinearFit(NamedTuple):
     def whitened_slopes(self) -> Float[np.ndarray, "dim outputs"]:
         return self.whiten(self.slopes)
 
-    def control(self, w: Host, slopes: Host | None = None) -> Float[np.ndarray, " nodes"]:
-        """½ Σ s²(b² - 1) / (1 + s²): what a node adds to the fit's gain. Its mean is zero.
-
-        s are the singular values of its slopes, or of other whitened ones,
-        and b the node's features along their directions.
-        """
-        slopes = self.whitened_slopes() if slopes is None else slopes
-        directions, s, _ = np.linalg.svd(slopes, full_matrices=False)
-        return 0.5 * ((features(w, self.flat) @ directions) ** 2 - 1) @ (s**2 / (1 + s**2))
+    def control(self, w: Host) -> Float[np.ndarray, " nodes"]:
+        return excess_gain(features(w, self.flat), self.whitened_slopes())
 
 
 class Pilot(NamedTuple):

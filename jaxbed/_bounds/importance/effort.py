@@ -90,7 +90,8 @@ def first_efforts(
 
     A draw on a ridge takes a Jacobian, and two of them do what dozens from a Gaussian do. So few
     get thin tails: a datum with none in the middle has a poor upper bound. The gain about a target
-    is a small difference, in which wide draws are mostly noise, so it tries without them too.
+    is a small difference, in which wide draws are mostly noise, so it tries without them too. Its
+    draws come in antithetic pairs, which cancel the skewness of a nearly Gaussian posterior.
     """
     efforts, has_ridge = [], dim > min(rows, _FEW_DIMENSIONS)
     if likelihood._has_scale:
@@ -98,9 +99,9 @@ def first_efforts(
     if likelihood._has_heavy_tails:
         efforts.append(Effort(1, 1, 8) if has_ridge else Effort(1, 0, _DRAWS_FOR_HEAVY_TAILS))
     plain = (
-        Effort(1, 1, _ON_A_RIDGE, is_thin=True)
+        Effort(1, 1, _ON_A_RIDGE, is_thin=True, is_paired=has_target)
         if has_ridge
-        else Effort(1, 0, 8, is_thin=has_target)
+        else Effort(1, 0, 8, is_thin=has_target, is_paired=has_target)
     )
     return [*efforts, plain]
 

@@ -17,6 +17,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp
 
 from ..._base.arrays import Host
 from ..._nodes.stream import REPLICATES, groups_of
@@ -24,11 +25,12 @@ from ..allowances import RULE_OF_THREE, jump_allowance
 from ..interval import Bounds, by_replicate, control_slopes, standard_error
 from ..mixture.envelope import Broad
 from ..mixture.terms import capped
+from ..pilot import excess_gain, features
 from .effort import FAILURE, Effort, first_efforts
 from .evidence import Known, Sampler, Truths
 from .linearised import linear_gains, without_trend
 from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
-from .working import Earlier, in_noise_units, stacked, tamed
+from .working import Earlier, in_noise_units, tamed
 
 # A trend in w is fitted once there are this many nodes for each of its slopes.
 _NODES_FOR_EACH_SLOPE = 3
@@ -84,24 +86,20 @@ class GainTerms(AbstractTerms):
         return np.outer(np.repeat([known.has_y, known.has_readings, True], counts), known.free)
 
     def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
-        """The columns are the node's gain, the noise's, log p(y | w), and the noise's entropy."""
+        """Columns: the node's gain, the noise's, log p(y | w), the noise's entropy, a control."""
         one, likelihood = self.experiment, self.experiment.likelihood
         truths, ys, jacobians = self.truths(u, place, True, _DRAWS_AT_A_NODE)
         assert jacobians is not None
-        noise, slopes = in_noise_units(likelihood, ys, truths.outputs, jacobians[:, : one.size])
-        unit = np.ones(one.columns - one.size) if one.resolution is None else one.resolution
-        rest = [
-            ((truths.readings - truths.forecasts) / unit, jacobians[:, one.size :] / unit[:, None])
-        ]
-        rest += [stacked(parts)[:2] for parts in [earlier.workings(truths.w)] if parts]
-        others = np.repeat(np.hstack([own for own, _ in rest])[:, None], ys.shape[1], axis=1)
-        noise = np.concatenate([noise, others], axis=2)
-        slopes = tamed(np.concatenate([slopes, *(own for _, own in rest)], axis=1))
+        noise, slopes = self._in_noise_units(ys, truths.outputs, jacobians)
+        seen = earlier.workings(truths.w)
+        others = [(truths.readings - truths.forecasts) / self._unit, *(own[0] for own in seen)]
+        noise = np.dstack([noise, np.repeat(np.hstack(others)[:, None], ys.shape[1], axis=1)])
+        slopes = np.hstack([slopes, *(own.slopes for own in seen)])
         is_drawn, node_gain, by_draw = np.arange(noise.shape[2]) < one.columns, 0.0, 0 * ys[..., 0]
         for sign, known in self._signed():
             if self._is_sampled(known):
-                seen = slopes * self._masks(known, len(is_drawn))
-                mean, excess = linear_gains(seen, truths.w, noise, is_drawn)
+                masked = slopes * self._masks(known, len(is_drawn))
+                mean, excess = linear_gains(masked, truths.w, noise, is_drawn)
                 node_gain, by_draw = node_gain - sign * mean, by_draw - sign * excess
         logs = likelihood._log_prob(ys, truths.outputs[:, None])
         # Where the information is itself an estimate, the noise's gain may not have mean zero. So
@@ -111,9 +109,9 @@ class GainTerms(AbstractTerms):
         entropy = -logs.mean(axis=1)
         if ys.shape[1] == 1:
             entropy -= 0.5 * (np.sum(noise[:, 0, : one.size] ** 2, axis=1) - one.size)
-        return truths, np.column_stack(
-            [node_gain + mean, by_draw[:, 0] - mean, logs[:, 0], entropy]
-        )
+        columns = node_gain + mean, by_draw[:, 0] - mean, logs[:, 0], entropy
+        control = self._node_control(u[:, : one.model.prior.dim], truths.w, ys)
+        return truths, np.column_stack([*columns, control])
 
     def of_data(
         self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
@@ -156,28 +154,57 @@ class GainTerms(AbstractTerms):
         low = low.clip(-FAILED_GAP, FAILED_GAP)
         return terms._replace(low=low, high=low + gaps, gaps=capped(terms.gaps, weights))
 
-    def _node_gains(self, truths: Truths, gains: Host) -> Float[np.ndarray, " nodes"]:
-        """The first level's terms, less their trend in w and the pilot fit's quadratic."""
-        w, one = truths.w, self.experiment
-        # Under weights these controls do not have mean zero.
-        if one.model.is_weighted:
-            return gains
-        controls = [w] if len(w) >= _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1) else []
+    def _excess_gain(self, w: Host, slopes: Float[np.ndarray, "columns dim"]) -> Host:
+        """What each node would add to the gain, if the model were linear and w standard normal."""
+        seen = [(sign, slopes * self._masks(known, len(slopes))) for sign, known in self._signed()]
+        return -np.sum([sign * excess_gain(w, own.T) for sign, own in seen], axis=0)
+
+    def _node_control(self, u: Host, w: Host, ys: Host) -> Float[np.ndarray, " nodes"]:
+        """A quadratic h that follows the weighted node gains, and has mean zero.
+
+        After data the nodes come from a proposal q. For a Gaussian φ under which h has mean zero,
+        hφ / q has too. It follows the weighted h as closely as such Gaussians do the posterior
+        (Owen and Zhou, "Safe and effective importance sampling").
+        """
+        one, proposal = self.experiment, self.experiment.model.proposal
         if one.pilot is not None:
-            slopes = np.hstack([fit.whitened_slopes() for fit in one.pilot.fits])
-            seen = [(sign, self._masks(known, one.columns).T) for sign, known in self._signed()]
-            parts = [sign * one.pilot.measured.control(w, slopes * own) for sign, own in seen]
-            controls.append(-np.sum(parts, axis=0))
-        return (
-            without_trend(gains, np.column_stack(controls), groups_of(len(w)))
-            if controls
-            else gains
-        )
+            slopes = np.hstack([fit.whitened_slopes() for fit in one.pilot.fits]).T
+            return self._excess_gain(features(w, one.pilot.measured.flat), slopes)
+        if proposal is None:
+            return np.zeros(len(w))
+        w, fit = proposal.draw(u), proposal.sharpened(np.flatnonzero(self.given.free == 0))
+        ratios = np.exp(fit.log_parts(w) - logsumexp(proposal.log_parts(w), axis=1, keepdims=True))
+        columns, jacobians = one.model.source.jacobians(fit.centres, one.design, one.columns)
+        any_data = np.resize(ys, (len(columns), *ys.shape[1:]))
+        slopes = self._in_noise_units(any_data, columns[:, : one.size], jacobians)[1] @ fit.roots
+        excesses = [
+            self._excess_gain(np.linalg.solve(root, (w - centre).T).T, own)
+            for centre, root, own in zip(fit.centres, fit.roots, slopes, strict=True)
+        ]
+        return np.sum(ratios.T * excesses, axis=0)
+
+    def _in_noise_units(self, ys: Host, outputs: Host, jacobians: Host) -> tuple[Host, Host]:
+        """The noise of the data, and the slopes of the measurements and of any forecasts."""
+        one = self.experiment
+        noise, slopes = in_noise_units(one.likelihood, ys, outputs, jacobians[:, : one.size])
+        return noise, tamed(np.hstack([slopes, jacobians[:, one.size :] / self._unit[:, None]]))
+
+    @property
+    def _unit(self) -> Float[np.ndarray, " forecasts"]:
+        one = self.experiment
+        return np.ones(one.columns - one.size) if one.resolution is None else one.resolution
+
+    def _with_trend(self, control: Host, w: Host) -> Float[np.ndarray, "nodes controls"]:
+        """The latents are controls too, unless weights have moved their mean."""
+        if self.experiment.model.is_weighted or len(w) < _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1):
+            return control[:, None]
+        return np.column_stack([control, w])
 
     def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Bounds, Errors]:
         likelihood, nodes, data = self.experiment.likelihood, len(first), len(terms.low)
         node_weights, weights = weights_of(truths), weights_of(truths, data)
-        terms, (node_gain, noise_gain, own, entropy) = self.finite(terms, weights), first.T
+        terms = self.finite(terms, weights)
+        node_gain, noise_gain, own, entropy, node_control = first.T
         middle, gaps = (terms.low + terms.high) / 2, terms.high - terms.low
         # An outlier's low likelihood escapes the slopes.
         controls = [node_gain, noise_gain] + [own + entropy] * likelihood._has_heavy_tails
@@ -189,8 +216,10 @@ class GainTerms(AbstractTerms):
             # that they show. The difference follows its products with w, which have mean zero too.
             products = noise_gain[:data, None] * truths.w[:data]
             corrections = without_trend(corrections, products, groups_of(data))
-        level = slopes[0] * self._node_gains(truths, node_gain)
-        by_nodes = by_replicate(level, node_weights, groups_of(nodes))
+        mean = slopes[0] * node_weights @ node_gain
+        excess = nodes * node_weights * (slopes[0] * node_gain - mean)
+        level = without_trend(excess, self._with_trend(node_control, truths.w), groups_of(nodes))
+        by_nodes = mean + by_replicate(level, np.full(nodes, 1 / nodes), groups_of(nodes))
         ends = corrections - gaps / 2, corrections + gaps / 2
         low, high = (by_replicate(own, weights, groups_of(data)) for own in ends)
         value = float(np.mean(by_nodes + (low + high) / 2))
@@ -213,7 +242,6 @@ class GainTerms(AbstractTerms):
             sound_datum_std=min(sound_std, effective),
             surprise=surprise,
         )
-        excess = slopes[0] * nodes * node_weights * (node_gain - node_weights @ node_gain)
         rounding = self.experiment.first_sample.rounding
         allowance = rounding + jump_allowance(excess, REPLICATES, nodes)
         bounds = Bounds(

@@ -52,8 +52,8 @@ def without_trend(
     """
     table = np.column_stack([np.ones(len(gains)), controls])
     gram, moments, result = table.T @ table, table.T @ gains, gains.copy()
-    # Controls have a variance near one, so this ridge is that of one more node.
-    ridge = np.diag(np.append(0, np.ones(controls.shape[1])))
+    # This ridge is that of one more node.
+    ridge = np.diag(np.append(0, np.mean(controls**2, axis=0) + 1e-300))
     for group in range(groups.max() + 1):
         own = groups == group
         slopes = np.linalg.solve(

@@ -24,6 +24,9 @@ _SMOOTHING_RATE = 0.4
 FAILED_GAP = 1e4
 # More nodes for one truth would cost more than its datum does.
 _MOST_CANDIDATES = 64
+# Even the best proposal takes 1.7 nodes for the worth of a plain draw. Up to about twice that, a
+# choice among them wins less than it loses of Sobol's balance and of the nodes' control variate.
+_FAIRLY_EVEN = 4
 
 
 class Terms(NamedTuple):
@@ -150,7 +153,7 @@ class AbstractTerms(abc.ABC):
         """The weighted nodes that are worth two plain draws. Fairly even ones need no choice."""
         weights = self.experiment.first_sample.weights
         count = len(weights) / effective_size(weights)
-        return min(int(2 * count), _MOST_CANDIDATES) if count > 2 else 1
+        return min(int(2 * count), _MOST_CANDIDATES) if count > _FAIRLY_EVEN else 1
 
     def _resampled(self, u: Host, rng: np.random.Generator) -> tuple[Host, Host, Host]:
         """Latents, their log weights, and the log likelihoods of any earlier data.

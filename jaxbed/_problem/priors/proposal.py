@@ -107,6 +107,15 @@ class Proposal(NamedTuple):
             np.concatenate([self.roots, wide, np.eye(dim)[None]]),
         )
 
+    def sharpened(self, latents: Sequence[int] = ()) -> "Proposal":
+        """The mixture that stands for the posterior itself: neither defended nor flattened.
+
+        Only their own columns of a root move `latents`.
+        """
+        count, shares = len(self.shares) // 2, self.shares
+        roots = self._roots_for(latents, self.centres)[:count]
+        return Proposal(shares[:count] / shares[:count].sum(), self.centres[:count], roots)
+
     @property
     def reach(self) -> Float[Any, " dim"]:
         """`REACH`, counted from wherever the data have moved a latent."""
@@ -166,11 +175,13 @@ class Proposal(NamedTuple):
             z[picks == k] = centres[k] + z[picks == k] @ root.T
         return z @ axes.T
 
+    def _roots_for(self, latents: Sequence[int], like: Any) -> Float[Any, "components dim dim"]:
+        order, axes, _, roots = self._in_order(latents, like)
+        return matmul(axes, roots)[..., np.argsort(order)] * math.sqrt(flattening(len(order)))
+
     def local_roots(self, w: Any, latents: Sequence[int] = ()) -> Float[Any, "nodes dim dim"]:
         """Of the posterior's covariance near each node. Only their own columns move `latents`."""
-        order, axes, _, roots = self._in_order(latents, w)
-        roots = matmul(axes, roots)[..., np.argsort(order)] * math.sqrt(flattening(w.shape[1]))
-        return roots[self.log_parts(w).argmax(axis=1)]
+        return self._roots_for(latents, w)[self.log_parts(w).argmax(axis=1)]
 
     def log_parts(self, w: Float[Any, "nodes dim"]) -> Float[Any, "nodes components"]:
         """Each component's share times its density, over that of the prior at its centre."""
