@@ -183,6 +183,16 @@ def test_the_schedule_takes_the_least_work_that_will_do(runs, chosen):
 
 
 @pytest.mark.parametrize(
+    ("foretold", "to_beat", "goes_on"), [(0.05, 8, True), (0.05, 4, False), (0.008, 1.01, True)]
+)
+def test_no_run_is_spent_on_a_wider_answer_than_one_at_hand(foretold, to_beat, goes_on):
+    bounds = Bounds("mixture", np.full(8, 0.9), np.full(8, 1.1), 1.0, 0.0)
+    knowledge = Knowledge((Offering(Plan("more", 1.0, 100, foretold), bounds),))
+    choice = knowledge.next_step(Tolerance(0.01, 0), Budget(1000, 1000, 0, to_beat=to_beat))
+    assert bool(choice) == goes_on
+
+
+@pytest.mark.parametrize(
     ("rival", "is_chosen"),
     [
         (Plan("fewer runs", work=150.0, runs=10, half_width=0.008), True),

@@ -31,6 +31,8 @@ class Budget(NamedTuple):
     nodes_run: int
     # The most runs for one datum of importance sampling, once its first effort has not done.
     for_a_datum: float = math.inf
+    # The half-width, over the tolerance, of an answer that is at hand: no run is spent on a wider.
+    to_beat: float = math.inf
 
 
 class Plan(NamedTuple):

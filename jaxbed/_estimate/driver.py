@@ -1,6 +1,7 @@
 """The drivers `eig` and `compare`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -177,8 +178,10 @@ def score(
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.source.runs += spent
-        asked = gain_about(model, latents)
-        outcomes = answer(model, cases, asked, tolerance, budget, rng, paired=paired)
+        asked, excess = gain_about(model, latents), found.excess if found else math.inf
+        outcomes = answer(
+            model, cases, asked, tolerance, budget, rng, paired=paired, to_beat=excess
+        )
         spent = model.evaluations
     if found and not (outcomes and all(one.bounds.meets(tolerance) for one in outcomes)):
         emulated = [Outcome(bounds, found.advice) for bounds in found.answer]

@@ -81,10 +81,12 @@ def answer(
     *,
     paired: bool = False,
     for_a_datum: float = math.inf,
+    to_beat: float = math.inf,
 ) -> list[Outcome]:
     """Scores all cases on common nodes, one step each in turn.
 
-    If `paired`, mixtures end on the same nodes and noise, which sharpens their differences.
+    If `paired`, mixtures end on the same nodes and noise, which sharpens their differences. The
+    last two arguments are those of a `Budget`.
     """
     if question.latents is None and uses_every_point(model, cases, budget - model.evaluations):
         seed = int(rng.integers(2**63))
@@ -111,7 +113,8 @@ def answer(
         going_on = []
         for place, k in enumerate(waiting):
             share = _share_of(nodes, k, budget - model.evaluations, len(waiting) - place)
-            if choice := known[k].next_step(tolerance, share._replace(for_a_datum=for_a_datum)):
+            share = share._replace(for_a_datum=for_a_datum, to_beat=to_beat)
+            if choice := known[k].next_step(tolerance, share):
                 known[k] = known[k].after(choice)
                 if not known[k].is_settled(tolerance):
                     going_on.append(k)

@@ -108,7 +108,8 @@ class Knowledge:
             if (plan := way.plan(goal, least_gain, budget))
         }
         best = _thriftiest(list(offers.values()), AIM * goal)
-        if best is not None and best.half_width > max(WORTHWHILE * bounds.half_width, goal):
+        at_hand = min(bounds.half_width, budget.to_beat * (goal + 1e-300))
+        if best is not None and best.half_width > max(WORTHWHILE * at_hand, goal):
             best = None
         for k, plan in offers.items():
             # A trial replaces its way's bounds, which matters if no other way will go on.

@@ -113,7 +113,8 @@ def uncertainties(
         spent = campaign.evaluations
     if model is not None and goes_on:
         model.source.runs += spent
-        found_now = answer(model, cases, questions.Variance(), tolerance, budget, rng)
+        asked, excess = questions.Variance(), found.excess if found else np.inf
+        found_now = answer(model, cases, asked, tolerance, budget, rng, to_beat=excess)
         before = stds_before(found_now[0], budget, rng)
         outcomes = [
             (one.bounds, before, model.source.forecast_names, one.advice) for one in found_now

@@ -114,10 +114,13 @@ class ImportanceWay(AbstractWay):
             if self._price_at(own) <= budget.for_a_datum
         ]
         errors = errors._replace(datum_std=errors.sound_datum_std)
+        # A new effort gives up the data so far. Too late to replace them, it must promise the goal.
+        is_late = len(self.terms.gaps) * self.price > budget.runs
         for before, effort in zip([self.effort, *harder], harder, strict=False):
             narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING
             errors = errors._replace(gap=errors.gap / narrowing, tails=errors.tails / narrowing)
-            if plan := self._plan(effort, errors, goal, budget):
+            plan = self._plan(effort, errors, goal, budget)
+            if plan and (plan.half_width <= goal or not is_late):
                 trial = Step(harder[0], self._nodes, asked.first_data, budget.runs)
                 work = trial.data * self._price_at(trial.effort) * self._run_work
                 plans.append(plan._replace(step=trial, step_work=work))

@@ -205,6 +205,8 @@ class Fit(AbstractGoal[float]):
 class Concluded(Generic[Answer]):
     # Whether the answer meets its tolerance, or the usual ways could not even where runs are free.
     is_final: bool
+    # Its half-width over the tolerance, where the emulator's own answer was stuck; else infinite.
+    excess: float
     # The answer and the advice. One that cannot be final is worked out only if it is wanted.
     worked_out: Callable[[], tuple[Answer, str]]
 
@@ -276,7 +278,7 @@ def in_rounds(
 
     # Far from its runs an emulator may meet earlier data where the model does not.
     is_final = is_met or (is_stuck and not observations(campaign.prior))
-    return Concluded(is_final, worked_out)
+    return Concluded(is_final, now.excess if is_stuck else math.inf, worked_out)
 
 
 def _answered(goal: AbstractGoal[Answer], emulation: Emulation) -> tuple[Answer, Progress]:
