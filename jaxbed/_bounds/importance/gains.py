@@ -172,7 +172,7 @@ class GainTerms(AbstractTerms):
             return self._excess_gain(features(w, one.pilot.measured.flat), slopes)
         if proposal is None:
             return np.zeros(len(w))
-        w, fit = proposal.draw(u), proposal.sharpened(np.flatnonzero(self.given.free == 0))
+        w, fit = proposal.draw(u), proposal.sharpened(np.flatnonzero(self.given.free == 0).tolist())
         ratios = np.exp(fit.log_parts(w) - logsumexp(proposal.log_parts(w), axis=1, keepdims=True))
         columns, jacobians = one.model.source.jacobians(fit.centres, one.design, one.columns)
         any_data = np.resize(ys, (len(columns), *ys.shape[1:]))
