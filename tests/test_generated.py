@@ -29,3 +29,12 @@ def test_a_small_gain_about_a_target_converges_after_many_sharp_data(seed):
     verdict = trial(seed, levels)
     assert (verdict.covered, verdict.converged) == (True, True)
     assert verdict.runs < 400_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20074, 20135])
+def test_a_trial_of_a_greater_effort_that_fails_loses_nothing(seed):
+    """These do not converge. Their mixtures leave 6% and 60% to either side."""
+    verdict = trial(seed, levels_of(seed)._replace(model="compiled"))
+    assert (verdict.covered, verdict.method) == (True, "importance")
+    assert verdict.upper - verdict.lower < 2 * 0.055 * verdict.truth

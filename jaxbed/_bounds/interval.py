@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -197,6 +198,12 @@ class Spreads:
 
 
 Interval: TypeAlias = Bounds | Spreads
+
+
+def narrowest(intervals: Sequence[Interval]) -> Any:
+    """Stds that reach down to zero are all as wide as themselves, so they share a scale."""
+    scale = np.array([own.upper for own in intervals] or [0]).min(axis=0) + 1e-300
+    return min(intervals, key=lambda own: np.max((own.upper - own.lower) / scale), default=None)
 
 
 def difference(first: Bounds, second: Bounds) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bounds.interval import Bounds, Interval, Tolerance
+from .._bounds.interval import Bounds, Interval, Tolerance, narrowest
 from .._bounds.way import AIM, WORTHWHILE, AbstractWay, Budget, Plan, best_plan
 
 # A plan that can only guess its errors is tried if that takes no more than this share of the next
@@ -43,12 +43,6 @@ def _thriftiest(plans: list[Plan], goal: float) -> Plan | None:
     return min(rivals, key=lambda plan: plan.runs)
 
 
-def _openness(bounds: Interval, among: list[Interval]) -> float:
-    """Stds that reach down to zero are all as wide as themselves, so they share a scale."""
-    scale = np.array([own.upper for own in among]).min(axis=0) + 1e-300
-    return float(np.max((bounds.upper - bounds.lower) / scale))
-
-
 @dataclasses.dataclass(frozen=True)
 class Knowledge:
     """The state of every way for one design."""
@@ -72,8 +66,7 @@ class Knowledge:
         A way's new bounds replace its old ones even if they are wider: keeping the narrowest of a
         run of noisy intervals would lose coverage.
         """
-        known = [way.bounds for way in self._trusted if way.bounds is not None]
-        return min(known, key=lambda bounds: _openness(bounds, known), default=None)
+        return narrowest([way.bounds for way in self._trusted if way.bounds is not None])
 
     @property
     def way(self) -> AbstractWay:
@@ -112,9 +105,7 @@ class Knowledge:
         if best is not None and best.half_width > max(WORTHWHILE * at_hand, goal):
             best = None
         for k, plan in offers.items():
-            # A trial replaces its way's bounds, which matters if no other way will go on.
-            is_harmless = best is not None or self.ways[k].bounds is None
-            if plan.is_guess and is_harmless and _is_trifling(plan, best, budget):
+            if plan.is_guess and _is_trifling(plan, best, budget):
                 return Choice(k, plan)
         return best and Choice(next(k for k, plan in offers.items() if plan is best), best)
 

@@ -14,6 +14,8 @@ from ..._problem.likelihoods import AbstractLikelihood
 FAILURE = 2.0
 _MOST_STARTS, _MOST_RIDGE_STEPS, _MOST_DRAWS, _MOST_COPIES = 64, 6, 2**14, 16
 _ON_A_RIDGE = 2
+# With fewer, all the draws of some data are wide ones or come from the prior, and miss.
+_AMONG_WIDE_DRAWS = 8
 # The heaviest of this many noise levels from the prior lies within a std or two of any posterior.
 _PILOT_DRAWS = 8
 # With fewer, all the draws of a datum may lie beyond a limit of detection. That only widens the
@@ -143,6 +145,7 @@ def harder_efforts(
             draws *= 4
         else:
             return
+        draws = draws if is_thin else max(draws, _AMONG_WIDE_DRAWS)
         # A pilot and copies are for one mode.
         single = (pilot_draws, copies) if starts == 1 else (0, 1)
         yield Effort(starts, ridge_steps, draws, *single, False, is_thin, is_paired)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -59,12 +60,13 @@ class Errors(NamedTuple):
     # What is allowed for the tails beyond all data, times their count.
     tails: float = 0.0
 
-    def half_width(self, nodes: Any, data: Any) -> Any:
-        """The forecast for these sizes."""
+    def half_width(self, nodes: Any, data: Any, data_now: int) -> Any:
+        """The forecast for these sizes. A gap that rests on a datum or two may be bad luck."""
+        luck = min(self.gap_error, 0.75 * self.gap) * (1 - data_now / data) * (data_now > 0)
         node_std = self.node_std * (self.nodes / nodes) ** _SMOOTHING_RATE
         sampling = TYPICAL_QUANTILE * np.sqrt(self.datum_std**2 / data + node_std**2 / nodes)
         margin = np.maximum(sampling, self.surprise * RULE_OF_THREE / data)
-        return self.gap / 2 + self.tails / data + margin
+        return (self.gap - luck) / 2 + self.tails / data + margin
 
 
 def weighted_std(terms: Host, weights: Host) -> Any:
@@ -148,7 +150,7 @@ class AbstractTerms(abc.ABC):
         truths = Truths(w, log_weights, outputs, forecasts, ys[:, 0], readings, log_earlier[rows])
         return truths, ys, None if jacobians is None else jacobians[rows]
 
-    @property
+    @functools.cached_property
     def candidates(self) -> int:
         """The weighted nodes that are worth two plain draws. Fairly even ones need no choice."""
         weights = self.experiment.first_sample.weights

@@ -1,13 +1,13 @@
 """Bounds by importance sampling, and the sizes and the effort that would meet a tolerance.
 
-A step adds nodes to a question's first level, data to its second, or starts the second anew at a
-greater `Effort`.
+A step adds nodes to a question's first level, or data to its second. That is kept for each `Effort`
+that has been tried, so a trial of a greater one loses nothing.
 """
 
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from ..._base.blocks import CPU_BLOCK, block_numbers
 from ..._nodes.stream import REPLICATES, Stream
 from ..._runtime.batches import SMALL_BATCH
 from ..._runtime.progress import progress
+from ..interval import Interval, narrowest
 from ..way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan
 from .arrays import joined, rows_of
 from .effort import Effort, harder_efforts
@@ -49,6 +50,16 @@ class Step(NamedTuple):
     most_runs: float
 
 
+class Tried(NamedTuple):
+    """The second level at one effort."""
+
+    terms: Terms
+    # The runs that each of its data has cost.
+    price: float
+    bounds: Interval
+    errors: Errors
+
+
 @dataclasses.dataclass(frozen=True)
 class ImportanceWay(AbstractWay):
     asked: AbstractTerms
@@ -59,12 +70,9 @@ class ImportanceWay(AbstractWay):
     truths: Truths | None = None
     first: Host | None = None
     stream: Stream | None = None
-    # The second level, and what each of its data has cost.
-    effort: Effort | None = None
-    terms: Terms | None = None
-    price: float = 0.0
-    errors: Errors | None = None
-    is_spent: bool = False
+    # From the least effort to the greatest; and those whose next data the budget could not pay.
+    tried: Mapping[Effort, Tried] = dataclasses.field(default_factory=dict)
+    spent: frozenset[Effort] = frozenset()
 
     @staticmethod
     def start(asked: AbstractTerms) -> "ImportanceWay":
@@ -84,54 +92,66 @@ class ImportanceWay(AbstractWay):
     def _nodes(self) -> int:
         return 0 if self.truths is None else len(self.truths.w)
 
+    @property
+    def effort(self) -> Effort | None:
+        """That of the `bounds`."""
+        return next((own for own, one in self.tried.items() if one.bounds is self.bounds), None)
+
     def _data_at(self, effort: Effort) -> int:
-        return len(self.terms.gaps) if self.terms is not None and effort == self.effort else 0
+        return len(self.tried[effort].terms.gaps) if effort in self.tried else 0
 
     @property
     def obstacle(self) -> str | None:
-        if self.bounds and self.errors and self.errors.gap > self.bounds.half_width:
+        if self.effort and (best := self.tried[self.effort]).errors.gap > best.bounds.half_width:
             return "The posteriors are curved or have many modes, so their bounds close slowly."
         return None
 
     def plan(self, goal: float, least_gain: float, budget: Budget) -> Plan | None:
-        asked, errors, one = self.asked, self.errors, self.asked.experiment
-        if self.is_spent or not self.jacobian_runs:
+        if not self.jacobian_runs:
             return None
-        if self.effort is None or self.terms is None or self.truths is None or errors is None:
-            efforts, hoped = asked.first_efforts(goal), asked.first_errors(goal)
+        if not self.tried:
+            efforts, hoped = self.asked.first_efforts(goal), self.asked.first_errors(goal)
             return next(
                 filter(None, (self._plan(own, hoped, goal, budget) for own in efforts)), None
             )
-        # A gap that rests on a datum or two may be bad luck, which more data will show.
-        hopeful_gap = max(errors.gap - errors.gap_error, errors.gap / 4)
-        plans = [self._plan(self.effort, errors._replace(gap=hopeful_gap), goal, budget)]
-        weights = weights_of(self.truths, len(self.terms.gaps))
-        felt = rows_of(self.terms, weights * len(weights) > _LIGHT)
+        # An effort with fewer data than a greater one has yet to meet what that one failed at.
+        counts = [len(one.terms.gaps) for one in self.tried.values()]
+        plans = [
+            self._plan(effort, one.errors, goal, budget)
+            for k, (effort, one) in enumerate(self.tried.items())
+            if counts[k] == max(counts[k:])
+        ]
+        return best_plan(filter(None, [*plans, *self._trials(goal, budget)]), AIM * goal)
+
+    def _trials(self, goal: float, budget: Budget) -> Iterator[Plan]:
+        """For each effort beyond the greatest so far. Their first step tries the least of them."""
+        assert self.truths is not None
+        one, (greatest, (terms, _, _, errors)) = self.asked.experiment, [*self.tried.items()][-1]
+        weights = weights_of(self.truths, len(terms.gaps))
+        felt = rows_of(terms, weights * len(weights) > _LIGHT)
         shown = one.model.prior.dim, felt.gaps, felt.unevenness, one.likelihood._has_heavy_tails
         harder = [
             own
-            for own in harder_efforts(self.effort, *shown)
+            for own in harder_efforts(greatest, *shown)
             if self._price_at(own) <= budget.for_a_datum
         ]
         errors = errors._replace(datum_std=errors.sound_datum_std)
-        # A new effort gives up the data so far. Too late to replace them, it must promise the goal.
-        is_late = len(self.terms.gaps) * self.price > budget.runs
-        for before, effort in zip([self.effort, *harder], harder, strict=False):
+        for before, effort in zip([greatest, *harder], harder, strict=False):
             narrowing = _NARROWING_BY_STARTS if effort.starts > before.starts else _NARROWING
             errors = errors._replace(gap=errors.gap / narrowing, tails=errors.tails / narrowing)
-            plan = self._plan(effort, errors, goal, budget)
-            if plan and (plan.half_width <= goal or not is_late):
-                trial = Step(harder[0], self._nodes, asked.first_data, budget.runs)
+            if effort in self.spent:
+                return
+            if plan := self._plan(effort, errors, goal, budget):
+                trial = Step(harder[0], self._nodes, self.asked.first_data, budget.runs)
                 work = trial.data * self._price_at(trial.effort) * self._run_work
-                plans.append(plan._replace(step=trial, step_work=work))
-        return best_plan(filter(None, plans), AIM * goal)
+                yield plan._replace(step=trial, step_work=work)
 
     @property
     def _run_work(self) -> float:
         return self.asked.experiment.model.source.pass_work + _DRAW_OVERHEAD
 
     def _price_at(self, effort: Effort) -> float:
-        """The runs for one datum, scaled by what the present effort has really cost."""
+        """The runs for one datum, scaled by what this or the greatest effort has really cost."""
 
         def foretold(effort: Effort) -> float:
             node_runs = self.asked.experiment.model.cost(1)
@@ -139,7 +159,10 @@ class ImportanceWay(AbstractWay):
                 self.jacobian_runs, node_runs, _ITERATIONS, _RIDGE_STEPS
             )
 
-        return foretold(effort) * (self.price / foretold(self.effort) if self.effort else 1)
+        if not self.tried:
+            return foretold(effort)
+        known = effort if effort in self.tried else [*self.tried][-1]
+        return foretold(effort) * self.tried[known].price / foretold(known)
 
     def _plan(self, effort: Effort, errors: Errors, goal: float, budget: Budget) -> Plan | None:
         """The best sizes of the two levels at this effort."""
@@ -153,12 +176,12 @@ class ImportanceWay(AbstractWay):
             nodes - self._nodes
         ) * node_runs
         is_valid = (runs > 0) & (data >= data_now) & (nodes >= np.maximum(data, self._nodes))
-        runs += (self.terms is None) * asked.setup_runs(self.jacobian_runs)
+        runs += (not self.tried) * asked.setup_runs(self.jacobian_runs)
         padding = asked.evidences * padding_runs(effort, self.jacobian_runs, model.cost(1))
-        is_valid &= runs + padding <= budget.runs
+        is_valid &= (runs + padding <= budget.runs) & (effort not in self.spent)
         most_data = _DATA_GROWTH * data_now or asked.first_data
         most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
-        half_widths, run_work = errors.half_width(nodes, data), self._run_work
+        half_widths, run_work = errors.half_width(nodes, data, data_now), self._run_work
         if data_now == 0:  # fewer than the first data serve only a budget that allows no more
             is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))
         plans = (
@@ -195,10 +218,9 @@ class ImportanceWay(AbstractWay):
             return way
         with jax.enable_x64(True):
             way = way._with_nodes(max(step.nodes, step.data))._with_data(step, limit)
-        if way.truths is None or way.first is None or way.terms is None:
-            return way
-        bounds, errors = way.asked.summary(way.truths, way.first, way.terms)
-        return dataclasses.replace(way, bounds=bounds, errors=errors)
+        return dataclasses.replace(
+            way, bounds=narrowest([one.bounds for one in way.tried.values()])
+        )
 
     def _with_nodes(self, nodes: int) -> "ImportanceWay":
         one, earlier = self.asked.experiment, self.earlier
@@ -220,16 +242,15 @@ class ImportanceWay(AbstractWay):
         return Sampler.among(self.asked.experiment, self.earlier, effort, self.jacobian_runs, limit)
 
     def _with_data(self, step: Step, limit: float) -> "ImportanceWay":
-        """Stops short, and for good, where the next block might pass the `limit` of runs."""
-        assert self.truths is not None
+        """Gives the effort up where the next block might pass the `limit` of runs."""
+        assert self.truths is not None and self.first is not None
         asked, model, effort = self.asked, self.asked.experiment.model, step.effort
-        if (done := self._data_at(effort)) >= step.data:
-            return self
-        before, parts = done, [self.terms] if done else []
+        before = done = self._data_at(effort)
+        parts = [self.tried[effort].terms] if done else []
         sampler = self.sampler(effort, limit)
         block, began = block_size(sampler.numbers_for_each_datum), model.evaluations
         with progress("Importance sampling", step.data - done) as advance:
-            while count := min(block, step.data - done):
+            while count := min(block, max(step.data - done, 0)):
                 left = (limit - model.evaluations) / asked.evidences
                 while count > SMALL_BATCH and left < _ITERATIONS * sampler.least_runs(count):
                     count = max(count // 2 // SMALL_BATCH, 1) * SMALL_BATCH
@@ -241,15 +262,14 @@ class ImportanceWay(AbstractWay):
                 parts.append(asked.of_data(sampler, truths, wanted | ~wanted.any(), seed, spare))
                 done += count
                 advance(count)
-        if done < max(before + 1, 2 * REPLICATES):
-            return dataclasses.replace(self, is_spent=True)
-        return dataclasses.replace(
-            self,
-            effort=effort,
-            terms=rows_of(joined(parts), slice(done - done % REPLICATES)),
-            price=(model.evaluations - began) / (done - before),
-            is_spent=done < step.data,
-        )
+        spent = self.spent | {effort} if done < step.data else self.spent
+        if done < 2 * REPLICATES:
+            return dataclasses.replace(self, spent=spent)
+        terms = rows_of(joined(parts), slice(done - done % REPLICATES))
+        runs = model.evaluations - began
+        price = runs / (done - before) if done > before else self.tried[effort].price
+        tried = Tried(terms, price, *asked.summary(self.truths, self.first, terms))
+        return dataclasses.replace(self, tried={**self.tried, effort: tried}, spent=spent)
 
 
 def block_size(numbers_for_each_datum: int) -> int:

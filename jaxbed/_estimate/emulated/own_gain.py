@@ -66,12 +66,12 @@ def like_runs(found: Outcome, other: Fold, divergence: float) -> Sample | Experi
     return experiment
 
 
-def like_way(found: Outcome, experiment: Experiment) -> ImportanceWay:
-    """At the effort that the reference has reached."""
+def like_way(found: Outcome, experiment: Experiment) -> tuple[ImportanceWay, Effort | None]:
+    """Also the effort that served the reference best."""
     assert found.known is not None
     (way,) = (one for one in found.known.ways if isinstance(one, ImportanceWay))
     asked = dataclasses.replace(way.asked, experiment=experiment)
-    return dataclasses.replace(ImportanceWay.start(asked), effort=way.effort).prepared()
+    return ImportanceWay.start(asked).prepared(), way.effort
 
 
 def _on_nodes(sample: Sample, resolution: Host | None) -> Terms:
@@ -100,9 +100,9 @@ def _on_nodes(sample: Sample, resolution: Host | None) -> Terms:
     return terms
 
 
-def _on_draws(way: ImportanceWay) -> Terms:
+def _on_draws(way: ImportanceWay, effort: Effort | None) -> Terms:
     first = way.asked.first_efforts(1.0)[0] if way.jacobian_runs else _FROM_THE_PRIOR
-    sampler = way.sampler(way.effort or first)
+    sampler = way.sampler(effort or first)
 
     def terms(data: Truths) -> Host:
         parts = in_blocks(sampler, data, functools.partial(way.asked.of_data, sampler))
@@ -126,7 +126,7 @@ def own_gain(fold: Fold, tolerance: Tolerance, budget: int) -> OwnGain:
     def terms_for(other: Fold) -> Terms:
         if isinstance(runs := like_runs(found, other, fold.divergence), Sample):
             return _on_nodes(runs, resolution_of(other.model))
-        return _on_draws(like_way(found, runs))
+        return _on_draws(*like_way(found, runs))
 
     is_spent = budget == fold.budget() and not found.bounds.meets(tolerance)
     return OwnGain(fold, is_spent, found.bounds, terms_for)

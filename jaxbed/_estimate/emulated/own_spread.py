@@ -73,9 +73,9 @@ def _at_an_effort(way: ImportanceWay, effort: Effort, data: Truths) -> tuple[Hos
     return np.stack([means, np.einsum("nk,nkf->nf", shares, (values - means[:, None]) ** 2)]), gaps
 
 
-def _on_draws(way: ImportanceWay) -> Moments:
+def _on_draws(way: ImportanceWay, effort: Effort | None) -> Moments:
     """On a ridge the weights are even, so a quarter of the draws do. A failure is tried again."""
-    effort = way.effort or way.asked.first_efforts(1.0)[0]
+    effort = effort or way.asked.first_efforts(1.0)[0]
     is_plain = effort.ridge_steps and effort.starts == 1 and not effort.pilot_draws
     first = effort._replace(draws=max(effort.draws // 8 * 2, 4)) if is_plain else effort
 
@@ -96,7 +96,7 @@ def own_spreads(fold: Fold, goal: float, budget: int) -> OwnSpreads:
 
     def beliefs_of(other: Fold) -> Beliefs:
         runs, rng = like_runs(found, other, fold.divergence), np.random.default_rng(other.seed)
-        moments = _on_nodes(runs) if isinstance(runs, Sample) else _on_draws(like_way(found, runs))
+        moments = _on_nodes(runs) if isinstance(runs, Sample) else _on_draws(*like_way(found, runs))
         if found.experiment is None:
             assert isinstance(runs, Sample)
             return Beliefs(moments, stds_before(found._replace(points=runs), math.inf, rng))
