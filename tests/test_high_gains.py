@@ -11,10 +11,13 @@ from scipy.special import entr, logsumexp
 
 import jaxbed as jb
 from jaxbed._bounds.importance import modes, ridges
+from jaxbed._bounds.importance.effort import Effort, harder_efforts
 from jaxbed._bounds.importance.linearised import linear_gains
 from jaxbed._bounds.importance.working import workings
 from jaxbed._bounds.interval import Bounds, Tolerance
 from jaxbed._bounds.way import AbstractWay, Budget, Plan
+from jaxbed._estimate.estimator import gain_about, model_for
+from jaxbed._estimate.first_runs import Case, first_runs
 from jaxbed._estimate.schedule import Knowledge
 from jaxbed._problem.likelihoods.base import Working
 
@@ -152,6 +155,52 @@ def test_a_low_gain_about_a_bounded_target_converges_for_every_key():
         estimate = jb.eig(problem, key=jax.random.key(seed), target=[1], rtol=0.05)
         assert estimate.converged
         assert estimate.lower <= truth <= estimate.upper
+
+
+@pytest.mark.parametrize("gap", [0.2, 5.0])
+@pytest.mark.parametrize("unevenness", [0.1, 5.0])
+def test_a_proposal_with_wide_draws_has_several(gap, unevenness):
+    """Two draws would both come from the prior for one datum in fifty, as they are a pair."""
+    first = Effort(1, 6, 2, is_thin=True, is_paired=True)
+    gaps = np.append(gap, np.zeros(7))
+    harder = list(harder_efforts(first, 6, gaps, np.full(8, unevenness), False))
+    assert harder
+    assert all(own.is_thin or own.draws >= 8 for own in harder)
+
+
+def bent_after_data(key):
+    def forward(x, t):
+        return jnp.sinh(x[0] + t * x[1]) + t**2 * x[2]
+
+    problem = jb.Problem(forward, jb.Normal(np.zeros(3), std=0.5), jb.GaussianNoise(std=0.02))
+    return jb.condition(problem, [-1.0, 0.0, 1.0], [0.4, 0.2, 0.1], key=key)
+
+
+@pytest.mark.parametrize("target", [None, [1]])
+def test_the_control_of_weighted_nodes_has_mean_zero(target, key):
+    problem, design, rng = bent_after_data(key), jnp.array([0.5, 2.0]), np.random.default_rng(0)
+    model, latents = model_for(problem, design, target, None)
+    question = gain_about(model, latents)
+    (experiment,), _ = first_runs(model, [Case(design, problem.noise)], question, 10**5, rng)
+    asked, u = question.on_draws(experiment), rng.standard_normal((2**16, 3))
+    with jax.enable_x64(True):
+        control = asked._node_control(u, u, np.zeros((1, 1, 2)))
+        runs = model.evaluations
+        asked._node_control(u[:8], u[:8], np.zeros((1, 1, 2)))
+    assert control.std() > 0.1
+    assert abs(control.mean()) < 4 * control.std() / 2**8
+    assert model.evaluations == runs
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+def test_importance_sampling_after_data_keeps_to_every_budget(key):
+    problem, methods = bent_after_data(key), set()
+    for budget in (3000, 6000, 9000, 14_000, 20_000):
+        found = jb.eig(problem, [-9.0, 4.0, 9.0], key=key, max_evaluations=budget, rtol=1e-3)
+        methods.add(found.method)
+        assert found.evaluations <= budget
+    assert "importance" in methods
 
 
 class Offering(AbstractWay):

@@ -12,6 +12,7 @@ fitted within [0, 1], so nothing is assumed of the model: far from linear they f
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 
@@ -21,6 +22,8 @@ from scipy.special import logsumexp
 
 from ..._base.arrays import Host
 from ..._nodes.stream import REPLICATES, groups_of
+from ..._problem.priors.proposal import Proposal
+from ..._runtime.batches import SMALL_BATCH
 from ..allowances import RULE_OF_THREE, jump_allowance
 from ..interval import Bounds, by_replicate, control_slopes, standard_error
 from ..mixture.envelope import Broad
@@ -92,7 +95,10 @@ class GainTerms(AbstractTerms):
         assert jacobians is not None
         noise, slopes = self._in_noise_units(ys, truths.outputs, jacobians)
         seen = earlier.workings(truths.w)
-        others = [(truths.readings - truths.forecasts) / self._unit, *(own[0] for own in seen)]
+        others = [
+            (truths.readings - truths.forecasts) / self._unit,
+            *(own.residual for own in seen),
+        ]
         noise = np.dstack([noise, np.repeat(np.hstack(others)[:, None], ys.shape[1], axis=1)])
         slopes = np.hstack([slopes, *(own.slopes for own in seen)])
         is_drawn, node_gain, by_draw = np.arange(noise.shape[2]) < one.columns, 0.0, 0 * ys[..., 0]
@@ -159,6 +165,22 @@ class GainTerms(AbstractTerms):
         seen = [(sign, slopes * self._masks(known, len(slopes))) for sign, known in self._signed()]
         return -np.sum([sign * excess_gain(w, own.T) for sign, own in seen], axis=0)
 
+    @property
+    def _followed(self) -> Proposal | None:
+        """The nodes' proposal, unless truths are chosen among nodes: no control follows that."""
+        return self.experiment.model.proposal if self.candidates == 1 else None
+
+    @functools.cached_property
+    def _at_the_centres(self) -> tuple[Proposal, Host, Host]:
+        """The Gaussians φ, and the outputs and Jacobians at their centres."""
+        assert self._followed is not None
+        fit = self._followed.sharpened(np.flatnonzero(self.given.free == 0).tolist())
+        one = self.experiment
+        return fit, *one.model.source.jacobians(fit.centres, one.design, one.columns)
+
+    def setup_runs(self, jacobian_runs: int) -> int:
+        return SMALL_BATCH * jacobian_runs * (self._followed is not None)
+
     def _node_control(self, u: Host, w: Host, ys: Host) -> Float[np.ndarray, " nodes"]:
         """A quadratic h that follows the weighted node gains, and has mean zero.
 
@@ -166,15 +188,14 @@ class GainTerms(AbstractTerms):
         hφ / q has too. It follows the weighted h as closely as such Gaussians do the posterior
         (Owen and Zhou, "Safe and effective importance sampling").
         """
-        one, proposal = self.experiment, self.experiment.model.proposal
+        one, proposal = self.experiment, self._followed
         if one.pilot is not None:
             slopes = np.hstack([fit.whitened_slopes() for fit in one.pilot.fits]).T
             return self._excess_gain(features(w, one.pilot.measured.flat), slopes)
         if proposal is None:
             return np.zeros(len(w))
-        w, fit = proposal.draw(u), proposal.sharpened(np.flatnonzero(self.given.free == 0).tolist())
+        w, (fit, columns, jacobians) = proposal.draw(u), self._at_the_centres
         ratios = np.exp(fit.log_parts(w) - logsumexp(proposal.log_parts(w), axis=1, keepdims=True))
-        columns, jacobians = one.model.source.jacobians(fit.centres, one.design, one.columns)
         any_data = np.resize(ys, (len(columns), *ys.shape[1:]))
         slopes = self._in_noise_units(any_data, columns[:, : one.size], jacobians)[1] @ fit.roots
         excesses = [
