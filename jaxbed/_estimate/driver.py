@@ -1,7 +1,7 @@
 """The drivers `eig` and `compare`."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +21,7 @@ from .._runtime.campaign import Campaign
 from .._runtime.model import Model
 from .._runtime.tracing import trace_noise
 from .defaults import ATOL, MAX_EVALUATIONS, RTOL
-from .emulated.choice import by_emulator, campaign_for, has_no_other_way, is_worth_emulating
+from .emulated.choice import by_emulator, campaign_for, has_no_other_way
 from .emulated.question import Question
 from .emulated.rounds import Gain
 from .estimator import Outcome, answer, gain_about, model_for
@@ -166,21 +166,15 @@ def score(
         model = model.uncounted()
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[Outcome] = []
-    spent, found, goes_on = 0, None, True
-    if (
-        model is None
-        or campaign
-        or is_worth_emulating(model.source, model.prior, budget / model.cost(len(cases)))
-    ):
-        campaign = campaign or campaign_for(problem, rng, devices)
-        question = Question.about(problem, cases, target)
-        found, goes_on = by_emulator(question, campaign, Gain(tolerance), budget, model)
-        spent = campaign.evaluations
+    question = Question.about(problem, cases, target)
+    new_campaign = functools.partial(campaign_for, problem, rng, devices)
+    attempt = by_emulator(question, Gain(tolerance), budget, model, campaign, new_campaign)
+    found, spent, goes_on = attempt
     if model is not None and goes_on:
         model.source.runs += spent
-        asked, excess = gain_about(model, latents), found.excess if found else math.inf
+        asked = gain_about(model, latents)
         outcomes = answer(
-            model, cases, asked, tolerance, budget, rng, paired=paired, to_beat=excess
+            model, cases, asked, tolerance, budget, rng, paired=paired, to_beat=attempt.to_beat
         )
         spent = model.evaluations
     if found and not (outcomes and all(one.bounds.meets(tolerance) for one in outcomes)):

@@ -1,5 +1,6 @@
 """The driver `uncertainty`: what will be left unknown, in the user's units."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from .._runtime.campaign import Campaign
 from .._runtime.model import Model
 from .defaults import MAX_EVALUATIONS, UNCERTAINTY_RTOL
 from .driver import checked_design, index_cautions
-from .emulated.choice import by_emulator, campaign_for, has_no_other_way, is_worth_emulating
+from .emulated.choice import by_emulator, campaign_for, has_no_other_way
 from .emulated.question import Question
 from .emulated.rounds import Variance
 from .estimator import answer
@@ -101,20 +102,14 @@ def uncertainties(
         model = Model(problem.forward, problem.prior, designs[0], devices, forecast=forecast)
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
     outcomes: list[tuple[Spreads, Host, tuple[str, ...], str]] = []
-    spent, found, goes_on = 0, None, True
-    if (
-        model is None
-        or campaign
-        or is_worth_emulating(model.source, model.prior, budget / model.cost(len(cases)))
-    ):
-        campaign = campaign or campaign_for(problem, rng, devices)
-        question = Question(problem.forward, cases, forecast, reads_forecast=False)
-        found, goes_on = by_emulator(question, campaign, Variance(goal), budget, model)
-        spent = campaign.evaluations
+    question = Question(problem.forward, cases, forecast, reads_forecast=False)
+    new_campaign = functools.partial(campaign_for, problem, rng, devices)
+    attempt = by_emulator(question, Variance(goal), budget, model, campaign, new_campaign)
+    found, spent, goes_on = attempt
     if model is not None and goes_on:
         model.source.runs += spent
-        asked, excess = questions.Variance(), found.excess if found else np.inf
-        found_now = answer(model, cases, asked, tolerance, budget, rng, to_beat=excess)
+        asked = questions.Variance()
+        found_now = answer(model, cases, asked, tolerance, budget, rng, to_beat=attempt.to_beat)
         before = stds_before(found_now[0], budget, rng)
         outcomes = [
             (one.bounds, before, model.source.forecast_names, one.advice) for one in found_now

@@ -1,6 +1,8 @@
 """Which problems go through an emulator, and the campaign of runs that they then start from."""
 
 import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -76,23 +78,40 @@ def _suits_other_ways(question: Question, campaign: Campaign, budget: int) -> bo
     return bool(is_additive and is_linear and not observations(campaign.prior))
 
 
+class Attempt(NamedTuple, Generic[Answer]):
+    found: Concluded[Answer] | None
+    runs: int
+    # Whether the other ways should go on, with the runs that are left.
+    goes_on: bool
+
+    @property
+    def to_beat(self) -> float:
+        """As in a `Budget`."""
+        return self.found.excess if self.found else math.inf
+
+
 def by_emulator(
     question: Question,
-    campaign: Campaign,
     goal: AbstractGoal[Answer],
     budget: int,
     model: Model | None,
-) -> tuple[Concluded[Answer] | None, bool]:
-    """Also whether the other ways should go on, with the `model` and the runs that are left."""
+    campaign: Campaign | None,
+    new_campaign: Callable[[], Campaign],
+) -> Attempt[Answer]:
+    """Where a `campaign` is under way, or the `model` is missing or worth emulating."""
+    cost = model.cost(len(question.cases)) if model else math.inf
+    if model and not campaign and not is_worth_emulating(model.source, model.prior, budget / cost):
+        return Attempt(None, 0, True)
+    campaign = campaign or new_campaign()
 
     def has_room() -> bool:
-        left = budget - campaign.evaluations
-        return model is not None and left >= _FEWEST_DIRECT * model.cost(len(question.cases))
+        return budget - campaign.evaluations >= _FEWEST_DIRECT * cost
 
     if has_room() and _suits_other_ways(question, campaign, budget):
-        return None, True
+        return Attempt(None, campaign.evaluations, True)
     found = in_rounds(question, campaign, goal, budget)
-    return found, not found.is_final and has_room() and budget >= 3 * campaign.evaluations
+    goes_on = not found.is_final and has_room() and budget >= 3 * campaign.evaluations
+    return Attempt(found, campaign.evaluations, goes_on)
 
 
 def campaign_for(problem: Problem, rng: np.random.Generator, devices: Mesh | None) -> Campaign:
