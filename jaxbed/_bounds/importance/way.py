@@ -1,7 +1,7 @@
 """Bounds by importance sampling, and the sizes and the effort that would meet a tolerance.
 
-A step adds nodes to a question's first level, or data to its second. That is kept for each `Effort`
-that has been tried, so a trial of a greater one loses nothing.
+A step adds nodes to a question's first level, or data to its second. A greater `Effort` starts the
+second anew, and the lesser one is kept until that has as many data, so a trial loses nothing.
 """
 
 import copy
@@ -114,13 +114,7 @@ class ImportanceWay(AbstractWay):
             return next(
                 filter(None, (self._plan(own, hoped, goal, budget) for own in efforts)), None
             )
-        # An effort with fewer data than a greater one has yet to meet what that one failed at.
-        counts = [len(one.terms.gaps) for one in self.tried.values()]
-        plans = [
-            self._plan(effort, one.errors, goal, budget)
-            for k, (effort, one) in enumerate(self.tried.items())
-            if counts[k] == max(counts[k:])
-        ]
+        plans = [self._plan(effort, one.errors, goal, budget) for effort, one in self.tried.items()]
         return best_plan(filter(None, [*plans, *self._trials(goal, budget)]), AIM * goal)
 
     def _trials(self, goal: float, budget: Budget) -> Iterator[Plan]:
@@ -268,8 +262,20 @@ class ImportanceWay(AbstractWay):
         terms = rows_of(joined(parts), slice(done - done % REPLICATES))
         runs = model.evaluations - began
         price = runs / (done - before) if done > before else self.tried[effort].price
-        tried = Tried(terms, price, *asked.summary(self.truths, self.first, terms))
-        return dataclasses.replace(self, tried={**self.tried, effort: tried}, spent=spent)
+        new = Tried(terms, price, *asked.summary(self.truths, self.first, terms))
+        return dataclasses.replace(
+            self, tried=_unsurpassed({**self.tried, effort: new}), spent=spent
+        )
+
+
+def _unsurpassed(tried: Mapping[Effort, Tried]) -> dict[Effort, Tried]:
+    """An effort with no more data than a greater one can be narrower only by luck."""
+    counts = [len(one.terms.gaps) for one in tried.values()]
+    return {
+        effort: one
+        for k, (effort, one) in enumerate(tried.items())
+        if counts[k] > max(counts[k + 1 :], default=0)
+    }
 
 
 def block_size(numbers_for_each_datum: int) -> int:
