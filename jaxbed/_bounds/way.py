@@ -29,6 +29,8 @@ class Budget(NamedTuple):
     # The most common nodes that it can have in all, and those that have been run already.
     nodes: float
     nodes_run: int
+    # The runs that a node takes, with those for any earlier data.
+    node_runs: int = 1
     # The most runs for one datum of importance sampling, once its first effort has not done.
     for_a_datum: float = math.inf
     # The half-width, over the tolerance, of an answer that is at hand: no run is spent on a wider.

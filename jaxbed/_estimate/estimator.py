@@ -136,7 +136,8 @@ def _share_of(nodes: CommonNodes, design: int, runs_left: int, sharers: int) -> 
     """An equal share of what is left. The nodes of a `FieldModel` serve all, so are not shared."""
     runs, nodes_run = runs_left // sharers, nodes.count(design)
     for_nodes = runs_left if isinstance(nodes.model.source.forward, FieldModel) else runs
-    return Budget(runs, nodes_run + for_nodes // nodes.model.cost(1), nodes_run)
+    cost = nodes.model.cost(1)
+    return Budget(runs, nodes_run + for_nodes // cost, nodes_run, cost)
 
 
 def _advice(

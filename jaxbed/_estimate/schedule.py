@@ -31,7 +31,7 @@ def _is_trifling(trial: Plan, best: Plan | None, budget: Budget) -> bool:
     if trial.step_work >= _TRIAL_SHARE * min(trial.work, best.step_work if best else np.inf):
         return False
     runs = trial.runs * trial.step_work / trial.work
-    return best is None or runs < _TRIAL_SHARE * (budget.nodes_run + best.runs)
+    return best is None or runs < _TRIAL_SHARE * (budget.nodes_run * budget.node_runs + best.runs)
 
 
 def _thriftiest(plans: list[Plan], goal: float) -> Plan | None:
@@ -123,7 +123,7 @@ class Knowledge:
         )
 
         def would_do(runs: float) -> bool:
-            budget = Budget(runs, nodes + runs // cost, nodes)
+            budget = Budget(runs, nodes + runs // cost, nodes, cost)
             plans = (way.plan(goal, least_gain, budget) for way in self._trusted)
             return any(plan and plan.half_width <= goal for plan in plans)
 

@@ -158,7 +158,7 @@ class MixtureWay(AbstractWay):
         shapes = self._shapes(scored, least_gain, budget)
 
         def runs(shape: Shape) -> int:
-            return max(shape.nodes - budget.nodes_run, 0)
+            return max(shape.nodes - budget.nodes_run, 0) * budget.node_runs
 
         def scoring(shape: Shape, data: int) -> float:
             pairs = scored.pair_work * (scored.merged or shape.nodes)
