@@ -8,7 +8,8 @@ import numpy as np
 from .._base.arrays import Host
 from .._nodes.stream import Stream
 from .._runtime.batches import SMALL_BATCH
-from .criteria import SEARCH_NODES, Criteria
+from .criteria import Criteria
+from .nodes import SEARCH_NODES
 
 # Forecasts count as smooth if their slopes give their variance to within this share.
 _SMOOTH = 0.4

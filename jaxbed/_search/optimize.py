@@ -16,7 +16,7 @@ from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Optimum
 from . import stages
-from .criteria import SEARCH_NODES
+from .nodes import SEARCH_NODES
 from .search import STARTS, STEPS, prepare
 
 

@@ -23,11 +23,12 @@ from .._problem.problem import FieldModel, Problem
 from .._runtime.campaign import Campaign
 from . import optimizers
 from .budget import Budget
-from .criteria import SEARCH_NODES, Criteria
+from .criteria import Criteria
 from .emulated import Emulated, emulated
 from .feasible import Feasible
 from .gradients import has_gradient
 from .judge import Judge
+from .nodes import SEARCH_NODES
 from .spaces import Placement, as_chart
 from .spaces.base import check_entries
 
