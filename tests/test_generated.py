@@ -38,3 +38,9 @@ def test_a_trial_of_a_greater_effort_that_fails_loses_nothing(seed):
     verdict = trial(seed, levels_of(seed)._replace(model="compiled"))
     assert (verdict.covered, verdict.method) == (True, "importance")
     assert verdict.upper - verdict.lower < 2 * 0.055 * verdict.truth
+
+
+def test_a_std_that_is_summed_exactly_allows_for_rounding():
+    verdict = trial(20000)
+    assert verdict.covered
+    assert verdict.upper - verdict.lower < 1e-7 * verdict.truth

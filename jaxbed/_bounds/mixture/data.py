@@ -22,6 +22,8 @@ from .kernel import Factors, deal
 # errs most between two values that lie four units apart, by under this share of the gain, or
 # of the prior variance.
 STEP, RULE_REACH, RULE_ERROR = 0.6, 7.0, 1e-4
+# Of a sum over all outcomes, with the counts that are too rare to be among them.
+SUMMED_ERROR = 1e-9
 # The most steps that take less time than drawing data does.
 MOST_STEPS = 512
 # Drawing and sorting one datum takes this much work, and this much for each output, in pairs.

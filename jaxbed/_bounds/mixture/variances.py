@@ -5,6 +5,7 @@ error of the mean over the other replicates is an upper one, as that of any esti
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..._problem.forecast import MOST_CLASSES
 from ..allowances import RULE_OF_THREE, class_allowance, tail_allowance
 from ..interval import Spreads, by_replicate, control_slopes, margin
 from ..sample import Sample
-from .data import RULE_ERROR, Data, at_each_node, outcomes, thinned
+from .data import RULE_ERROR, SUMMED_ERROR, Data, at_each_node, outcomes, thinned
 from .envelope import on_principal_axes
 from .terms import Losses, Scored, Terms, others, replicates_of, terms_of
 
@@ -98,7 +99,9 @@ def variances(sample: Sample, count: int, rng: np.random.Generator, devices: Mes
     tails = 0 * before
     if data.length != 1:  # among many values, the few that lie so far apart hold little of it
         both = both + RULE_ERROR * np.where(is_class, before, np.minimum(before, 100 * variance))
-    if not sample.is_exact:
+    if sample.is_exact:
+        both = both + variance * (SUMMED_ERROR + 4 * math.sqrt(sample.rounding))
+    else:
         places, replicates = on_principal_axes(sample.mixture).means, len(low)
         jumps = [
             class_allowance(

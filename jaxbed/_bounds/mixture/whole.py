@@ -31,14 +31,11 @@ from ..allowances import (
 )
 from ..interval import Bounds, by_replicate, control_slopes, margin
 from ..sample import Sample
-from .data import RULE_ERROR, Data, at_each_node, outcomes, thinned
+from .data import RULE_ERROR, SUMMED_ERROR, Data, at_each_node, outcomes, thinned
 from .envelope import leave_one_out, on_principal_axes
 from .gaussian import merged, own_gains, score_data, without_noise_control
 from .kernel import WITH_LOGS, deal
 from .terms import Losses, Scored, Terms, others, replicates_of, terms_of
-
-# Of a sum over all outcomes, with the counts that are too rare to be among them.
-SUMMED_ERROR = 1e-9
 
 
 class _NodeGains(NamedTuple):
