@@ -122,7 +122,7 @@ def field_trial(seed):
         black = jb.Problem(model, problem.prior, problem.noise)
         options = {"key": jax.random.key(seed), "max_evaluations": 1000}
         left = jb.uncertainty(black, AQUIFER_LAYOUT, target=study.forecasts, **options)
-        best = jb.optimize(black, study.space(), **options)
+        best = jb.optimize(black, study.designs.space(), **options)
         truly = jb.eig(problem, best.design, key=jax.random.key(0), rtol=0.003)
     return [float(left.after[0]), float(truly.eig)]
 

@@ -14,13 +14,13 @@ from jaxbed._io.problem_file import Study
 
 def found(study, seed):
     options = study.spec.estimate.given()
-    return jb.optimize(study.problem, study.space(), key=jax.random.key(seed), **options)
+    return jb.optimize(study.problem, study.designs.space(), key=jax.random.key(seed), **options)
 
 
 def greedy(study, chart):
     """Each sensor at the feasible mesh node that adds most."""
-    design, nodes = study.fixed, study.mesh.points
-    nodes = nodes[shapely.covers(study.space()._shape(study.mesh), shapely.points(nodes))]
+    design, nodes = study.designs.fixed, study.mesh.points
+    nodes = nodes[shapely.covers(study.designs.space()._shape(study.mesh), shapely.points(nodes))]
     for _ in range(chart.count):
         free = nodes[chart.clear_of(chart.local(nodes), chart.local(design))]
         gains = jb.gain_map(study.problem, design, free, key=jax.random.key(1))
@@ -30,7 +30,7 @@ def greedy(study, chart):
 
 def aquifer_rows():
     study = Study.read(ROOT / "examples" / "aquifer.toml")
-    chart = study.space()._chart(study.mesh)
+    chart = study.designs.space()._chart(study.mesh)
     options = {"key": jax.random.key(2), "nodes": jb.Sobol(256), "method": "linearised"}
     gain = jb.eig_objective(study.problem, **options)
     optima = [found(study, seed) for seed in range(5)]

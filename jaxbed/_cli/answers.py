@@ -88,7 +88,7 @@ def check_forecasts(study: Study, problem: Problem, key: Any, campaign: Campaign
     if campaign is not None:
         check_varies(forecasts, campaign.forecasts(problem.forward, forecasts), campaign.eps)
     else:
-        chart = as_chart(study.space(), study.mesh)
+        chart = as_chart(study.designs.space(), study.mesh)
         design = as_design(chart.decode(chart.draw(1, rng := generator(key))[0]))
         model = Model(problem.forward, problem.prior, design, all_devices(), forecast=forecasts)
         w = model.at_nodes(Stream(problem.prior.dim, rng).take(_TRIAL_RUNS))

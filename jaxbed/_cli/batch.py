@@ -72,11 +72,11 @@ def _case(study: Study, sweep: Sweep, job: Job, checkpoints: Checkpoints) -> Cas
     assert study.spec.batch is not None
     noise = sweep.problem.noise if job.noise_std is None else study.noise(job.noise_std)
     if job.design_index is not None:
-        return Case(study.listed_design(study.spec.batch.designs[job.design_index]), noise)
-    if job.count is None and not study.places:
-        return Case(study.fixed_design(), noise)
+        return Case(study.designs.of_batch(study.spec.batch.designs[job.design_index]), noise)
+    if job.count is None and not study.designs.places:
+        return Case(study.designs.to_score(), noise)
     if (name := f"search-{job.job}") not in checkpoints.done:
-        checkpoints.keep(name, sweep.search(study.space(job.count), noise))
+        checkpoints.keep(name, sweep.search(study.designs.space(job.count), noise))
     return Case(as_design(checkpoints.done[name]), noise)
 
 

@@ -81,7 +81,7 @@ class Experiment:
                 f"Name deconvolution, darcy or, without --paper, a problem file; got {name!r}."
             )
         study = Study.read(Path(name))
-        return study.problem, study.fixed_design(), [study.path, *study.inputs]
+        return study.problem, study.designs.to_score(), [study.path, *study.inputs]
 
     def rule(self, nodes: int) -> Rule:
         if not self.settings.paper:

@@ -32,7 +32,7 @@ class Curve(NamedTuple):
         seed: int,
         options: dict[str, Any],
     ) -> "Curve":
-        stages = stages_of(problem.noise, criteria, sensors, fixed := len(study.fixed))
+        stages = stages_of(problem.noise, criteria, sensors, fixed := len(study.designs.fixed))
         gains, left = (
             curve_of(problem, stages, rng := np.random.default_rng([seed, 1]), **options),
             [],
@@ -50,7 +50,7 @@ class Curve(NamedTuple):
                 campaign=options["campaign"],
             )
         names = dict(
-            zip(map(tuple, sensors.tolist()), study.sensor_names(len(sensors)), strict=True)
+            zip(map(tuple, sensors.tolist()), study.designs.sensor_names(len(sensors)), strict=True)
         )
         headings = [f"{spec.name}, ± {spec.unit}".strip() for spec in study.spec.forecasts]
         rows = [("sensors", "last added", *headings, "EIG", "95% interval")]

@@ -31,7 +31,7 @@ def named_entries(design: Any) -> list[tuple[str, Any]]:
 def design_fields(study: Study, design: Any) -> dict[str, Any]:
     fields = dict(design) if isinstance(design, dict) and not study.spec.design else {}
     if (sensors := sensors_of(study, design)) is not None:
-        fields |= {"sensors": sensors, "names": study.sensor_names(len(sensors))}
+        fields |= {"sensors": sensors, "names": study.designs.sensor_names(len(sensors))}
     elif design is not None:
         fields["design"] = design
     if study.field is not None:
@@ -40,9 +40,9 @@ def design_fields(study: Study, design: Any) -> dict[str, Any]:
 
 
 def _sites(study: Study, sensors: Host) -> list[list[Any]]:
-    names = study.sensor_names(len(sensors))
+    names = study.designs.sensor_names(len(sensors))
     return [
-        [name, *point, "fixed" if k < len(study.fixed) else "placed"]
+        [name, *point, "fixed" if k < len(study.designs.fixed) else "placed"]
         for k, (name, point) in enumerate(zip(names, sensors.tolist(), strict=True))
     ]
 

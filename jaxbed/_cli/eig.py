@@ -27,7 +27,7 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
     if given := options.given:
         raise ValueError(f"{given[0]} is for tables of runs. For a problem file, edit the file.")
     study = Study.read(path)
-    design, key = study.fixed_design(), jax.random.key(common.seed)
+    design, key = study.designs.to_score(), jax.random.key(common.seed)
     estimate = eig(
         study.problem, design, key=key, devices=all_devices(), **study.estimate_options()
     )

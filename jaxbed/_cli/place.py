@@ -26,7 +26,7 @@ _LOOSER, _RUNS_FOR_EACH = 5, 4096
 
 def run(path: Path, with_curve: bool, common: Common) -> None:
     study, key = Study.read(path), jax.random.key(common.seed)
-    space = study.space()
+    space = study.designs.space()
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
     options = study.estimate_options() | {"devices": all_devices()}
@@ -56,7 +56,7 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
     # A model in time is too costly to score at every count unasked, and its report has a guide.
     wants_curve = with_curve or (common.out and not study.is_in_time)
     if (sensors := sensors_of(study, design)) is not None and wants_curve:
-        counts = len(sensors) - len(study.fixed) + 1
+        counts = len(sensors) - len(study.designs.fixed) + 1
         runs = max(2 * optimum.estimate.evaluations, _RUNS_FOR_EACH * counts)
         options["max_evaluations"] = min(runs, options.get("max_evaluations", runs))
         curve = Curve.of(study, problem, criteria, sensors, common.seed, options)

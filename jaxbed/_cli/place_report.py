@@ -43,7 +43,8 @@ def draw_sites(study: Study, design: Any, ax: Axes) -> None:
     plain = design.design if isinstance(design, Optimum) else design
     sensors = sensors_of(study, plain)
     assert sensors is not None
-    plot.sensors(design, fixed=len(study.fixed), names=study.sensor_names(len(sensors)), ax=ax)
+    names = study.designs.sensor_names(len(sensors))
+    plot.sensors(design, fixed=len(study.designs.fixed), names=names, ax=ax)
     wells = getattr(getattr(study.spec.model, "flow", None) or study.spec.model, "wells", [])
     mark(ax, [well.at for well in wells], [well.name for well in wells], "v", "gold", "well")
     if study.spec.wells:
@@ -98,14 +99,14 @@ class Pages:
             )
         # Such a constraint says nothing of other layouts of the sensors, or may forbid an even one.
         is_tied = (study.spec.wells or study.is_in_time) and study.constraint
-        if sensors is None or (len(sensors) > len(study.fixed) and not is_tied):
+        if sensors is None or (len(sensors) > len(study.designs.fixed) and not is_tied):
             parts.append(self._baselines(design if sensors is None else sensors))
         if sensors is not None:
             parts.append(self._map(sensors))
         if self.held_out is not None:
             names = [f"output {k}" for k in range(self.held_out.true.shape[1])]
             if sensors is not None and len(names) % len(sensors) == 0:
-                each, own = len(names) // len(sensors), study.sensor_names(len(sensors))
+                each, own = len(names) // len(sensors), study.designs.sensor_names(len(sensors))
                 names = [
                     name + f", reading {k + 1}" * (each > 1) for name in own for k in range(each)
                 ]
@@ -164,7 +165,7 @@ class Pages:
         for name, values in fields.items():
             figure, axes = panels(5.5, 5.5, height=3.6)
             before_and_after(mesh, field_spreads(secants, sensors, values), f"± in {name}", axes)
-            plot.sensors(sensors, fixed=len(self.study.fixed), ax=axes[1])
+            plot.sensors(sensors, fixed=len(self.study.designs.fixed), ax=axes[1])
             text = (
                 f"The standard deviation of {name} at each place; paler is better known. Both maps "
                 "have one scale. They are a guide from the linearised model, without intervals."
@@ -189,8 +190,8 @@ class Pages:
         return as_png(figure)
 
     def _baselines(self, design: Any) -> Part:
-        space = self.study.space() if self.study.spec.design else self.study.sensors()
         study, rng = self.study, np.random.default_rng(self.common.seed)
+        space = study.designs.space() if study.spec.design else study.designs.sensors()
         if study.is_in_time:
             rivals = against_even(self.problem, space, self.optimum.estimate, rng, **self.options)
         else:

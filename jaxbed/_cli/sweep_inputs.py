@@ -43,10 +43,10 @@ def _some_design(study: Study) -> Any:
     assert batch is not None
     if batch.designs:
         first = batch.designs[0]
-        return study.listed_design(first) if study.spec.design else as_design(first)
-    if not (batch.counts or study.places):
-        return as_design(study.fixed_design())
-    chart = as_chart(study.space(batch.counts[0] if batch.counts else None), study.mesh)
+        return study.designs.of_batch(first) if study.spec.design else as_design(first)
+    if not (batch.counts or study.designs.places):
+        return as_design(study.designs.to_score())
+    chart = as_chart(study.designs.space(batch.counts[0] if batch.counts else None), study.mesh)
     return as_design(chart.decode(np.full(chart.size, 0.5)))
 
 

@@ -50,7 +50,7 @@ def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
     figure, axes = panels(*[4] * len(shown), height=1 + np.clip(3.2 * height / width, 1, 4))
     snapshots(study.mesh, times[shown], states[:, shown].mean(axis=0), quantity(study), axes)
     for ax in axes:
-        draw_sensors(sensors, fixed=len(study.fixed), ax=ax).label_outer()
+        draw_sensors(sensors, fixed=len(study.designs.fixed), ax=ax).label_outer()
     text = (
         f"The {quantity(study)}, averaged over all that the prior allows. The maps have one scale."
     )
@@ -61,7 +61,7 @@ def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Par
     observe = criteria.model.source.forward.observe
     values = np.asarray(jax.jit(jax.vmap(observe, (0, None)))(criteria.whole.states, sensors))
     ranges = np.quantile(values.reshape(len(values), len(sensors), -1), _QUANTILES, axis=0)
-    names, count = study.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
+    names, count = study.designs.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
     shape = -(-count // _COLUMNS), min(count, _COLUMNS)
     figure = Figure(figsize=(3.8 * shape[1], 2.8 * shape[0]), layout="constrained")
     low: Any = getattr(study.spec.noise, "low", None)
@@ -89,7 +89,7 @@ def by_count(study: Study, criteria: Criteria, sensors: Host) -> list[Part]:
     if not criteria.can_linearise:
         return []
     secants, forecasts = criteria.secants, study.spec.forecasts[:_COLUMNS]
-    parts = stages_of(criteria.noise, criteria, sensors, len(study.fixed)).parts
+    parts = stages_of(criteria.noise, criteria, sensors, len(study.designs.fixed)).parts
     counts, (figure, axes) = list(map(len, parts)), panels(*[4] * (len(forecasts) + 1), height=3.4)
     columns = {}
     if study.forecasts is not None:

@@ -1,9 +1,11 @@
 """Reading a problem file, with a message for the first key that is wrong."""
 
+import contextlib
 import difflib
 import re
 import tomllib
 import typing
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -80,3 +82,12 @@ def _describe(fault: Any, raw: dict[str, Any]) -> str:
         return f"[{key}] needs the key 'kind'" + (f", not {near[0]!r}." if near else ".")
     wanted = "Input should be a table" if kind.startswith("model_") else fault["msg"]
     return f"{key} is {fault['input']!r:.60}. {wanted}."
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Says in which file a fault lies."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -1,9 +1,7 @@
-"""From a problem file to a problem and a design space."""
+"""From a problem file to its problem, its forecasts and the options of the drivers."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,22 +10,20 @@ import jax
 import numpy as np
 
 from .. import fem, models
-from .._base.arrays import Host, as_design
 from .._base.text import fold
 from .._nodes.sobol import Sobol
 from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
 from .._problem.problem import FieldModel, Problem
-from .._search.spaces import Box, Sensors, Times
 from ..models.in_time import AtTimes
 from . import schema
+from .designs import Designs
 from .distributions import likelihood_of, prior_of
 from .forecasts import forecast_of
 from .in_time import field_of, problem_in_time
 from .meshes import conditions_of, mesh_file, mesh_of
-from .parsing import parse
-from .spaces import fixed_of, is_searched, listed, space_of
+from .parsing import naming, parse
 from .user_code import import_file, problem_in
 
 # A solve in time takes milliseconds. So many end within minutes, with a warning if they do not do.
@@ -80,13 +76,6 @@ class Study:
             self._modules[path] = import_file(path)
         return self._modules[path]
 
-    @contextlib.contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self.path}: {error}") from None
-
     @property
     def is_in_time(self) -> bool:
         return isinstance(self.spec.model, schema.InTime)
@@ -94,7 +83,7 @@ class Study:
     @functools.cached_property
     def _own_mesh(self) -> fem.Mesh:
         assert isinstance(self.spec.model, schema.OnAMesh)
-        with self._naming_the_file():
+        with naming(self.path):
             return mesh_of(self.spec.model, self._beside)
 
     @functools.cached_property
@@ -103,7 +92,7 @@ class Study:
         if not isinstance(self.spec.model, schema.Elliptic):
             return None
         mesh = self._own_mesh
-        with self._naming_the_file():
+        with naming(self.path):
             return field_of(mesh, self.spec.model.field)
 
     @property
@@ -126,7 +115,7 @@ class Study:
             problem = self.with_wells([], [])
         elif self.is_in_time:
             mesh, noise = self._own_mesh, self.noise()
-            with self._naming_the_file():
+            with naming(self.path):
                 problem = problem_in_time(mesh, self.spec, noise)
         else:
             if isinstance(model, schema.Python):
@@ -135,9 +124,10 @@ class Study:
                 problem = getattr(models, model.kind)(**model.given())
             if self.spec.noise:
                 problem = Problem(problem.forward, problem.prior, self.noise())
-        if (domain := getattr(problem.forward, "domain", None)) is not None and len(self.fixed):
+        domain, fixed = getattr(problem.forward, "domain", None), self.designs.fixed
+        if domain is not None and len(fixed):
             try:
-                fem.Probe(domain).load(self.fixed, np.zeros(len(self.fixed)))
+                fem.Probe(domain).load(fixed, np.zeros(len(fixed)))
             except ValueError as error:
                 raise ValueError(f"{self.path}: a fixed sensor cannot be placed. {error}") from None
         return problem
@@ -181,7 +171,7 @@ class Study:
 
     @functools.cached_property
     def searched(self) -> Problem:
-        """The problem whose design lies in `space`."""
+        """The problem whose design lies in `designs.space()`."""
         problem = self.problem
         return self.with_wells([], [], movable=True) if self.spec.wells else problem
 
@@ -204,90 +194,8 @@ class Study:
         return (getattr(self.spec.model, "times", None) or ()) if self.is_in_time else None
 
     @property
-    def fixed(self) -> Host:
-        sites = self.spec.sensors.fixed if self.spec.sensors else []
-        return np.array([site.at for site in sites], float).reshape(-1, 2)
-
-    def sensor_names(self, count: int) -> list[str]:
-        sites = self.spec.sensors.fixed if self.spec.sensors else []
-        names = [site.name or f"F{k + 1}" for k, site in enumerate(sites)]
-        return names + [f"S{k + 1}" for k in range(count - len(names))]
-
-    def fixed_design(self) -> Any:
-        """What `jaxbed eig` scores."""
-        if self.spec.design:
-            with self._naming_the_file():
-                return fixed_of(self.spec.design)
-        if self.spec.sensors is None and isinstance(self.spec.model, schema.Darcy):
-            return np.array(models.paper.PAPER_SENSORS)
-        if self.spec.sensors is None and not isinstance(self.spec.model, schema.OnAMesh):
-            return None
-        if not len(self.fixed):
-            raise ValueError(
-                f"{self.path} has no sensors to score. List them as `fixed = [[x, y], ...]` in "
-                "[sensors], or run `jaxbed place`."
-            )
-        return self._with_times(self.fixed)
-
-    def _with_times(self, sensors: Host) -> Any:
-        if (times := self.spec.times) is None:
-            return sensors
-        if not times.fixed:
-            raise ValueError(f"{self.path}: give the times to score as `fixed` in [times].")
-        return {"sensors": sensors, "times": np.sort(times.existing + times.fixed)}
-
-    def listed_design(self, values: Any) -> Any:
-        """One of those in [batch]."""
-        if self.spec.design:
-            with self._naming_the_file():
-                return listed(self.spec.design, values)
-        design = as_design(values)
-        is_sensors = len(self.fixed) and np.shape(design)[1:] == (2,)
-        return self._with_times(np.vstack([self.fixed, design]) if is_sensors else design)
-
-    @property
-    def places(self) -> bool:
-        """Whether the file asks for a search."""
-        sensors, design = self.spec.sensors, self.spec.design
-        return bool(
-            self.spec.wells
-            or self.spec.times
-            or (sensors and sensors.count)
-            or (design and is_searched(design))
-        )
-
-    def sensors(self, count: int | None = None) -> Sensors:
-        spec = self.spec.sensors or schema.Sensors()
-        if not (count := count or spec.count):
-            raise ValueError(
-                f"{self.path} has nothing to place. Give a `count` in [sensors] or, for a Python "
-                "model, `low` and `high` in [design]."
-            )
-        return Sensors(count, fixed=self.fixed, **spec.given("count", "fixed"))
-
-    def space(self, count: int | None = None) -> Any:
-        if design := self.spec.design:
-            with self._naming_the_file():
-                if count and (design.parts or design.kind == "box"):
-                    raise ValueError("this [design] has no count. Remove counts from [batch].")
-                return space_of(design.model_copy(update={"count": count}) if count else design)
-        if not (self.spec.wells or self.spec.times):
-            return self.sensors(count)
-        placing = count or (self.spec.sensors and self.spec.sensors.count) or not len(self.fixed)
-        sensors = self.sensors(count) if placing else Box(self.fixed, self.fixed)
-        if times := self.spec.times:
-            with self._naming_the_file():
-                return {
-                    "sensors": sensors,
-                    "times": Times(**times.given("existing", "fixed"), fixed=times.existing),
-                }
-        wells = self.spec.wells
-        assert wells is not None
-        return {
-            "sensors": sensors,
-            "wells": Sensors(wells.count, **wells.given("count", "min_rate", "max_rate")),
-            "rates": Box(np.full(wells.count, wells.min_rate), wells.max_rate),
-        }
+    def designs(self) -> Designs:
+        return Designs(self.path, self.spec)
 
     def function(self, named: str) -> Any:
         file, _, name = named.rpartition(":")
@@ -301,13 +209,13 @@ class Study:
 
     @property
     def constraint(self) -> Any:
-        with self._naming_the_file():
+        with naming(self.path):
             return self.spec.search.constraint and self.function(self.spec.search.constraint)
 
     @functools.cached_property
     def forecasts(self) -> Forecast | None:
         names = [spec.name for spec in self.spec.forecasts]
-        with self._naming_the_file():
+        with naming(self.path):
             return forecast_of(self, names, needs_resolution=False) if names else None
 
     @functools.cached_property
@@ -327,7 +235,7 @@ class Study:
         options = self.budget | self.spec.estimate.given("std_rtol")
         if self.forecasts is None and not self.target_names:
             return options
-        with self._naming_the_file():
+        with naming(self.path):
             names = self.target_names
             return options | {"target": forecast_of(self, names, True)} if names else options
 
