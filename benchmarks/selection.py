@@ -28,7 +28,7 @@ def picks_row(name, problem, count):
     mesh = problem.forward.domain
     points = mesh.points[:: len(mesh.points) // 1000]
     w = np.random.default_rng(0).normal(size=(1024, problem.prior.dim))
-    (runs,) = Model(problem.forward, problem.prior, points).outputs(w, [points])
+    (runs,) = Model(problem.forward, problem.prior, points).source.outputs(w, [points])
     picks = [list(jb.select(runs, problem.noise, count, key=KEY).columns)]
     centred, noise = runs - runs.mean(axis=0), float(problem.noise.std)
     spreads = np.linalg.svd(centred, compute_uv=False) / np.sqrt(len(runs) - 1)
