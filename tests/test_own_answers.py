@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxbed as jb
-from jaxbed._bounds.interval import Bounds, Spreads, Tolerance
+from jaxbed._bounds.interval import Bounds, Spreads, Tolerance, difference
 from jaxbed._bounds.mixture.kernel import Factors, posterior_means
 from jaxbed._bounds.mixture.way import Shape, Step
 from jaxbed._bounds.questions import Gain
@@ -86,6 +86,18 @@ def test_two_intervals_overlap_by_their_bias_and_not_by_luck(first, second, ends
         assert (found.lower, found.upper) == pytest.approx(ends)
         found = spread.overlap(*(as_variance(*one) for one in pair))
         assert np.r_[found.lower, found.upper] ** 2 == pytest.approx(ends)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "ends"),
+    [(2, 3, (1.5, 3.5)), (3, 2.25, (1.75, 3.5)), (5, 1, (0.5, 5.5)), (-3, -1, (0, 1.5))],
+)
+def test_bounds_that_cross_open_and_never_close(low, high, ends):
+    found, none = as_gain(low, high, 0.5), as_gain(0, 0, 0)
+    assert (found.lower, found.upper) == pytest.approx(ends)
+    assert difference(found, none)[1] == pytest.approx(ends[1] - 0.5)
+    found = as_variance(low, high, 0.5)
+    assert np.r_[found.lower, found.upper] ** 2 == pytest.approx(ends)
 
 
 def test_sums_over_tiles_of_nodes_are_those_over_all():

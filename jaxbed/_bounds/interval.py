@@ -42,6 +42,16 @@ def margin(values: Float[np.ndarray, "replicates ..."]) -> Any:
     return stdtrit(len(values) - 1, _QUANTILE) * standard_error(values)
 
 
+def _crossing(bounds: "Interval") -> Any:
+    """How far the mean of the upper bound is under that of the lower, or under its own negative.
+
+    One of them is then off by as much, so both ends give way. Left crossed, they would make an
+    interval that is narrow just when it is wrong.
+    """
+    low, high = bounds.low.mean(axis=0) - bounds.below, bounds.high.mean(axis=0) + bounds.above
+    return np.maximum(low, np.abs(high)) - high
+
+
 @dataclasses.dataclass(frozen=True)
 class Bounds:
     """In expectation `low - below <= EIG <= high + above`; one entry for each replicate."""
@@ -64,11 +74,12 @@ class Bounds:
 
     @functools.cached_property
     def lower(self) -> float:
-        return max(float(self.low.mean()) - self._margin(self.low) - self.below, 0.0)
+        lowest = self.low.mean() - self._margin(self.low) - self.below - _crossing(self)
+        return max(float(lowest), 0.0)
 
     @functools.cached_property
     def upper(self) -> float:
-        return max(float(self.high.mean()) + self._margin(self.high) + self.above, self.lower)
+        return float(self.high.mean() + self._margin(self.high) + self.above + _crossing(self))
 
     @property
     def eig(self) -> float:
@@ -146,12 +157,13 @@ class Spreads:
 
     @functools.cached_property
     def lower(self) -> Float[np.ndarray, " forecasts"]:
-        return np.sqrt(np.maximum(self.low.mean(axis=0) - self._margin(self.low) - self.below, 0))
+        lowest = self.low.mean(axis=0) - self._margin(self.low) - self.below
+        return np.sqrt(np.maximum(lowest - _crossing(self), 0))
 
     @functools.cached_property
     def upper(self) -> Float[np.ndarray, " forecasts"]:
         highest = self.high.mean(axis=0) + self._margin(self.high) + self.above
-        return np.sqrt(np.maximum(highest, self.lower**2))
+        return np.sqrt(highest + _crossing(self))
 
     @property
     def std(self) -> Float[np.ndarray, " forecasts"]:
@@ -209,10 +221,10 @@ def narrowest(intervals: Sequence[Interval]) -> Any:
 def difference(first: Bounds, second: Bounds) -> tuple[float, float]:
     """An interval for the first EIG less the second. Errors that replicates share cancel."""
     low, high = first.low - second.high, first.high - second.low
-    point = first.eig - second.eig
+    point, crossed = first.eig - second.eig, float(_crossing(first) + _crossing(second))
     return (
-        min(float(low.mean()) - margin(low) - first.below - second.above, point),
-        max(float(high.mean()) + margin(high) + first.above + second.below, point),
+        min(float(low.mean()) - margin(low) - first.below - second.above - crossed, point),
+        max(float(high.mean()) + margin(high) + first.above + second.below + crossed, point),
     )
 
 

@@ -96,8 +96,9 @@ def _terms(
     (low, high), count = _finite(score, data).T, len(emulation.points)
     if forecast is not None or fold.target is not None:
         # No run can add or take more than the whole gain, and the news that it is an exception.
+        # The control variate is cut alike, or its own outliers would stand alone.
         most = ceiling + outlying(checked.divergences)
-        return _Terms(np.clip([low - mean_ratios, high + mean_ratios], -most, most), own)
+        return _Terms(*np.clip([[low - mean_ratios, high + mean_ratios], own], -most, most))
     ratios = checked.log_ratios(rows, widened, y)
     is_far, wider = mean_ratios >= outlying(checked.divergences), np.full(len(rows), -np.inf)
     if is_far.any():
