@@ -44,3 +44,17 @@ def test_a_std_that_is_summed_exactly_allows_for_rounding():
     verdict = trial(20000)
     assert verdict.covered
     assert verdict.upper - verdict.lower < 1e-7 * verdict.truth
+
+
+@pytest.mark.parametrize("seed", [30199, 30203])
+def test_an_exact_sum_allows_for_a_prior_that_float32_has_rounded(seed):
+    verdict = trial(seed)
+    assert verdict.covered
+    assert verdict.upper - verdict.lower < 2e-4 * verdict.truth
+
+
+@pytest.mark.long
+def test_outliers_of_an_emulators_own_terms_do_not_move_its_answer():
+    verdict = trial(30156)
+    assert (verdict.covered, verdict.method) == (True, "emulator")
+    assert verdict.lower > 0

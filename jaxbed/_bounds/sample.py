@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     # What rounding may add to the EIG or hide of it, and what events that no node met may add.
     rounding: float
     unseen: float = 0.0
-    # The share of any answer by which uneven weights may have left it off.
+    # The share of any answer by which it may be off for uneven weights, or for rounded points.
     doubt: float = 0.0
     forecasts: Float[np.ndarray, "nodes forecasts"] | None = None
     # Where nodes share the values of some latents: twice the number of each node's value, plus

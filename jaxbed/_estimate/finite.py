@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from .._base.arrays import Host
 from .._bounds.sample import Sample
 from .._nodes.stream import groups_of
 from .._problem.priors.posterior import MOST_SUMMED, finite_support
@@ -24,6 +25,14 @@ def uses_every_point(model: Model, cases: Sequence[Case], budget: int) -> bool:
     return bool(support and len(support[0]) <= min(MOST_SUMMED, budget // model.cost(len(cases))))
 
 
+def _rounding_of(points: Host) -> float:
+    """The share by which rounding the weights and the points may have changed their variance."""
+    is_rounded = np.any(points % 1 != 0, axis=0) & (np.ptp(points, axis=0) > 0)
+    rounded = points[:, is_rounded].astype(float)
+    offset = np.max(np.abs(rounded).max(axis=0) / rounded.std(axis=0), initial=1)
+    return float(np.finfo(points.dtype).eps * offset)
+
+
 def samples_on_points(
     model: Model, cases: Sequence[Case]
 ) -> Iterator[tuple[Sample, Callable[[], AbstractContextManager[None]]]]:
@@ -32,6 +41,7 @@ def samples_on_points(
     points, copies = np.unique(points[weights > 0], axis=0, return_inverse=True)
     weights = np.bincount(copies.ravel(), weights[weights > 0])
     weights, groups = weights / weights.sum(), groups_of(len(points))
+    doubt = _rounding_of(points)
     naming = functools.partial(model.source.naming, points, latent=False)
     found = model.source.outputs_at(points, [case.design for case in cases])
     for case, columns in zip(cases, found, strict=True):
@@ -40,7 +50,7 @@ def samples_on_points(
             check_varies(model.source.forecast, forecasts, model.eps)
         with naming():
             parts = outputs, prepared(case.likelihood, outputs), weights, groups, model.eps
-            sample = Sample.of(*parts, forecasts=forecasts, is_exact=True)
+            sample = Sample.of(*parts, forecasts=forecasts, is_exact=True, doubt=doubt)
         yield sample, naming
 
 

@@ -100,7 +100,7 @@ def variances(sample: Sample, count: int, rng: np.random.Generator, devices: Mes
     if data.length != 1:  # among many values, the few that lie so far apart hold little of it
         both = both + RULE_ERROR * np.where(is_class, before, np.minimum(before, 100 * variance))
     if sample.is_exact:
-        both = both + variance * (SUMMED_ERROR + 4 * math.sqrt(sample.rounding))
+        both = both + variance * (SUMMED_ERROR + 4 * math.sqrt(sample.rounding) + sample.doubt)
     else:
         places, replicates = on_principal_axes(sample.mixture).means, len(low)
         jumps = [

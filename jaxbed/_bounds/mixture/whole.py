@@ -96,6 +96,7 @@ def gain_bounds(
     both = sample.rounding + jumps
     if sample.is_exact:  # few roundings do not average out, and nothing else hides a rule's error
         both += SUMMED_ERROR + 4 * math.sqrt(sample.rounding * abs(value))
+        both += sample.doubt * abs(value)
     above = both + sample.unseen
     return Bounds("mixture", low, high, value, offset, both + below, above, 0.0, sample.rounding)
 
