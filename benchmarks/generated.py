@@ -8,7 +8,7 @@ from benchmarks.measure import table
 from benchmarks.trials import recorded, seeds
 
 # Lower seeds were looked at while the method was changed.
-FIRST_SEED, COUNT = 30_000, 1000
+FIRST_SEED, COUNT = 40_000, 1000
 HEADER = ["factor", "level", "problems", "covered", "converged", "confidently wrong", "crashed"]
 HEADER += ["median runs"]
 

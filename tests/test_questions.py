@@ -213,3 +213,44 @@ def test_select_takes_each_experiments_classes_as_a_group(key):
     assert holds(found.estimate, information(joint / len(x)))
     with pytest.raises(ValueError, match="one of the groups"):
         jb.select(table, jb.Multinomial(1), 2, key=key)
+
+
+def past_a_limit(means):
+    """The gain of one reading with unit noise and a limit at 0, for these means at `W`."""
+    weights, y = stats.norm.pdf(W) / stats.norm.pdf(W).sum(), np.arange(0.005, 8, 0.01)
+    chances = np.column_stack([ndtr(-means), 0.01 * stats.norm.pdf(y - means[:, None])])
+    return entr(weights @ chances).sum() - weights @ entr(chances).sum(axis=1)
+
+
+def rare_answers(chances, count):
+    weights = stats.norm.pdf(W) / stats.norm.pdf(W).sum()
+    counts = stats.binom.pmf(np.arange(count + 1), count, chances[:, None])
+    return entr(weights @ counts).sum() - weights @ entr(counts).sum(axis=1)
+
+
+COINS = jb.Likelihood(
+    lambda y, p: jax.scipy.stats.bernoulli.logpmf(y, p).sum(),
+    lambda key, p: jax.random.bernoulli(key, p).astype(float),
+)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("noise", "target", "atol"),
+    [
+        (jb.Censored(jb.GaussianNoise(std=1.0), low=0), None, 1e-3),
+        (jb.CensoredSeries(jb.GaussianNoise(std=1), 0, low=0), None, 1e-3),
+        (COINS, [0], 1e-3),
+        pytest.param(jb.Bernoulli(), None, 1e-7, marks=pytest.mark.slow),
+    ],
+)
+def test_a_gain_that_lies_in_outcomes_too_rare_to_simulate(noise, target, atol, key):
+    if isinstance(noise, jb.Censored | jb.CensoredSeries):
+        forward, truth = lambda x, _: 0.3 * x[:1] - 4.8, past_a_limit(0.3 * W - 4.8)
+    else:
+        forward = lambda x, _: jnp.full(20, 1e-7 * jnp.exp(x[0]))  # noqa: E731
+        truth = rare_answers(1e-7 * np.exp(W), 20)
+    problem = jb.Problem(forward, PLANE, noise)
+    found = jb.eig(problem, key=key, target=target, atol=atol, max_evaluations=4096)
+    assert 1e-6 < truth < 1e-5
+    assert found.lower <= truth <= found.upper < 1e-3

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import exprel, softmax
+from scipy.special import exprel, rel_entr, softmax
 
 from .._base.arrays import Host
+from .._problem.likelihoods import AbstractLikelihood
 
 # An event that n draws all missed has a probability under 3 / n, at 95%: the rule of three.
 RULE_OF_THREE = 3.0
@@ -18,6 +19,8 @@ _JUMP_AXES, _CLEAR_JUMP = 8, 4.0
 _SLIGHT_JUMP = 0.05
 # A tail with no mean adds this many times its largest term, which opens any interval.
 ENDLESS_TAIL = 1e3
+# An outcome that most data share shows in this many, and its chance is found at this many nodes.
+_TELLING_DATA, _TELLING_NODES = 65, 4096
 
 
 def unseen_event(nodes: int, mass: float = 1.0) -> float:
@@ -28,6 +31,30 @@ def unseen_event(nodes: int, mass: float = 1.0) -> float:
 def entropy_of(mass: float) -> float:
     """At least that of whether an event of this mass occurs."""
     return mass * (1 - math.log(mass)) if mass > 0 else 0.0
+
+
+def unmet_outcomes(
+    likelihood: AbstractLikelihood, outputs: Host, weights: Host, data: int
+) -> float:
+    """The gain that may lie in outcomes too rare for so many data, such as a reading past a limit.
+
+    Where an entry of y is mostly one value, its chance e(x) of being another is known, and so is
+    the gain E KL(e(x) ‖ E e) of learning whether it is. As much again is allowed for which other
+    value it has. The data may lack a mass of 3 / n, at worst that with the most gain.
+    """
+    rng = np.random.default_rng(0)
+    outputs = outputs[rng.choice(len(weights), _TELLING_NODES, p=weights)]
+    usual = np.median(y := likelihood._sample(rng, outputs[:_TELLING_DATA]), axis=0)[None]
+    if not (is_usual := np.mean(y == usual, axis=0) > 0.5).any():
+        return 0.0
+    logs = np.minimum(likelihood._log_marginals(usual, outputs), 0)
+    logs = logs[:, is_usual if logs.shape[1] == len(is_usual) else [is_usual.all()]]
+    rare, common = -np.expm1(logs), np.exp(logs)
+    masses = np.maximum(rare.mean(axis=0), 1e-300)
+    gains = 2 * np.mean(rel_entr(rare, masses) + rel_entr(common, common.mean(axis=0)), axis=0)
+    order = np.argsort(-gains / masses)
+    masses, gains = (np.cumsum(np.append(0, own[order])) for own in (masses, gains.clip(0)))
+    return float(np.interp(RULE_OF_THREE / data, masses, gains))
 
 
 def _jumps(ordered: Host, replicates: int, clearance: float) -> tuple[Host, Host]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.arrays import Host
+from .allowances import unmet_outcomes
 from .experiment import Experiment
 from .importance.evidence import Known
 from .importance.gains import GainTerms
@@ -74,10 +75,17 @@ class Gain(AbstractQuestion):
         self, sample: Sample, data: int, goal: float, rng: np.random.Generator, devices: Mesh | None
     ) -> Scored:
         if self.latents is not None:
-            return targets.about_latents(sample, data, rng, devices)
-        if self.resolution is not None:
-            return targets.about_forecasts(sample, self.resolution, data, rng, devices)
-        return whole.gain(sample, data, goal, rng, devices)
+            scored = targets.about_latents(sample, data, rng, devices)
+        elif self.resolution is not None:
+            scored = targets.about_forecasts(sample, self.resolution, data, rng, devices)
+        else:
+            scored = whole.gain(sample, data, goal, rng, devices)
+        if sample.is_gaussian or scored.outcomes:
+            return scored
+        # It counts as two standard errors of the noise, which is what more data end.
+        unmet = unmet_outcomes(sample.likelihood, sample.outputs, sample.weights, scored.data)
+        least = scored.data * (unmet / 2) ** 2
+        return scored._replace(noise_variance=np.maximum(scored.noise_variance, least))
 
     def on_draws(self, experiment: Experiment) -> GainTerms:
         free = self._free(experiment.model.prior.dim)

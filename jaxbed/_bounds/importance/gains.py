@@ -24,7 +24,7 @@ from ..._base.arrays import Host
 from ..._nodes.stream import REPLICATES, groups_of
 from ..._problem.priors.proposal import Proposal
 from ..._runtime.batches import SMALL_BATCH
-from ..allowances import RULE_OF_THREE, jump_allowance
+from ..allowances import RULE_OF_THREE, jump_allowance, unmet_outcomes
 from ..interval import Bounds, by_replicate, control_slopes, standard_error
 from ..mixture.envelope import Broad
 from ..mixture.terms import capped
@@ -251,9 +251,10 @@ class GainTerms(AbstractTerms):
         sound_std = (
             weighted_std(corrections, sound / sound.sum()) if is_mostly_sound else _USUAL_STD
         )
-        # A nat, or less if both the gain and all that the first level failed to foretell are.
+        # A nat, or less if the gain, the rare outcomes and all that the first level missed are.
         farthest = np.abs(data * weights * (corrections - weights @ corrections)).max()
-        surprise = min(max(float(farthest), abs(value)), 1.0)
+        unmet = unmet_outcomes(likelihood, truths.outputs, node_weights, data)
+        surprise = min(max(float(farthest), abs(value), unmet * data / RULE_OF_THREE), 1.0)
         errors = Errors(
             gap=max(float(weights @ gaps), 0.0),
             gap_error=weighted_std(gaps, weights) / math.sqrt(data),

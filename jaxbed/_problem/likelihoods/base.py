@@ -74,6 +74,10 @@ class AbstractLikelihood(eqx.Module):
     def _of_outputs(self, kept: list[int]) -> "AbstractLikelihood":
         """The likelihood of these entries of y alone."""
 
+    def _log_marginals(self, y: Host, outputs: Host) -> Float[np.ndarray, "nodes parts"]:
+        """log p of each entry of y by itself; or of all together, where only that is known."""
+        return self._log_prob(y, outputs)[:, None]
+
     def _in_noise_units(self, outputs: Float[np.ndarray, "nodes outputs"]) -> Host:
         """As `_embedded`, but each column by itself."""
         return self._embedded(outputs)

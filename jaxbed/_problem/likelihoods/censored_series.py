@@ -84,6 +84,9 @@ class CensoredSeries(AbstractLikelihood):
     def _log_prob(self, y: Any, outputs: Any) -> Any:
         return innovations(self._readings(outputs, y))[0].sum(axis=-1)
 
+    def _log_marginals(self, y: Host, outputs: Host) -> Host:
+        return self.alone._log_marginals(y, outputs)
+
     def _sample(self, random: Any, outputs: Any) -> Any:
         def step(before: Any, entry: tuple[Any, Any]) -> tuple[Any, Any]:
             rho, normal = entry

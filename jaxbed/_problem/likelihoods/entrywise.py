@@ -51,6 +51,12 @@ class AbstractEntrywise(AbstractLikelihood):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._log_probs(y, outputs).sum(-1)
 
+    def _log_marginals(self, y: Host, outputs: Host) -> Host:
+        if not self._is_independent:
+            return super()._log_marginals(y, outputs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._log_probs(y, outputs)
+
     def _whiten(self, outputs: Any, vectors: Any) -> Any:
         return vectors * self._information(outputs)[..., None] ** 0.5
 
