@@ -215,17 +215,19 @@ def test_select_takes_each_experiments_classes_as_a_group(key):
         jb.select(table, jb.Multinomial(1), 2, key=key)
 
 
+def gain_at_w(chances):
+    """For a row of chances at each of `W`."""
+    return information(chances * stats.norm.pdf(W)[:, None] / stats.norm.pdf(W).sum())
+
+
 def past_a_limit(means):
     """The gain of one reading with unit noise and a limit at 0, for these means at `W`."""
-    weights, y = stats.norm.pdf(W) / stats.norm.pdf(W).sum(), np.arange(0.005, 8, 0.01)
-    chances = np.column_stack([ndtr(-means), 0.01 * stats.norm.pdf(y - means[:, None])])
-    return entr(weights @ chances).sum() - weights @ entr(chances).sum(axis=1)
+    y = np.arange(0.005, 8, 0.01)
+    return gain_at_w(np.column_stack([ndtr(-means), 0.01 * stats.norm.pdf(y - means[:, None])]))
 
 
 def rare_answers(chances, count):
-    weights = stats.norm.pdf(W) / stats.norm.pdf(W).sum()
-    counts = stats.binom.pmf(np.arange(count + 1), count, chances[:, None])
-    return entr(weights @ counts).sum() - weights @ entr(counts).sum(axis=1)
+    return gain_at_w(stats.binom.pmf(np.arange(count + 1), count, chances[:, None]))
 
 
 COINS = jb.Likelihood(
