@@ -91,3 +91,13 @@ def test_a_seed_gives_one_problem(gain):
     first, again, other = (generate(levels, seed) for seed in (3, 3, 4))
     assert first.truth == again.truth != other.truth
     np.testing.assert_array_equal(first.earlier, again.earlier)
+
+
+def test_a_std_that_lies_in_the_lightest_points_is_kept():
+    """Each parameter is ±1, and the data have all but ruled out +1 for the first."""
+    coin = priors.Margin(None, np.sign, (0.0,), is_discrete=True)
+    prior = priors.Plane(None, np.sign, [coin, coin])
+    grid = quadrature.grid_of(prior, lambda x: -40.0 * (x[:, 0] > 0), 14)
+    without_news = [np.ones((len(grid.x), 1))]
+    found = quadrature.std_after(grid, without_news, grid.x[:, 0])
+    np.testing.assert_allclose(found, 2 * np.exp(-20), rtol=1e-6)

@@ -47,7 +47,8 @@ def grid_of(prior, log_likelihood, panels):
     box = np.column_stack([held.min(axis=0) - 0.2, held.max(axis=0) + 0.2]).clip(-_REACH, _REACH)
     _, x, masses, logs, rows = over(box, panels)
     weights = softmax(np.log(masses) + logs)
-    is_kept = weights > 1e-15
+    # All of a std may lie in the lightest of a few points.
+    is_kept = weights > (0.0 if all(one.is_discrete for one in prior.margins) else 1e-15)
     return Grid(x[is_kept], weights[is_kept], rows[is_kept])
 
 
