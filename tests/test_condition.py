@@ -75,3 +75,13 @@ def test_data_that_do_not_fit(y, message, key):
     problem = jb.Problem(lambda x, _: x, jb.Uniform(0, 1), jb.GaussianNoise(std=0.1))
     with pytest.raises(ValueError, match=message):
         jb.condition(problem, None, y, key=key, particles=256)
+
+
+def test_a_std_may_lie_in_weights_that_float32_loses(single, key, tmp_path):
+    problem = jb.Problem(lambda x, d: d * x, jb.Samples([0.0, 1.0]), jb.GaussianNoise(std=1.0))
+    after = jb.condition(problem, 16.0, [0.0], key=key)
+    jb.save(after, tmp_path / "posterior.json")
+    for own in (after, jb.load(tmp_path / "posterior.json", problem=problem)):
+        # The odds are exp(-16² / 2), and the design 0 leaves them as they are.
+        found = jb.uncertainty(own, 0.0, key=key)
+        assert found.lower[0] <= np.exp(-64) <= found.upper[0] < 1.1 * np.exp(-64)

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.arrays import Host
 from .._bounds.sample import Sample
 from .._nodes.stream import groups_of
-from .._problem.priors.posterior import MOST_SUMMED, finite_support
+from .._problem.priors.posterior import MOST_SUMMED, Posterior, finite_support
 from .._runtime.forecasts import check_varies
 from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
@@ -38,6 +38,8 @@ def samples_on_points(
 ) -> Iterator[tuple[Sample, Callable[[], AbstractContextManager[None]]]]:
     """For each case, also what names a row in an error."""
     points, weights = map(np.asarray, finite_support(model.prior) or ())
+    if isinstance(model.prior, Posterior):
+        weights = np.asarray(model.prior._exact_weights)
     points, copies = np.unique(points[weights > 0], axis=0, return_inverse=True)
     weights = np.bincount(copies.ravel(), weights[weights > 0])
     weights, groups = weights / weights.sum(), groups_of(len(points))

@@ -211,4 +211,5 @@ def _posterior(base: Prior, history: History, points: Host, update: _Update) -> 
         _observations=tuple(history.seen),
         _proposal=update.proposal,
         _latents=update.proposal and update.particles.w,
+        _exact_weights=None if update.proposal else weights,
     )

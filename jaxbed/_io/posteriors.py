@@ -130,6 +130,7 @@ def record(saved: Problem | Prior) -> dict[str, Any]:
         "format": FORMAT,
         "kind": KIND,
         **{name: getattr(posterior, name) for name in (*_SUMMARIES, "stages")},
+        **({} if posterior._proposal else {"weights": posterior._exact_weights}),
         "latents": posterior._latents,
         # One Gaussian, in files that have no `proposal`.
         "centre": None,
@@ -164,6 +165,7 @@ def build(stored: dict[str, Any]) -> Posterior:
         _observations=tuple(map(_observation, stored["observations"])),
         _proposal=proposal,
         _latents=latents,
+        _exact_weights=_finite(stored["weights"]) if latents is None and not proposal else None,
     )
     (count, size), weights = posterior.points.shape, np.asarray(posterior.weights)
     is_whole = weights.shape == (count,) and weights.min() >= 0 and abs(weights.sum() - 1) < 1e-3

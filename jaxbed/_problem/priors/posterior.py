@@ -60,6 +60,9 @@ class Posterior(Prior):
     _proposal: Proposal | None = eqx.field(repr=False)
     # Those of the `points`, from which the next update goes on.
     _latents: Any = eqx.field(default=None, repr=False)
+    # Where the points are all there is, their weights in float64: all of a std may lie in those
+    # that float32 loses.
+    _exact_weights: Any = eqx.field(default=None, repr=False)
 
     @property
     def dim(self) -> int:
