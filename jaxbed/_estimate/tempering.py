@@ -2,38 +2,40 @@
 
 The target is prior × old likelihood × (new likelihood)^heat. The heat rises from 0 to 1 in steps
 that each keep half of the effective sample, with resampling and Metropolis moves between them.
+
+This runs in NumPy for `condition`, whose model may be any program, and compiled for `Adaptive`.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import softmax
+from jaxtyping import Float, Int
 
-from .._base.arrays import Host, effective_size
-from .._nodes.stream import REPLICATES, Stream, groups_of
-from .._problem.priors.clusters import fitted, informed_axes
-from .._problem.priors.posterior import log_weights
-from .._problem.priors.proposal import Proposal, flattening
-from .._runtime.progress import progress
+from .._base.arrays import effective_size, namespace
+from .._base.neutral import Chance, repeat
+from .._nodes.stream import REPLICATES, groups_of
+from .._problem.likelihoods.entrywise import special
+from .._problem.priors.clusters import informed_axes
+from .._problem.priors.cover import Cover, log_sum, own_of
 
-MAX_STAGES, _MAX_MOVES = 200, 40
-# Stands for the log of a likelihood of zero.
-IMPOSSIBLE = -1e200
-# The log likelihoods of the old data and of the new, at rows of latents.
-Fit = Callable[[Host], Float[np.ndarray, "2 particles"]]
+MAX_STAGES, _MAX_MOVES, _HALVINGS = 200, 40, 16
+# The log likelihoods of the old data and of the new, at rows of latents. They must be finite.
+Fit = Callable[[Any], Float[Any, "2 particles"]]
 
 
 class Particles(NamedTuple):
-    w: Float[np.ndarray, "particles dim"]
-    log_weights: Float[np.ndarray, " particles"]
-    logs: Float[np.ndarray, "2 particles"]
+    w: Float[Any, "particles dim"]
+    log_weights: Float[Any, " particles"]
+    logs: Float[Any, "2 particles"]
 
     @property
-    def weights(self) -> Host:
-        return softmax(self.log_weights)
+    def weights(self) -> Any:
+        return special(self.w).softmax(self.log_weights)
+
+    @property
+    def log_mass(self) -> Any:
+        return special(self.w).logsumexp(self.log_weights)
 
     @property
     def size(self) -> float:
@@ -49,119 +51,142 @@ class Particles(NamedTuple):
             effective_size(weights), 1 / (REPLICATES * sums.var(axis=0, ddof=1).max() + 1e-9)
         )
 
-    def heated(self, step: float) -> "Particles":
+    def heated(self, step: Any) -> "Particles":
         return self._replace(log_weights=self.log_weights + step * self.logs[1])
 
-
-class _Gaussian(NamedTuple):
-    """For the moves: wider than the sample where the data have informed it, and else the prior."""
-
-    centre: Float[np.ndarray, " dim"]
-    root: Float[np.ndarray, "dim dim"]
-
-    @staticmethod
-    def around(w: Host, weights: Host) -> "_Gaussian":
-        centre, stds, axes, is_informed = informed_axes(w, weights)
-        widening = 1 + 0.6 / math.sqrt(max(is_informed.sum(), 1))
-        return _Gaussian(centre, axes * np.where(is_informed, widening * stds, 1))
-
-    def standard(self, w: Host) -> Host:
-        return (w - self.centre) @ np.linalg.inv(self.root).T
+    def copies(self, rows: Int[Any, " count"]) -> "Particles":
+        """Of equal weight."""
+        even = namespace(self.w).zeros(len(rows), self.log_weights.dtype)
+        return Particles(self.w[rows], even, self.logs[:, rows])
 
 
-def _next_step(particles: Particles, most: float) -> float:
-    """The largest rise of the heat that keeps half the sample."""
-
-    def keeps_half(step: float) -> bool:
-        return effective_size(particles.heated(step).weights) >= len(particles.w) / 2
-
-    if keeps_half(most):
-        return most
-    low, high = -300.0, math.log10(most)
-    for _ in range(16):
-        middle = (low + high) / 2
-        low, high = (middle, high) if keeps_half(10**middle) else (low, middle)
-    return 10**low
+class Kernel(NamedTuple):
+    # Each is resampled on its own, so that their spread shows the error.
+    replicates: int
+    # Of the Gaussian mixture about which the particles move.
+    components: int
+    # Is told each rise of the heat.
+    advance: Callable[[Any], None] = lambda step: None
 
 
-def _resampled(particles: Particles, rng: np.random.Generator) -> Particles:
-    """Each replicate on its own, so that their spread shows the error."""
-    chosen, groups = np.arange(len(particles.w)), groups_of(len(particles.w))
-    for group in range(REPLICATES):
-        own = np.flatnonzero(groups == group)
-        edges = np.cumsum(softmax(particles.log_weights[own]))[:-1]
-        chosen[own] = own[np.searchsorted(edges, (np.arange(len(own)) + rng.random()) / len(own))]
-    return Particles(particles.w[chosen], np.zeros(len(chosen)), particles.logs[:, chosen])
+class Tempered(NamedTuple):
+    particles: Particles
+    # log p(new data | old data).
+    log_evidence: Any
+    stages: Any
+    # Each called `fit` once.
+    moves: Any
+    heat: Any
+    # The next rise of the heat, and whether that ends at 1.
+    step: Any
+    is_done: Any
 
 
-def _moved(particles: Particles, heat: float, fit: Fit, rng: np.random.Generator) -> Particles:
-    """Crank-Nicolson steps about a Gaussian fit, until the copies have gone their own ways."""
-    w, logs = particles.w.copy(), particles.logs.copy()
-    gaussian = _Gaussian.around(w, particles.weights)
-    standard, size, travelled = gaussian.standard(w), 0.8, 0.0
-    for _ in range(_MAX_MOVES):
-        # Steps of many sizes serve narrow modes and the jumps between them alike.
-        sizes = np.minimum(size * np.exp(rng.standard_normal((len(w), 1))), 1)
-        sizes[rng.random(len(w)) < 0.1] = 1
-        moved = np.sqrt(1 - sizes**2) * standard + sizes * rng.standard_normal(w.shape)
-        trial = gaussian.centre + moved @ gaussian.root.T
-        old, new = (trial_logs := fit(trial)) - logs
-        change = old + heat * new + 0.5 * np.sum(w**2 - trial**2 + moved**2 - standard**2, 1)
-        take = np.log(rng.random(len(w))) < change
-        w[take], standard[take], logs[:, take] = trial[take], moved[take], trial_logs[:, take]
-        travelled += np.mean(take * np.maximum(sizes[:, 0], 0.5) ** 2)
-        # Towards an acceptance of 35%.
-        size = min(size * math.exp(3 * (take.mean() - 0.35)), 2.0)
-        if travelled > 2:
-            break
-    return Particles(w, particles.log_weights, logs)
+def _next_step(particles: Particles, most: Any) -> tuple[Any, Any]:
+    """The largest rise of the heat that keeps half the sample, and whether that is `most`."""
+    xp = namespace(particles.w)
+
+    def keeps_half(step: Any) -> Any:
+        return xp.sum(particles.heated(step).weights ** 2) <= 2 / len(particles.w)
+
+    def halved(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        low, high, turn = state
+        is_kept = keeps_half(10 ** (middle := (low + high) / 2))
+        return xp.where(is_kept, middle, low), xp.where(is_kept, high, middle), turn + 1
+
+    # Powers of ten, from one that makes nothing of the lowest log likelihood that can be held.
+    lowest = -300.0 if particles.logs.dtype == np.float64 else -36.0
+    is_last, ends = keeps_half(most), (lowest + 0 * most, xp.log10(most), 0)
+    low = repeat(lambda state: ~is_last & (state[2] < _HALVINGS), halved, ends, particles.w)[0]
+    return xp.where(is_last, most, 10**low), is_last
 
 
-def tempered(
-    particles: Particles, fit: Fit, rng: np.random.Generator
-) -> tuple[Particles, int] | None:
-    """From a heat of 0 to 1, with the count of stages. None if `MAX_STAGES` do not suffice."""
-    heat = 0.0
-    with progress("Tempering", 100) as advance:
-        for stages in range(MAX_STAGES + 1):
-            step = _next_step(particles, 1 - heat)
-            if step == 1 - heat:
-                return particles.heated(step), stages
-            heat += step
-            particles = _moved(_resampled(particles.heated(step), rng), heat, fit, rng)
-            advance(int(100 * step))
-    return None
+def systematic(weights: Float[Any, " particles"], count: int, offset: Any) -> Int[Any, " count"]:
+    """The rows at evenly spaced quantiles of the weights. `offset` is uniform in [0, 1)."""
+    xp = namespace(weights)
+    ends = xp.cumsum(weights)
+    # For each row, the count of quantiles that lie before its end.
+    passed = xp.floor(ends[:-1] / ends[-1] * count - offset).astype(int).clip(-1, count - 1) + 1
+    counts = xp.bincount(passed, **{"minlength" if xp is np else "length": count + 1})
+    return xp.cumsum(counts[:-1])
 
 
-def proposal_around(w: Host, weights: Host, log_likelihood: Host | None = None) -> Proposal:
-    """For a sample of a posterior. A Gaussian to the power β is wider by 1 / √β."""
-    logs = None if log_likelihood is None else log_likelihood - 0.5 * np.sum(w**2, axis=1)
-    return fitted(w, weights, logs, flattening(w.shape[1]) ** -0.5)
+def _resampled(particles: Particles, replicates: int, chance: Chance) -> Particles:
+    xp, count = namespace(particles.w), len(particles.w) // replicates
+    rows = [
+        k + replicates * systematic(special(own).softmax(own), count, chance.uniform())
+        for k, own in enumerate(particles.log_weights.reshape(count, replicates).T)
+    ]
+    return particles.copies(xp.stack(rows, axis=1).ravel())
 
 
-def _drawn(proposal: Proposal, count: int, fit: Fit, rng: np.random.Generator) -> Particles:
-    w = proposal.within_reach(proposal.draw(Stream(proposal.centres.shape[1], rng).take(count)))
-    logs = fit(w)
-    return Particles(w, log_weights(proposal, w, logs.sum(axis=0)), logs)
+class _Walk(NamedTuple):
+    w: Float[Any, "dim particles"]
+    logs: Float[Any, "2 particles"]
+    size: Any
+    travelled: Any
+    moves: Any
 
 
-def renewed(particles: Particles, fit: Fit, rng: np.random.Generator) -> tuple[Particles, Proposal]:
-    """A proposal for the posterior, and its weighted Sobol points.
+def _moved(
+    particles: Particles, heat: Any, fit: Fit, cover: Cover, chance: Chance
+) -> tuple[Particles, Any]:
+    """Crank-Nicolson steps, until the copies have gone their own ways. Also the count of steps.
 
-    The particles lose a mode of less than their own share, though a small gain may hang on it. So
-    the proposal is fitted again under the flattened posterior, to its own draws and to scouts from
-    the flattened prior.
+    A particle picks a component of q = `cover` by its chance of being from there, and with z its
+    place in that one's standard units tries √(1 - s²) z + s ξ. That is reversible under q, so it is
+    accepted by the ratio of target / q. At s = 1 it is a fresh draw from q, and can change modes.
     """
-    (count, dim), beta = particles.w.shape, flattening(particles.w.shape[1])
-    proposal = proposal_around(particles.w, particles.weights, particles.logs.sum(axis=0))
-    wide = Proposal(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None] / math.sqrt(beta))
-    first, scouts = (_drawn(own, count, fit, rng) for own in (proposal, wide))
-    w, logs = np.vstack([first.w, scouts.w]), np.hstack([first.logs, scouts.logs]).sum(axis=0)
-    flattened = beta * ((log_prior := -0.5 * np.sum(w**2, axis=1)) + logs)
-    log_both = log_prior + np.logaddexp(*(-own.log_prior_over_own(w) for own in (proposal, wide)))
-    is_inside = np.append(first.log_weights, scouts.log_weights) > -np.inf
-    weights = softmax(np.where(is_inside, flattened - log_both, -np.inf))
-    # In many dimensions these weights are too uneven to fit more than the particles did.
-    if effective_size(weights) < effective_size(particles.weights) / 4:
-        return first, proposal
-    return _drawn(proposal := fitted(w, weights, flattened), count, fit, rng), proposal
+    xp, (count, dim), at_turn = namespace(particles.w), particles.w.shape, chance.by_turn()
+
+    def step(walk: _Walk) -> _Walk:
+        w, chance = walk.w, at_turn(walk.moves)
+        # Steps of many sizes serve narrow modes and the jumps between them alike.
+        sizes = xp.minimum(walk.size * xp.exp(chance.normal(count)), 1)
+        sizes = xp.where(chance.uniform(count) < 0.1, 1, sizes)
+        parts = cover.log_parts(standard := cover.standard(w))
+        picks, log_own = xp.zeros(count, int), log_sum(parts)
+        if len(parts) > 1:
+            chances = xp.where(sizes[None] < 1, xp.exp(parts - log_own[None]), cover.shares[:, None])
+            picks = xp.sum(xp.cumsum(chances, axis=0)[:-1] < chance.uniform(1, count), axis=0)
+        kept = xp.sqrt(1 - sizes**2)[None] * own_of(picks, standard)
+        trial = cover.placed(picks, kept + sizes[None] * chance.normal(count, dim).T)
+        old, new = (trial_logs := fit(trial.T)) - walk.logs
+        change = old + heat * new + 0.5 * xp.sum(w**2 - trial**2, axis=0)
+        change += log_own - log_sum(cover.log_parts(cover.standard(trial)))
+        take = xp.log(chance.uniform(count)) < change
+        return _Walk(
+            xp.where(take[None], trial, w),
+            xp.where(take[None], trial_logs, walk.logs),
+            # Towards an acceptance of 35%.
+            xp.minimum(walk.size * xp.exp(3 * (take.mean(dtype=w.dtype) - 0.35)), 2.0),
+            walk.travelled + xp.mean(take * xp.maximum(sizes, 0.5) ** 2),
+            walk.moves + 1,
+        )
+
+    start = _Walk(particles.w.T, particles.logs, 0.8 + 0 * heat, 0 * heat, 0)
+    walk = repeat(lambda own: (own.travelled <= 2) & (own.moves < _MAX_MOVES), step, start, start.w)
+    return Particles(walk.w.T, particles.log_weights, walk.logs), walk.moves
+
+
+def tempered(particles: Particles, fit: Fit, chance: Chance, kernel: Kernel) -> Tempered:
+    """From a heat of 0 to 1. It is not `is_done` if `MAX_STAGES` do not suffice."""
+    at_turn, zero = chance.by_turn(), namespace(particles.w).zeros((), particles.logs.dtype)
+
+    def heated(state: Tempered) -> Tempered:
+        hotter = state.particles.heated(state.step)
+        log_evidence = state.log_evidence + (hotter.log_mass - state.particles.log_mass)
+        return state._replace(particles=hotter, log_evidence=log_evidence)
+
+    def stage(state: Tempered) -> Tempered:
+        kernel.advance(state.step)
+        state, heat, chance = heated(state), state.heat + state.step, at_turn(state.stages)
+        copies = _resampled(state.particles, kernel.replicates, chance)
+        moved, moves = _moved(copies, heat, fit, Cover.of(copies.w, kernel.components), chance)
+        counts = state.stages + 1, state.moves + moves
+        return Tempered(moved, state.log_evidence, *counts, heat, *_next_step(moved, 1 - heat))
+
+    start = Tempered(particles, zero, 0, 0, zero, *_next_step(particles, 1 - zero))
+    return heated(
+        repeat(lambda own: ~own.is_done & (own.stages < MAX_STAGES), stage, start, particles.w)
+    )

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtri, softmax
 
 from .._base.arrays import Host, effective_size, to_device
-from .._nodes.stream import Stream
+from .._base.neutral import Chance
+from .._nodes.stream import REPLICATES, Stream
 from .._problem.likelihoods.entrywise import AbstractEntrywise
 from .._problem.priors import Prior
 from .._problem.priors.clusters import informed_axes
@@ -17,8 +18,12 @@ from .._results.accuracy import warn
 from .._runtime.batches import SMALL_BATCH
 from .._runtime.history import History
 from .._runtime.likelihoods import checked
-from .tempering import IMPOSSIBLE, MAX_STAGES, Particles, renewed, tempered
+from .._runtime.progress import progress
+from .renewal import renewed
+from .tempering import MAX_STAGES, Kernel, Particles, tempered
 
+# Stands for the log of a likelihood of zero.
+IMPOSSIBLE = -1e200
 # Data count as unexplained if the prior and the noise give them less than this chance.
 _UNLIKELY = 1e-8
 # A draw from the prior that fits this many nats better than every particle has found a lost mode.
@@ -146,14 +151,27 @@ def _reweighted(base: Prior, points: Any, weights: Any, history: History) -> Pos
 
 
 def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update | None:
-    """The sample is the proposal's weighted draws, unless the particles are worth more."""
-    if (found := tempered(start, fit, rng)) is None:
+    """None if the stages do not suffice.
+
+    The moves need only one Gaussian, since the weights of `sample_of` put right the modes' masses.
+    """
+    with progress("Tempering", 100) as advance:
+        kernel = Kernel(REPLICATES, 1, lambda step: advance(int(100 * step)))
+        found = tempered(start, fit, Chance(rng), kernel)
+    if not found.is_done:
         return None
-    (particles, stages), (drawn, proposal) = found, renewed(found[0], fit, rng)
+    collapsed = effective_size(start.heated(1).weights)
+    return _Update(*sample_of(found.particles, fit, rng), collapsed, found.stages)
+
+
+def sample_of(
+    particles: Particles, fit: Any, rng: np.random.Generator
+) -> tuple[Particles, float, Proposal]:
+    """A proposal's weighted draws, unless the particles are worth more; and the effective size."""
+    drawn, proposal = renewed(particles, fit, rng)
     samples = (drawn, effective_size(drawn.weights)), (particles, particles.size)
     # Weights put the mass of each mode right, which the particles' scatter may not show.
-    sample, size = samples[int(samples[0][1] < min(samples[1][1], _AMPLE * len(start.w)))]
-    return _Update(sample, size, proposal, effective_size(start.heated(1).weights), stages)
+    return *samples[int(samples[0][1] < min(samples[1][1], _AMPLE * len(particles.w)))], proposal
 
 
 def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Update:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Host, as_design, to_device
-from .._estimate.tempering import proposal_around
+from .._estimate.renewal import proposal_around
 from .._problem import likelihoods, priors
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Posterior, Prior

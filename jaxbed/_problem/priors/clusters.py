@@ -1,12 +1,13 @@
 """Fitting a `Proposal` to weighted points, by splitting components and EM."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import entr
 
-from ..._base.arrays import Host, effective_size
+from ..._base.arrays import Host, effective_size, matmul, namespace
 from .proposal import Proposal
 
 # Each doubling of the components follows a thin curve better, and doubles what a node costs.
@@ -18,19 +19,22 @@ _WORTH_A_DOUBLING = 0.03
 _POINTS_FOR_EACH_DIM = 8
 
 
-def _moments(w: Host, weights: Host) -> tuple[Host, Host]:
-    centre = weights @ w / weights.sum()
-    return centre, (w - centre).T @ (weights[:, None] * (w - centre)) / weights.sum()
+def _moments(w: Any, weights: Any) -> tuple[Any, Any]:
+    offsets = w - (centre := matmul(weights, w) / weights.sum())[None]
+    return centre, matmul(offsets.T, weights[:, None] * offsets) / weights.sum()
 
 
-def informed_axes(w: Host, weights: Host) -> tuple[Host, Host, Float[np.ndarray, "dim dim"], Host]:
+def informed_axes(w: Any, weights: Any) -> tuple[Any, Any, Float[Any, "dim dim"], Any]:
     """The centre, the stds and axes of the covariance, and along which it is not the prior's."""
-    centre, covariance = _moments(w, weights)
-    variances, axes = np.linalg.eigh(covariance)
-    stds = np.sqrt(np.maximum(variances, 1e-24))
+    xp, (centre, covariance) = namespace(w), _moments(w, weights)
+    variances, axes = xp.linalg.eigh(covariance)
+    if variances.dtype == np.float32:  # the small ones are lost in the rounding of the largest
+        eps = np.finfo(np.float32).eps
+        variances = xp.maximum(variances, eps * variances[-1] + eps**2)
+    stds = xp.sqrt(xp.maximum(variances, 1e-24))
     # Sampling alone scatters the eigenvalues about 1 by the width of Marchenko-Pastur's law.
-    scatter = min(2 * math.sqrt(w.shape[1] / effective_size(weights)), 0.7)
-    return centre, stds, axes, (np.abs(stds - 1) > scatter) | (np.abs(centre @ axes) > 0.3)
+    scatter = xp.minimum(2 * xp.sqrt(w.shape[1] * xp.sum((weights / weights.sum()) ** 2)), 0.7)
+    return centre, stds, axes, (abs(stds - 1) > scatter) | (abs(matmul(centre, axes)) > 0.3)
 
 
 def _is_thin(weights: Host, dim: int) -> bool:
