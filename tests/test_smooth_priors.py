@@ -28,6 +28,22 @@ def test_quantiles_and_their_slopes_far_into_the_tails(law):
     np.testing.assert_allclose(slopes, stats.norm.pdf(z) / law.pdf(exact), rtol=2e-3)
 
 
+@pytest.mark.parametrize("law", [stats.beta(0.5, 2), stats.beta(0.5, 3), stats.betaprime(0.5, 2)])
+def test_quantiles_that_scipy_misses_in_a_tail_spoil_no_others(law):
+    z = np.linspace(-5, 5, 41)
+    x = jax.vmap(jb.Distribution(law).from_latent)(z[:, None])[:, 0]
+    np.testing.assert_allclose(stats.norm.ppf(law.cdf(x)), z, atol=1e-4)
+
+
+def test_quantiles_that_are_out_of_order_in_the_bulk_are_refused():
+    class Broken(type(stats.logistic)):
+        def _ppf(self, q):
+            return np.where(abs(q - 0.3) < 0.01, -30, super()._ppf(q))
+
+    with pytest.raises(ValueError, match="out of order"):
+        jb.Distribution(Broken()())
+
+
 def test_both_interfaces_and_arrays_of_parameters():
     prior = jb.Independent(stats.Normal(mu=3.0, sigma=2.0), stats.expon(scale=[1, 10]))
     expected = [stats.norm(3, 2).ppf(0.9), *stats.expon(scale=[1, 10]).ppf([0.5, 0.2])]

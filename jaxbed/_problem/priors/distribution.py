@@ -25,6 +25,23 @@ def is_from_scipy(value: Any) -> bool:
     return any(hasattr(value, lower) and hasattr(value, upper) for lower, upper in _INTERFACES)
 
 
+def _in_order(table: Host) -> Host:
+    """NaN for each quantile that turns back towards the median.
+
+    Far in a tail SciPy's root finders may give up and return their first guess, as for
+    beta(0.5, 2).
+    """
+    known, middle = np.where(np.isfinite(table), table, np.nan), len(KNOTS) // 2
+    lower, upper = np.fmin.accumulate(known[middle::-1]), np.fmax.accumulate(known[middle:])
+    setbacks = np.abs(known - np.vstack([lower[:0:-1], upper]))
+    # Among the knots that matter, no more than a knot's usual rise passes as rounding.
+    if np.any(setbacks[ndtr(-np.abs(KNOTS)) > _MISPLACED] > KNOTS[1] - KNOTS[0]):
+        raise ValueError(
+            "SciPy's quantiles of this distribution are out of order. Give draws of it to Fitted."
+        )
+    return np.where(setbacks > 0, np.nan, table)
+
+
 def _refined(table: Host, quantiles: Callable[[Host], Host]) -> tuple[Host, Host]:
     """Halves the intervals at whose middle the spline misses the `quantiles`. Also the knots."""
     knots, open_ = KNOTS, np.arange(len(KNOTS) - 1)
@@ -107,7 +124,7 @@ class Distribution(Prior):
             raise ValueError(
                 "SciPy finds no quantiles for this distribution. Check its parameters."
             )
-        table, knots = _refined(table, lambda z: onto_the_line(quantiles(z), *support))
+        table, knots = _refined(_in_order(table), lambda z: onto_the_line(quantiles(z), *support))
         self._quantiles = Quantiles(table, *support, knots)
 
     @property
