@@ -35,6 +35,7 @@ if TYPE_CHECKING:
         StudentNoise,
     )
     from ._problem.priors import (
+        Dirichlet,
         Distribution,
         Fitted,
         Independent,
@@ -61,7 +62,7 @@ _MODULES = {
     "_problem.problem": "Problem FieldModel",
     "_problem.forecast": "Forecast",
     "_problem.priors": "Uniform Normal LogNormal Samples Independent Transformed Distribution "
-    "Fitted",
+    "Fitted Dirichlet",
     "_problem.likelihoods": (
         "GaussianNoise ExponentialCov StudentNoise Censored CensoredSeries Likelihood "
         "Bernoulli Binomial Multinomial Poisson"
@@ -101,6 +102,7 @@ __all__ = [
     "CensoredSeries",
     "Choice",
     "Comparison",
+    "Dirichlet",
     "Distribution",
     "ErrorTerms",
     "Estimate",

@@ -139,10 +139,17 @@ def test_parameters_from_scipy_and_from_draws(tmp_path):
     [[parameters]]
     kind = "fitted"
     draws = "chain.csv"
+    [[parameters]]
+    kind = "dirichlet"
+    names = ["sand", "clay"]
+    concentrations = [3, 1]
     """
     found = answer("nodes", written(tmp_path / "p.toml", text))
-    rate, *fitted = np.transpose(found["points"])
-    assert found["names"] == ["rate", "a", "b"]
+    rate, *fitted, sand, clay = np.transpose(found["points"])
+    assert found["names"] == ["rate", "a", "b", "sand", "clay"]
+    assert (sand.mean(), np.ptp(sand + clay)) == pytest.approx((0.75, 0), abs=1e-3)
+    short = written(tmp_path / "p.toml", text.replace("[3, 1]", "[3, 1, 1]"))
+    assert "one of the concentrations each" in refusal("nodes", short)
     assert stats.kstest(rate, stats.gamma(2, scale=0.5).cdf).statistic < 0.01
     np.testing.assert_allclose(np.cov(fitted), np.cov(draws.T), atol=0.04)
     wrong = written(tmp_path / "p.toml", text.replace("a = 2", "shape = 2"))

@@ -143,3 +143,30 @@ def test_fitted_warns_if_it_loses_a_fixed_sum():
     # A parameter in other units is a relation that it keeps.
     x = jb.Fitted(np.column_stack([other, 1000 * other])).from_cube(np.array([0.9, 0.3]))
     np.testing.assert_allclose(x[1], 1000 * x[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("concentrations", [[1, 1, 1], [0.3, 5, 2, 0.5], [40, 2]])
+def test_dirichlet_has_scipys_margins_and_covariance(concentrations):
+    prior, law = jb.Dirichlet(concentrations), stats.dirichlet(concentrations)
+    w = stats.norm.ppf(stats.qmc.Sobol(prior.dim, seed=0).random(2**13))
+    x = np.asarray(jax.vmap(prior.from_latent)(w))
+    for shares, own in zip(x.T, concentrations, strict=True):
+        assert stats.kstest(shares, stats.beta(own, sum(concentrations) - own).cdf).statistic < 5e-3
+    np.testing.assert_allclose(np.cov(x.T), law.cov(), atol=0.01 * law.var().max())
+    np.testing.assert_allclose(prior._latents_of(x, None), w, atol=1e-3)
+    assert np.isnan(prior._latents_of(1.1 * x[:5], None)).all()
+
+
+@pytest.mark.parametrize("concentrations", [1, [2], [1, 0], [1, np.nan], [[1, 1], [1, 1]]])
+def test_what_is_no_dirichlet(concentrations):
+    with pytest.raises(ValueError, match=r"Dirichlet takes|concentrations"):
+        jb.Dirichlet(concentrations)
+
+
+@pytest.mark.slow
+def test_counts_of_classes_add_to_the_concentrations(key):
+    problem = jb.Problem(lambda x, _: x, jb.Dirichlet([1, 2, 0.5]), jb.Multinomial(9))
+    after, law = jb.condition(problem, None, [5, 0, 4], key=key).prior, stats.dirichlet([6, 2, 4.5])
+    np.testing.assert_allclose([after.mean, after.std], [law.mean(), law.var() ** 0.5], atol=3e-3)
+    with pytest.raises(ValueError, match="only the first shares"):
+        jb.eig(problem, key=key, target=[1])

@@ -93,6 +93,7 @@ STUDIES = {
         jb.CensoredSeries(jb.GaussianNoise(std=0.5), 0.6, low=1.0),
     ),
     "fitted": lambda: (jb.Fitted(np.random.default_rng(0).gamma(3, size=(200, 2))), jb.Poisson()),
+    "shares": lambda: (jb.Dirichlet([1, 2, 3]), jb.GaussianNoise(std=1.0)),
     "samples": lambda: (jb.Samples([[0, 0], [1, 1], [0, -2]]), jb.Binomial(3, logits=True)),
     "functions": lambda: (jb.Transformed(lambda u: 3 * u**2, 2), LAPLACE),
 }

@@ -150,6 +150,10 @@ def prior_of(spec: schema.Parameter, folder: Path) -> tuple[list[str], priors.Pr
                 f"{spec.draws}: {error} If some of its columns are no parameters, list those that "
                 "are in `columns`."
             ) from None
+    if isinstance(spec, schema.Simplex):
+        if len(spec.names) != len(spec.concentrations):
+            raise ValueError(f"The shares {spec.names} need one of the concentrations each.")
+        return spec.names, priors.Dirichlet(spec.concentrations), ""
     return [spec.name], _stated(spec), ""
 
 

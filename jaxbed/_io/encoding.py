@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import Host
+
 
 def plain(value: Any) -> Any:
     """Lists, dicts and numbers. JSON has no infinity, so null stands for it."""
@@ -16,8 +18,15 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
+        is_finite = np.asarray(value).dtype.kind == "f" and np.isfinite(value).all()
+        return value.tolist() if is_finite else plain(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def finite(values: Any) -> Host:
+    if not np.isfinite(array := np.asarray(values, float)).all():
+        raise ValueError("a number is missing")
+    return array
 
 
 def encode_design(design: Any) -> Any:

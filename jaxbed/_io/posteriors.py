@@ -19,7 +19,7 @@ from .._problem.priors.proposal import Proposal
 from .._problem.priors.quantiles import KNOTS, Quantiles
 from .._problem.problem import Problem, is_same_witness, witness
 from .distributions import likelihood_of
-from .encoding import decode_design, encode_design, plain
+from .encoding import decode_design, encode_design, finite, plain
 
 KIND, FORMAT = "posterior", 1
 _SUMMARIES = ("mean", "std", "points", "weights", "effective_size", "collapsed_size")
@@ -39,14 +39,9 @@ _PRIORS: dict[str, tuple[type, tuple[str, ...]]] = {
     "lognormal": (priors.LogNormal, ("mean", "_root")),
     "samples": (priors.Samples, ("points", "weights")),
     "distribution": (priors.Distribution, ("_quantiles",)),
+    "dirichlet": (priors.Dirichlet, ("_quantiles",)),
     "fitted": (priors.Fitted, ("_quantiles", "_root")),
 }
-
-
-def _finite(values: Any) -> Host:
-    if not np.isfinite(array := np.asarray(values, float)).all():
-        raise ValueError("a number is missing")
-    return array
 
 
 def _with_infinity(values: Any, infinity: float) -> Host:
@@ -93,11 +88,11 @@ def _encode_prior(prior: Prior) -> dict[str, Any] | None:
 
 
 def _decode_quantiles(stored: dict[str, Any]) -> Quantiles:
-    table, knots = _finite(stored["table"]), _finite(stored.get("knots", KNOTS))
+    table, knots = finite(stored["table"]), finite(stored.get("knots", KNOTS))
     if knots.shape != table.shape[:1] or not np.all(np.diff(knots) > 0):
         raise ValueError(f"a table of quantiles has {len(table)} rows, which do not fit its knots")
     low, high = _with_infinity(stored["low"], -np.inf), _with_infinity(stored["high"], np.inf)
-    return Quantiles(table, low, high, _finite(stored["centre"]), _finite(stored["width"]), knots)
+    return Quantiles(table, low, high, finite(stored["centre"]), finite(stored["width"]), knots)
 
 
 def _decode_prior(stored: dict[str, Any]) -> Prior:
@@ -109,7 +104,7 @@ def _decode_prior(stored: dict[str, Any]) -> Prior:
     for name in names:
         value = stored[name.lstrip("_")]
         is_table = name == "_quantiles"
-        vars(prior)[name] = _decode_quantiles(value) if is_table else to_device(_finite(value))
+        vars(prior)[name] = _decode_quantiles(value) if is_table else to_device(finite(value))
     return prior
 
 
@@ -143,29 +138,29 @@ def record(saved: Problem | Prior) -> dict[str, Any]:
 
 def _observation(stored: dict[str, Any]) -> Observation:
     likelihood: Any = stored["likelihood"] and _decode_likelihood(stored["likelihood"])
-    outputs, log_likelihood = map(_finite, stored["witness"])
+    outputs, log_likelihood = map(finite, stored["witness"])
     design = as_design(decode_design(stored["design"]))
     # A file may hold a limit of detection as it was typed, beside that limit in float32.
-    y = likelihood._as_read(_finite(stored["y"])) if likelihood else _finite(stored["y"])
+    y = likelihood._as_read(finite(stored["y"])) if likelihood else finite(stored["y"])
     likelihood = likelihood and likelihood._suited_to(y[None], are_data=True)
     return Observation(None, design, likelihood, y, (outputs, log_likelihood))
 
 
 def build(stored: dict[str, Any]) -> Posterior:
-    latents = None if stored["latents"] is None else _finite(stored["latents"])
+    latents = None if stored["latents"] is None else finite(stored["latents"])
     parts = stored.get("proposal")
     is_gaussian = not parts and stored["root"] is not None
     if is_gaussian:
         parts = {"shares": [1], "centres": [stored["centre"]], "roots": [stored["root"]]}
-    proposal = parts and Proposal(*(_finite(parts[name]) for name in Proposal._fields))
+    proposal = parts and Proposal(*(finite(parts[name]) for name in Proposal._fields))
     posterior = Posterior(
-        **{name: to_device(_finite(stored[name])) for name in _SUMMARIES},
+        **{name: to_device(finite(stored[name])) for name in _SUMMARIES},
         stages=to_device(np.asarray(int(stored["stages"]))),
         _base=stored["prior"] and _decode_prior(stored["prior"]),
         _observations=tuple(map(_observation, stored["observations"])),
         _proposal=proposal,
         _latents=latents,
-        _exact_weights=_finite(stored["weights"]) if latents is None and not proposal else None,
+        _exact_weights=finite(stored["weights"]) if latents is None and not proposal else None,
     )
     (count, size), weights = posterior.points.shape, np.asarray(posterior.weights)
     is_whole = weights.shape == (count,) and weights.min() >= 0 and abs(weights.sum() - 1) < 1e-3
@@ -181,7 +176,7 @@ def build(stored: dict[str, Any]) -> Posterior:
         return dataclasses.replace(posterior, _proposal=proposal.defended())
     if latents is None or proposal:
         return posterior
-    return dataclasses.replace(posterior, _proposal=proposal_around(latents, _finite(weights)))
+    return dataclasses.replace(posterior, _proposal=proposal_around(latents, finite(weights)))
 
 
 def resumed(posterior: Posterior, problem: Problem | None) -> Posterior | Problem:

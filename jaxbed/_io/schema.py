@@ -322,7 +322,13 @@ class FromDraws(Section):
     columns: list[str] | None = None
 
 
-Parameter = Bounded | Gaussian | FromScipy | FromDraws
+class Simplex(Section):
+    kind: Literal["dirichlet"]
+    names: list[str]
+    concentrations: list[Positive]
+
+
+Parameter = Bounded | Gaussian | FromScipy | FromDraws | Simplex
 
 
 class ProblemFile(Section):

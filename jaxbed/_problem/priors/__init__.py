@@ -1,6 +1,7 @@
 """Priors, a file for each family."""
 
 from .base import Prior, isolate
+from .dirichlet import Dirichlet
 from .distribution import Distribution
 from .fitted import Fitted
 from .gaussian import LogNormal, Normal
@@ -11,6 +12,7 @@ from .transformed import Transformed
 from .uniform import Uniform
 
 __all__ = [
+    "Dirichlet",
     "Distribution",
     "Fitted",
     "Independent",

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._base.arrays import Host
 from .base import Prior
+from .dirichlet import Dirichlet
 from .distribution import Distribution, is_from_scipy
 from .fitted import Fitted
 from .gaussian import _Gaussian
@@ -33,7 +34,16 @@ class Independent(Prior):
 
     def __init__(self, *parts: Any) -> None:
         parts = tuple(Distribution(part) if is_from_scipy(part) else part for part in parts)
-        plain = (Uniform, _Gaussian, Samples, Independent, Transformed, Distribution, Fitted)
+        plain = (
+            Uniform,
+            _Gaussian,
+            Samples,
+            Independent,
+            Transformed,
+            Distribution,
+            Fitted,
+            Dirichlet,
+        )
         if not parts or not all(isinstance(part, plain) for part in parts):
             raise ValueError(
                 "Independent takes priors as separate arguments, such as "
