@@ -127,6 +127,27 @@ def test_problem_files(tmp_path):
     assert "std is not for poisson" in refusal("eig", file('kind = "poisson"\nstd = 1'))
 
 
+def test_a_std_from_the_model_has_scipys_density_and_atoms(key):
+    noise, outputs = jb.Likelihood.gaussian(low=0.0, high=2.0), np.array([1, 1, 1, 0.5, 1, 2.0])
+    laws = stats.norm(*outputs.reshape(2, 3))
+    expected = laws.logcdf(0)[0] + laws.logpdf(0.7)[1] + laws.logsf(2)[2]
+    assert noise.log_prob(np.array([0, 0.7, 2]), outputs) == pytest.approx(expected)
+    assert noise.log_prob(np.array([0, 0.7, 2.1]), outputs) == -np.inf
+    drawn = jax.vmap(noise.sample, (0, None))(jax.random.split(key, 20_000), outputs)
+    np.testing.assert_allclose(np.mean(drawn == 2, axis=0), laws.sf(2), atol=0.01)
+    with pytest.raises(ValueError, match="a std for each mean"):
+        jb.Likelihood.gaussian().sample(key, outputs[:3])
+
+
+@pytest.mark.slow
+def test_a_std_from_the_model_in_a_problem_file(tmp_path):
+    written(tmp_path / "memory.py", MODEL.replace("x - d,", "(x - d, 0.5 + 0 * x),"))
+    found = answer("eig", written(tmp_path / "p.toml", FILE + 'std = "model"'))
+    assert found["lower"] <= 0.5 * np.log(17) <= found["upper"]
+    wrong = written(tmp_path / "p.toml", FILE + 'std = "model"\nrelative = 0.1')
+    assert "takes no relative" in refusal("eig", wrong)
+
+
 def test_parameters_from_scipy_and_from_draws(tmp_path):
     draws = np.random.default_rng(0).multivariate_normal([5, -1], [[1, 0.8], [0.8, 1]], 2000)
     np.savetxt(tmp_path / "chain.csv", draws, delimiter=",", header="a,b", comments="")

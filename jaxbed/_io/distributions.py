@@ -104,6 +104,10 @@ def likelihood_of(
     if "correlation_time" in given and times is None:
         raise ValueError("correlation_time is for a pumping test or a plume. Remove it.")
     limits = {side: given.pop(side) for side in ("low", "high") if side in given}
+    if isinstance(given.get("std"), str):
+        if others := [key for key, value in given.items() if value and key != "std"]:
+            raise ValueError(f"A std from the model takes no {spelled(others[0])}. Remove it.")
+        return likelihoods.Likelihood.gaussian(**limits)
     if limits and "correlation_length" in given:
         raise ValueError(
             "Readings that stop at a limit can be correlated in time, but not between sensors. "

@@ -190,7 +190,7 @@ class Noise(Section):
     scale: float | list[float] | None = None
     low: float | list[float] | None = None
     high: float | list[float] | None = None
-    std: float | list[float] | None = None
+    std: float | list[float] | Literal["model"] | None = None
     cov: list[list[float]] | None = None
     relative: Length = 0.0
     correlation_length: Positive | None = None

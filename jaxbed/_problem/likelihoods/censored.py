@@ -214,10 +214,12 @@ class Censored(AbstractEntrywise):
         self.noise._check(outputs)
         self._check_size(outputs.shape[-1])
 
+    def _is_past(self, y: Any) -> Any:
+        pasts = [side * (y - limit) > _ROUNDING * abs(limit) for side, limit in self._limits(y)]
+        return pasts[0] | pasts[-1]
+
     def _check_data(self, y: Host) -> None:
-        for side, limit in self._limits(y):
-            is_past = side * (y - limit) > _ROUNDING * np.abs(limit)
-            refuse_entry(is_past, y, "give the limit itself for a reading that is past it")
+        refuse_entry(self._is_past(y), y, "give the limit itself for a reading that is past it")
 
     def _deviance(self, y: Host, outputs: Host) -> Host:
         """Of the nearest outputs-plus-noise that would have been reported as y."""

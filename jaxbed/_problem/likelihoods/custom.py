@@ -16,6 +16,8 @@ from jaxtyping import Float
 
 from ..._base.arrays import Host, in_single, matmul, namespace
 from .base import AbstractLikelihood, Working
+from .censored import Censored
+from .gaussian import GaussianNoise
 
 # The Fisher information at a point is a mean over this many simulated data: of the curvature, which
 # is often the same for all, or else of the squared score.
@@ -103,6 +105,33 @@ class Likelihood(AbstractLikelihood):
             return draw(seed=key) if "seed" in inspect.signature(draw).parameters else draw(key)
 
         return Likelihood(lambda y, outputs: make(outputs).log_prob(y).sum(), sample)
+
+    @staticmethod
+    def gaussian(*, low: Any = None, high: Any = None) -> "Likelihood":
+        """Gaussian noise whose std depends on x: the model returns `means, stds`, of one shape.
+
+        As for `Censored`, a reading past `low` or `high` is reported as that limit.
+        """
+        unit, has_limits = GaussianNoise(std=1.0), low is not None or high is not None
+        noise = Censored(unit, low=low if has_limits else -np.inf, high=high)
+
+        def halves(outputs: Array) -> list[Array]:
+            if len(outputs) % 2:
+                raise ValueError(
+                    f"Likelihood.gaussian takes a std for each mean, and the model gives "
+                    f"{len(outputs)} outputs. Return `means, stds`, of one shape."
+                )
+            return jnp.split(outputs, 2)
+
+        def log_prob(y: Array, outputs: Array) -> Array:
+            logs = noise._log_probs(y, *halves(outputs))
+            return jnp.where(noise._is_past(y), -jnp.inf, logs).sum()
+
+        def sample(key: Array, outputs: Array) -> Array:
+            means, stds = halves(outputs)
+            return noise._clipped(means + stds * jax.random.normal(key, means.shape, means.dtype))
+
+        return Likelihood(log_prob, sample)
 
     @property
     def log_prob(self) -> Callable[[Any, Array], Any]:
