@@ -13,7 +13,7 @@ SCALE, Z = Scale(np.asarray(30.0), np.asarray(0.01)), np.linspace(-3, 3, 12)
 
 
 def test_a_thousand_seeds_meet_every_level_often():
-    drawn = zip(*map(levels_of, range(1000)), strict=True)
+    drawn = zip(*map(levels_of, range(50_000, 51_000)), strict=True)
     for levels, own in zip(FACTORS, drawn, strict=True):
         counts = collections.Counter(own)
         assert min(counts[level] for level in levels) >= 50

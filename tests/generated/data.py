@@ -110,6 +110,22 @@ class Censored(Gaussian):
         return np.append(0, y), np.append(1, measures)
 
 
+class OwnStd(Censored):
+    """It grows with the signal, from `std` to twice that."""
+
+    def _stds(self, signal, xp):
+        return self.std * (1 + _chance(signal, xp))
+
+    def outputs(self, signal, xp):
+        return xp.stack([self.scale.stated(signal), self.scale.unit * self._stds(signal, xp)], -2)
+
+    def stated(self):
+        return jb.Likelihood.gaussian(low=self.scale.offset)
+
+    def at(self, signal):
+        return stats.norm(signal, self._stds(signal, np))
+
+
 def _gumbel_log_prob(width, y, outputs):
     errors = (y - outputs) / width
     return jnp.sum(-errors - jnp.exp(-errors) - jnp.log(width))
@@ -216,5 +232,6 @@ KINDS = {
     "yes or no": YesOrNo,
     "successes": Successes,
     "ratings": Ratings,
+    "a std from the model": OwnStd,
 }
 GAUSSIAN = ["Gaussian", "correlated"]

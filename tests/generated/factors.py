@@ -19,7 +19,7 @@ class Levels(NamedTuple):
 
 
 FACTORS = Levels(
-    prior=[*priors.FAMILIES, "fitted"],
+    prior=[*priors.FAMILIES, "fitted", "on a simplex"],
     data=list(data.KINDS),
     gain=["low, by quadrature", "high, by a hidden linear model"],
     question=["all of x", "an index", "a forecast", "a std"],
@@ -30,6 +30,8 @@ FACTORS = Levels(
 )
 # The share of the problems that have a high gain.
 _HIGH = 0.25
+# A seed keeps its problem, so a level that is added is drawn only from a higher seed on.
+_FIRST_SEEDS = {"on a simplex": 50_000, "a std from the model": 50_000}
 
 
 def levels_of(seed):
@@ -40,7 +42,8 @@ def levels_of(seed):
         choices = FACTORS._replace(
             prior=list(priors.INVERTIBLE), data=data.GAUSSIAN, gain=FACTORS.gain[1:]
         )
-    return Levels(*(own[rng.integers(len(own))] for own in choices))
+    known = ([level for level in own if seed >= _FIRST_SEEDS.get(level, 0)] for own in choices)
+    return Levels(*(own[rng.integers(len(own))] for own in known))
 
 
 class Scale(NamedTuple):

@@ -131,6 +131,8 @@ class Plane(NamedTuple):
 def plane(level, scale, rng):
     if level == "fitted":
         return _fitted(scale, rng)
+    if level == "on a simplex":
+        return _simplex(rng)
     families = FAMILIES[level], [*FAMILIES[level], _normal]
     margins = [own[rng.integers(len(own))](rng) for own in families]
     return Plane(
@@ -151,3 +153,19 @@ def _fitted(scale, rng):
         lambda z: scale.standard(np.asarray(to_parameters(z))),
         [_normal(rng)] * 2,
     )
+
+
+# The offset and the unit of shares, which a user cannot choose.
+OF_SHARES = 1 / 3, 1 / 4
+
+
+def _simplex(rng):
+    """Of three shares. The model reads the first two, which leave the last no freedom."""
+    first, second, third = concentrations = rng.uniform(0.7, 4, 3)
+    margins = [_of_scipy(stats.beta, first, second + third), _of_scipy(stats.beta, second, third)]
+
+    def quantiles(z):
+        taken, of_the_rest = (one.quantile(z[:, k]) for k, one in enumerate(margins))
+        return (np.column_stack([taken, (1 - taken) * of_the_rest]) - OF_SHARES[0]) / OF_SHARES[1]
+
+    return Plane(lambda: jb.Dirichlet(concentrations), quantiles, margins)

@@ -29,7 +29,7 @@ class Curved(eqx.Module):
     aim: np.ndarray
 
     def signals(self, s, design):
-        xp, a, b = _namespace(s), s[..., :1], s[..., 1:]
+        xp, a, b = _namespace(s), s[..., :1], s[..., 1:2]
         t = xp.cos(design) * a + xp.sin(design) * b + self.coupling * a * b
         rising, (first, second, third) = xp.arcsinh(t), self.shapes
         return first * rising + second * xp.tanh(t) + third * (xp.hypot(0.5, rising) - 1)
@@ -99,6 +99,8 @@ def _as_arrays(scale):
 def generate(levels: Levels, seed):
     rng, is_high = np.random.default_rng([seed, 1]), levels.gain == FACTORS.gain[1]
     scale, of_outputs = (_as_arrays(Scale.of(levels, rng)) for _ in range(2))
+    if levels.prior == "on a simplex":
+        scale = _as_arrays(priors.OF_SHARES)
     std = np.exp(rng.uniform(*np.log((0.02, 0.1) if is_high else (0.15, 0.7))))
     kind = data.KINDS[levels.data](np.asarray(std), of_outputs)
     readings = rng.integers(2, 9) if is_high else rng.integers(1, 3)
