@@ -11,6 +11,11 @@ import jax
 _JIT, LOWERED = jax.jit, []
 
 
+def host_calls_on_cuda(traced):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return re.findall(r"@\w*callback|@lapack\w*|stablehlo\.[io]\w+feed", text)
+
+
 class Lowering:
     def __init__(self, function, **options):
         self.jitted, self.seen = _JIT(function, **options), set()
@@ -25,8 +30,7 @@ class Lowering:
             traced = self.jitted.trace(*arguments, **named)
             if (program := traced.jaxpr) not in self.seen:
                 self.seen.add(program)
-                text = traced.lower(lowering_platforms=("cuda",)).as_text()
-                LOWERED.append(re.findall(r"@\w*callback|@lapack\w*|stablehlo\.[io]\w+feed", text))
+                LOWERED.append(host_calls_on_cuda(traced))
         return found
 
 

@@ -48,7 +48,7 @@ def split(array: Array, size: int, multiple: int = 1, fill: float | None = None)
     if extra:
         last = array[-1:] if fill is None else jnp.full_like(array[-1:], fill)
         array = jnp.concatenate([array, jnp.broadcast_to(last, (extra, *array.shape[1:]))])
-    return array.reshape(-1, size, *array.shape[1:])
+    return array.reshape(len(array) // size, size, *array.shape[1:])
 
 
 def map_blocks(
@@ -70,7 +70,7 @@ def map_blocks(
         return jax.lax.map(lambda block: fn(block, *eqx.combine(arrays, rest)), blocks)
 
     out = each(blocks, arrays) if devices is None else _spread(each, devices, blocks, arrays)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], out)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], out)
 
 
 def working_mesh(devices: Mesh) -> Mesh:

@@ -11,6 +11,7 @@ from jax import Array
 from .arrays import namespace
 
 State = TypeVar("State")
+THREEFRY = "threefry2x32"
 
 
 def repeat(
@@ -25,15 +26,18 @@ def repeat(
 
 
 class Chance:
-    """A NumPy generator, or a JAX key that moves on with each use as a generator does."""
+    """A NumPy generator, or a `THREEFRY` key that moves on with each use as a generator does."""
 
-    def __init__(self, source: np.random.Generator | Array) -> None:
+    def __init__(self, source: Any) -> None:
         self._source, self._uses = source, 0
 
     def _key(self) -> Array:
-        assert isinstance(self._source, Array)
+        """Threefry is a cipher, so keys that differ by a count are independent. Each `fold_in`
+        would be one more copy of it to compile.
+        """
         self._uses += 1
-        return jax.random.fold_in(self._source, self._uses)
+        numbers = jax.random.key_data(self._source) + np.array([0, self._uses], np.uint32)
+        return jax.random.wrap_key_data(numbers, impl=THREEFRY)
 
     def by_turn(self) -> Callable[[Any], "Chance"]:
         """For the body of a loop, which JAX traces only once."""

@@ -49,7 +49,7 @@ def _crossing(bounds: "Interval") -> Any:
     interval that is narrow just when it is wrong.
     """
     low, high = bounds.low.mean(axis=0) - bounds.below, bounds.high.mean(axis=0) + bounds.above
-    return np.maximum(low, np.abs(high)) - high
+    return np.maximum(low - high, -2 * np.minimum(high, 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
-from .._base.arrays import Host, matmul
+from .._base.arrays import Host, matmul, namespace
+from .._problem.likelihoods.entrywise import special
 
 # Readings of the forecasts fall into this many soft classes, which can hold four nats.
 _CLASSES = 64
@@ -25,11 +25,15 @@ class About(eqx.Module):
     is_variance: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(places: Float[np.ndarray, "nodes forecasts"], is_variance: bool) -> "About":
+    def of(places: Float[Any, "nodes forecasts"], is_variance: bool) -> "About":
         """`places` are in units of the resolution. Each class lies about one of the first nodes."""
         if is_variance:
             return About(places - places.mean(axis=0), True)
-        return About(softmax(-0.5 * cdist(places, places[:_CLASSES], "sqeuclidean"), axis=1), False)
+        if namespace(places) is np:
+            squares = cdist(places, places[:_CLASSES], "sqeuclidean")
+        else:
+            squares = jnp.sum((places[:, None] - places[None, :_CLASSES]) ** 2, axis=2)
+        return About(special(places).softmax(-0.5 * squares, axis=1), False)
 
     def gains(self, posteriors: Float[Array, "data nodes"], weights: Array) -> Array:
         """The share of the variance that each datum explains, or its KL divergence."""

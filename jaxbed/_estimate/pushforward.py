@@ -1,15 +1,17 @@
 """Prior nodes with their weights, run through as much of the model as the design allows."""
 
-import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 
+from .._base.arrays import is_concrete, to_device
 from .._base.blocks import block_numbers, map_blocks, over_runs
 from .._entropy.general import general_information
 from .._entropy.mixture import Mixture, build_mixture
@@ -26,12 +28,17 @@ from .._problem.priors.posterior import (
     proposal_of,
     unweighted,
 )
-from .._problem.problem import FieldModel, Problem, observe, run, solve
+from .._problem.problem import FieldModel, Problem, observe, solve
+from .._runtime.kernel import combine, partition
 
 
 def _solves_at_once() -> int:
     """16 on a CPU, and more as the device's blocks are larger."""
     return max(block_numbers() // 2**15, 1)
+
+
+def _runs_at_once(forward: Any) -> int:
+    return _solves_at_once() if hasattr(forward, "domain") else 4096
 
 
 def _solve(x: Array, forward: Any) -> Any:
@@ -60,7 +67,7 @@ class Pushforward(eqx.Module):
     def outputs(self, design: Any, devices: Mesh | None = None) -> Array:
         if isinstance(self.forward, FieldModel):
             return _observe(self.states, self.forward, design)
-        size = _solves_at_once() if hasattr(self.forward, "domain") else 4096
+        size = _runs_at_once(self.forward)
         return map_blocks(_observe, self.states, size, devices, self.forward, design)
 
     def likelihood(self, design: Any) -> Any:
@@ -99,13 +106,42 @@ def node_weights(prior: Prior, w: Array, x: Array) -> Array:
     """Equal, unless the prior has seen data."""
     if (proposal := proposal_of(prior)) is None:
         return jnp.full(len(x), 1 / len(x), x.dtype)
+    logs = sum(log_likelihood_of(stack, x) for stack in stacked(observations(prior)))
+    return jax.nn.softmax(log_weights(proposal, w, logs))
 
-    def log_likelihood(one: Observation) -> Array:
-        model = functools.partial(over_runs, functools.partial(run, one.forward, design=one.design))
-        outputs = map_blocks(model, x, _solves_at_once())
-        return one.noise._log_prob(jnp.asarray(one.y, outputs.dtype)[None], outputs)
 
-    return jax.nn.softmax(log_weights(proposal, w, sum(map(log_likelihood, observations(prior)))))
+def stacked(seen: Sequence[Observation]) -> tuple[Observation, ...]:
+    """Those of one model and one form become one, so that a program does not grow with them."""
+    groups: dict[Any, list[Any]] = {}
+    for one in seen:
+        arrays, static = partition((one.design, one.noise, one.y))
+        shapes = tuple((own.shape, own.dtype) for own in arrays if own is not None)
+        groups.setdefault((id(one.forward), static, shapes), [one.forward]).append(arrays)
+    return tuple(
+        Observation(forward, *combine(jax.tree.map(_stack, *rows), static))
+        for (_, static, _), (forward, *rows) in groups.items()
+    )
+
+
+def _stack(*arrays: Any) -> Any:
+    return jnp.stack(arrays) if not is_concrete(arrays) else to_device(np.stack(arrays))
+
+
+def log_likelihood_of(stack: Observation, x: Array) -> Array:
+    """Of `stacked` observations, at rows of x."""
+    arrays, static = partition((stack.design, stack.noise, stack.y))
+
+    def of_block(x: Array) -> Array:
+        states = _solve(x, stack.forward)
+
+        def of_one(arrays: Any) -> Array:
+            design, noise, y = combine(arrays, static)
+            outputs = _observe(states, stack.forward, design)
+            return noise._log_prob(y.astype(outputs.dtype)[None], outputs)
+
+        return jax.lax.map(of_one, arrays).sum(axis=0)
+
+    return map_blocks(of_block, x, _runs_at_once(stack.forward))
 
 
 def push_forward(problem: Problem, x: Array, weights: Array, devices: Mesh | None) -> Pushforward:

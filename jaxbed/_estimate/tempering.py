@@ -147,7 +147,9 @@ def _moved(
         parts = cover.log_parts(standard := cover.standard(w))
         picks, log_own = xp.zeros(count, int), log_sum(parts)
         if len(parts) > 1:
-            chances = xp.where(sizes[None] < 1, xp.exp(parts - log_own[None]), cover.shares[:, None])
+            chances = xp.where(
+                sizes[None] < 1, xp.exp(parts - log_own[None]), cover.shares[:, None]
+            )
             picks = xp.sum(xp.cumsum(chances, axis=0)[:-1] < chance.uniform(1, count), axis=0)
         kept = xp.sqrt(1 - sizes**2)[None] * own_of(picks, standard)
         trial = cover.placed(picks, kept + sizes[None] * chance.normal(count, dim).T)

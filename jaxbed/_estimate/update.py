@@ -1,6 +1,7 @@
 """From a prior and data to a posterior's particles, and the checks that the data can be right."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._nodes.stream import REPLICATES, Stream
 from .._problem.likelihoods.entrywise import AbstractEntrywise
 from .._problem.priors import Prior
 from .._problem.priors.clusters import informed_axes
-from .._problem.priors.posterior import Posterior, finite_support
+from .._problem.priors.posterior import Observation, Posterior, finite_support
 from .._problem.priors.proposal import Proposal
 from .._results.accuracy import warn
 from .._runtime.batches import SMALL_BATCH
@@ -25,14 +26,14 @@ from .tempering import MAX_STAGES, Kernel, Particles, tempered
 # Stands for the log of a likelihood of zero.
 IMPOSSIBLE = -1e200
 # Data count as unexplained if the prior and the noise give them less than this chance.
-_UNLIKELY = 1e-8
+UNLIKELY = 1e-8
 # A draw from the prior that fits this many nats better than every particle has found a lost mode.
 _BETTER = 1.0
 # This share of the particles, a few hundred, suffices to fit a proposal without any move.
 _AMPLE = 0.1
 
 
-class _Update(NamedTuple):
+class Update(NamedTuple):
     particles: Particles
     size: float
     proposal: Proposal | None
@@ -82,15 +83,15 @@ def updated(
     if update is None or _misfit(history, update.particles):
         update = _from_the_prior(draws, fit, rng)
         if cause := _misfit(history, update.particles):
-            raise _unexplained(cause)
-    return _posterior(base, history, source.parameters(update.particles.w), update)
+            raise unexplained(cause)
+    return posterior_of(base, history.seen, source.parameters(update.particles.w), update)
 
 
 def _floored(logs: Host) -> Host:
     return np.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)
 
 
-def _unexplained(cause: str) -> Unexplained:
+def unexplained(cause: str) -> Unexplained:
     return Unexplained(
         f"The prior and the noise cannot explain these data: {cause}. Check the units and order "
         "of y, or widen the prior or the noise."
@@ -114,7 +115,7 @@ def _check_newest(history: History, x: Host) -> None:
             is_possible = np.any(likelihood._log_probs(one.y[None], outputs) > -np.inf, axis=0)
         if not is_possible.all():
             entry = int(is_possible.argmin())
-            raise _unexplained(f"y[{entry}] = {one.y[entry]:g} is impossible at every draw")
+            raise unexplained(f"y[{entry}] = {one.y[entry]:g} is impossible at every draw")
 
 
 def _misfit(history: History, particles: Particles, x: Host | None = None) -> str | None:
@@ -131,7 +132,7 @@ def _misfit(history: History, particles: Particles, x: Host | None = None) -> st
         for k, likelihood, outputs in history.outputs(x, chosen=True):
             squares = squares + likelihood._deviance(history.seen[k].y, outputs)
     best, data = np.nan_to_num(squares, nan=np.inf).min(), sum(len(one.y) for one in history.seen)
-    if best <= chdtri(data + informed.shape[1], _UNLIKELY):
+    if best <= chdtri(data + informed.shape[1], UNLIKELY):
         return None
     return f"the best fit is {math.sqrt(best):.3g} standard deviations away"
 
@@ -145,12 +146,12 @@ def _reweighted(base: Prior, points: Any, weights: Any, history: History) -> Pos
     if cause := _misfit(
         history, Particles(particles.w[kept], before[kept], logs[:, kept]), points[kept]
     ):
-        raise _unexplained(cause)
+        raise unexplained(cause)
     size = effective_size(particles.weights)
-    return _posterior(base, history, points, _Update(particles, size, None, size, 0))
+    return posterior_of(base, history.seen, points, Update(particles, size, None, size, 0))
 
 
-def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update | None:
+def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> Update | None:
     """None if the stages do not suffice.
 
     The moves need only one Gaussian, since the weights of `sample_of` put right the modes' masses.
@@ -161,7 +162,7 @@ def _finished(start: Particles, fit: Any, rng: np.random.Generator) -> _Update |
     if not found.is_done:
         return None
     collapsed = effective_size(start.heated(1).weights)
-    return _Update(*sample_of(found.particles, fit, rng), collapsed, found.stages)
+    return Update(*sample_of(found.particles, fit, rng), collapsed, found.stages)
 
 
 def sample_of(
@@ -174,7 +175,7 @@ def sample_of(
     return *samples[int(samples[0][1] < min(samples[1][1], _AMPLE * len(particles.w)))], proposal
 
 
-def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Update:
+def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> Update:
     """With all data so far as the new ones."""
 
     def as_new(logs: Host) -> Host:
@@ -183,13 +184,13 @@ def _from_the_prior(draws: Particles, fit: Any, rng: np.random.Generator) -> _Up
     draws = draws._replace(logs=as_new(draws.logs))
     update = _finished(draws, lambda w: as_new(fit(w)), rng)
     if update is None:
-        raise _unexplained(f"{MAX_STAGES} stages of tempering did not reach them")
+        raise unexplained(f"{MAX_STAGES} stages of tempering did not reach them")
     return update
 
 
 def _continued(
     earlier: Posterior, draws: Particles, fit: Any, rng: np.random.Generator
-) -> _Update | None:
+) -> Update | None:
     """From the last posterior's sample. None if it is better to start again from the prior.
 
     That is so while the prior's own draws still serve, and if they find a mode that was lost.
@@ -207,14 +208,16 @@ def _continued(
     if min(collapsed, float(earlier.effective_size)) > _AMPLE * count:
         drawn, proposal = renewed(start.heated(1), fit, rng)
         if (size := effective_size(drawn.weights)) > _AMPLE * count:
-            update = _Update(drawn, size, proposal, collapsed, int(collapsed < count / 2))
+            update = Update(drawn, size, proposal, collapsed, int(collapsed < count / 2))
     update = update or _finished(start, fit, rng)
     if update is None or at_draws.max() > update.particles.logs.sum(axis=0).max() + _BETTER:
         return None
     return update
 
 
-def _posterior(base: Prior, history: History, points: Host, update: _Update) -> Posterior:
+def posterior_of(
+    base: Prior, seen: Sequence[Observation], points: Host, update: Update
+) -> Posterior:
     weights = update.particles.weights
     mean = weights @ points
     return Posterior(
@@ -226,7 +229,7 @@ def _posterior(base: Prior, history: History, points: Host, update: _Update) -> 
         collapsed_size=to_device(update.collapsed_size),
         stages=to_device(np.asarray(update.stages)),
         _base=base,
-        _observations=tuple(history.seen),
+        _observations=tuple(seen),
         _proposal=update.proposal,
         _latents=update.proposal and update.particles.w,
         _exact_weights=None if update.proposal else weights,

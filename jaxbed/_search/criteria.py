@@ -17,7 +17,7 @@ from .nodes import BLOCKS, GROUP_NODES, POOL_NUMBERS, SearchNodes
 
 # Data at each node, where they are neither Gaussian nor summed; and the cells of the rule for a
 # line.
-_GENERAL_ROUNDS, _CELLS_FOR_EACH_NODE = 4, 4
+_GENERAL_ROUNDS, CELLS_FOR_EACH_NODE = 4, 4
 # In units of `Criterion.work`: any evaluation, and one term of a line's sum.
 _OVERHEAD, _LINE_WORK = 2e4, 200
 
@@ -72,7 +72,7 @@ class Criteria(SearchNodes):
             )
             return rule, fresh_key(rng), rule.n * self.noise._pair_work(outputs)
         if outputs == 1 and self.noise._is_additive:
-            return Line(_CELLS_FOR_EACH_NODE * data), None, _LINE_WORK
+            return Line(CELLS_FOR_EACH_NODE * data), None, _LINE_WORK
         # The noise is drawn here once, rather than at every step.
         data = max(data, GROUP_NODES)
         spare = min(BLOCKS, POOL_NUMBERS // (data * outputs)) if renewed else 0

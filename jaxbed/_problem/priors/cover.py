@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from ..._base.arrays import matmul, namespace
 from ..likelihoods.entrywise import special
 from .clusters import informed_axes
-from .proposal import Proposal
+from .proposal import defended_shares, wider
 
 # More would follow a thin curve better, and each costs as much as a cheap model does.
 _MOST_COMPONENTS = 8
@@ -68,8 +68,15 @@ class Cover(NamedTuple):
         roots = self.axes * self.stds[:, None]
         return own_of(picks, self.centres[:, :, None] + matmul(roots, z[None]))
 
-    def as_proposal(self) -> Proposal:
-        return Proposal(self.shares, self.centres, self.axes * self.stds[:, None])
+    def defended(self) -> "Cover":
+        """With wider copies and the prior, which bound its weights as they do a `Proposal`'s."""
+        xp, (_, dim) = namespace(self.stds), self.stds.shape
+        return Cover(
+            defended_shares(self.shares),
+            xp.vstack([self.centres, self.centres, xp.zeros(dim)]),
+            xp.concatenate([self.axes, self.axes, xp.eye(dim)[None]]),
+            xp.vstack([self.stds, wider(self.stds), xp.ones(dim)]),
+        )
 
 
 def own_of(picks: Int[Any, " points"], values: Float[Any, "components dim points"]) -> Any:

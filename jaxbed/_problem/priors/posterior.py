@@ -87,16 +87,16 @@ class Posterior(Prior):
         base, latents = unweighted(self)._isolate(target)
         if self._proposal is None:
             return base, latents
-        proposal = self._proposal.turned(_turn(self._base, base))
+        proposal = self._proposal.turned(turn_between(self._base, base))
         return dataclasses.replace(self, _base=base, _proposal=proposal), latents
 
 
-def _turn(old: Prior, new: Prior) -> Any:
+def turn_between(old: Prior, new: Prior) -> Any:
     """The rotation that takes the latents of `old` to those of its isolated form `new`."""
     xp = np if is_concrete((old, new)) else jnp
     if isinstance(old, Independent) and isinstance(new, Independent):
         diagonal = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
-        return diagonal(*map(_turn, old.parts, new.parts))
+        return diagonal(*map(turn_between, old.parts, new.parts))
     if (
         isinstance(old, _Gaussian | Fitted)
         and isinstance(new, _Gaussian | Fitted)

@@ -44,6 +44,24 @@ def flattening(dim: int) -> float:
     return 1 - math.sqrt(1 - _KEPT ** (2 / dim))
 
 
+def widening(directions: Any) -> Any:
+    """A Gaussian that is this much wider in so many directions still overlaps the first."""
+    return 1 + 2 / directions**0.5
+
+
+def wider(stds: Float[Any, "components dim"]) -> Float[Any, "components dim"]:
+    """In the narrow directions. None gets wider than the prior."""
+    xp = namespace(stds)
+    narrow = xp.sum(stds < 0.5, axis=1, keepdims=True).clip(1).astype(stds.dtype)
+    return xp.minimum(widening(narrow) * stds, stds.clip(1))
+
+
+def defended_shares(shares: Float[Any, " components"]) -> Any:
+    """Those of the components, of their wider copies, and of the prior."""
+    plain = 1 - _WIDE_SHARE - _PRIOR_SHARE
+    return namespace(shares).hstack([plain * shares, _WIDE_SHARE * shares, _PRIOR_SHARE])
+
+
 def _picked(shares: Float[Any, "nodes components"], first: Float[Any, " nodes"]) -> tuple[Any, Any]:
     """A component for each standard normal number, and its place within that, which is one too."""
     xp, functions = namespace(first), special(first)
@@ -97,12 +115,9 @@ class Proposal(NamedTuple):
     def defended(self) -> "Proposal":
         """With a wider copy of each component, for the ends of a curve; and with the prior."""
         dim, (axes, stds, turns) = self.centres.shape[1], np.linalg.svd(self.roots)
-        # In n narrow directions this keeps the copy's overlap. None gets wider than the prior.
-        factors = 1 + 2 / np.sqrt(np.sum(stds < 0.5, axis=1, keepdims=True).clip(1))
-        wide = (axes * np.minimum(factors * stds, stds.clip(1))[:, None]) @ turns
-        plain = 1 - _WIDE_SHARE - _PRIOR_SHARE
+        wide = (axes * wider(stds)[:, None]) @ turns
         return Proposal(
-            np.concatenate([plain * self.shares, _WIDE_SHARE * self.shares, [_PRIOR_SHARE]]),
+            defended_shares(self.shares),
             np.vstack([self.centres, self.centres, np.zeros(dim)]),
             np.concatenate([self.roots, wide, np.eye(dim)[None]]),
         )

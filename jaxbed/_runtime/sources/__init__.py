@@ -14,12 +14,16 @@ from .finished import Finished
 from .simulated import Simulated
 
 
+def check_devices(devices: Any) -> None:
+    if devices is not None and not isinstance(devices, Mesh):
+        raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
+
+
 def source_of(
     forward: Any, prior: Prior, design: Any, devices: Mesh | None, forecast: Forecast | None = None
 ) -> AbstractSource:
     """An emulator is a model in JAX like any other."""
-    if devices is not None and not isinstance(devices, Mesh):
-        raise ValueError("devices must be a jax.sharding.Mesh, as from jax.make_mesh.")
+    check_devices(devices)
     if isinstance(forward, Runs):
         return Finished(forward, prior, devices)
     if isinstance(forward, Simulator):
