@@ -1,0 +1,1 @@
+"""Adaptive studies: each measurement is chosen after the last has been seen."""

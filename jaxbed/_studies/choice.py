@@ -1,0 +1,193 @@
+"""The next design of a study: that which gains most now, by the criteria of `optimize`.
+
+A small space is tried whole. In any other a population evolves from random points and from the
+study's last choices, and each point hands its length of step on to its children (Schwefel,
+"Numerical Optimization of Computer Models"). That takes no gradient, and the same work in every
+round. All of this is pure.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from .._base.arrays import matmul
+from .._base.blocks import all_lanes, block_numbers, map_blocks, over_runs
+from .._base.neutral import Chance
+from .._entropy.about import About
+from .._entropy.line import Line
+from .._entropy.rules import Paired
+from .._estimate.tempering import Particles, systematic
+from .._search.ceiling import HEADROOM
+from .._search.criteria import CELLS_FOR_EACH_NODE
+from .._search.criterion import GAUSSIAN, MIXTURE, Criterion
+from .setting import Setting, forecasts_at
+
+# The particles on which a design is scored. Where few outcomes are summed, each costs next to
+# nothing; otherwise each is paired with as many data.
+_NODES, _SUMMED_NODES, _FEW_OUTCOMES = 256, 1024, 16
+# A target is read no finer than this share of its present std, which so few nodes still resolve.
+_FINEST = 0.25
+# The points of one generation, and the generations that are drawn at random.
+WIDTH, _RANDOM_GENERATIONS = 16, 2
+# The generations of children: so many, and more for each coordinate, up to a limit.
+_GENERATIONS, _FOR_EACH_COORDINATE, _MOST_GENERATIONS = 1, 3, 40
+# Steps are this long at first, and stay within these lengths.
+_FIRST_STEP, _SHORTEST, _LONGEST = 0.1, 1e-6, 1.0
+
+Score = Callable[[Float[Array, "points size"]], Float[Array, " points"]]
+
+
+class Points(NamedTuple):
+    places: Float[Array, "points size"]
+    steps: Float[Array, " points"]
+
+    @staticmethod
+    def new(places: Array) -> "Points":
+        return Points(places, jnp.full(len(places), _FIRST_STEP, places.dtype))
+
+    def at(self, rows: Any) -> "Points":
+        return Points(self.places[rows], self.steps[rows])
+
+    def before(self, others: "Points") -> "Points":
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, others)
+
+
+def _is_summed(setting: Setting) -> bool:
+    outcomes = setting.problem.noise._outcomes(jnp.zeros((1, setting.outputs)))
+    return outcomes is not None and len(outcomes) <= _FEW_OUTCOMES
+
+
+def runs_of_a_choice(setting: Setting) -> int:
+    designs = len(setting.pool) if setting.is_listed else WIDTH * generations(setting)
+    return designs * min(_SUMMED_NODES if _is_summed(setting) else _NODES, setting.particles)
+
+
+def scorer(setting: Setting, particles: Particles, key: Array) -> Score:
+    """All designs get the same nodes and the same noise, which so cancel from their differences."""
+    noise, is_summed = setting.problem.noise, _is_summed(setting)
+    count, weights = _SUMMED_NODES if is_summed else _NODES, particles.weights
+    if len(weights) > count:
+        particles = particles.copies(systematic(weights, count, jax.random.uniform(key)))
+    pushed = setting.pushed(x := setting.parameters(particles.w), particles.weights)
+    is_line = setting.outputs == 1 and noise._is_additive
+    rule = Line(CELLS_FOR_EACH_NODE * count) if is_line else Paired(count)
+    whole = Criterion(MIXTURE, "", 0, 0.0, 0, pushed, None, rule, key)
+    asked, unbounded = whole, Criterion(GAUSSIAN, "", 0, 0.0, 0, pushed)
+    if setting.forecast is not None:
+        places = _target_places(setting, x, pushed.weights)
+        asked = dataclasses.replace(whole, rule=Paired(count), about=About.of(places, False))
+        unbounded = dataclasses.replace(unbounded, about=About(places, False))
+    is_exact = setting.support is not None and len(weights) <= count
+    # A Gaussian cannot stand for data whose spread is among the outputs.
+    may_saturate = not (is_exact or is_summed or noise._has_scale)
+
+    def of_block(points: Array) -> Array:
+        designs = setting.space.chart.decode(points)
+        values = over_runs(asked, designs)
+        if not may_saturate:
+            return values
+        wholes = values if asked is whole else over_runs(whole, designs)
+        is_saturated = wholes > math.log(len(pushed.weights)) - HEADROOM
+        return jax.lax.cond(
+            all_lanes(~is_saturated),
+            lambda: values,
+            lambda: jnp.where(is_saturated, over_runs(unbounded, designs), values),
+        )
+
+    def score(points: Array) -> Array:
+        numbers = count * max(setting.largest_array, 16 if is_summed or is_line else count)
+        values = map_blocks(of_block, points, max(block_numbers() // numbers, 1))
+        return jnp.where(jnp.isnan(values), -jnp.inf, values).astype(points.dtype)
+
+    return score
+
+
+def _target_places(setting: Setting, x: Array, weights: Array) -> Float[Array, "nodes forecasts"]:
+    """About their mean, in units of the resolution."""
+    assert setting.forecast is not None
+    values = over_runs(
+        functools.partial(forecasts_at, setting.problem.forward, setting.forecast), x
+    )
+    values = values - matmul(weights, values)[None]
+    resolution = 0 if setting.indices else setting.forecast.resolution.ravel()
+    units = jnp.hypot(resolution, _FINEST * jnp.sqrt(matmul(weights, values**2)))
+    return values / jnp.where(units > 0, units, 1)[None]
+
+
+def generations(setting: Setting) -> int:
+    """Those in all, with the first, which is the study's last choices."""
+    children = _GENERATIONS + _FOR_EACH_COORDINATE * setting.space.chart.size
+    return 1 + _RANDOM_GENERATIONS + min(children, _MOST_GENERATIONS)
+
+
+def best_point(
+    setting: Setting, score: Score, chosen: Points, chance: Chance
+) -> tuple[Points, Array]:
+    """The last choices with the new one in front, and its score."""
+    if setting.is_listed:
+        scores = score(setting.pool)
+        best = Points.new(setting.pool[scores.argmax(keepdims=True)])
+        return best.before(chosen).at(slice(WIDTH)), scores.max()
+    count, size = generations(setting), setting.space.chart.size
+    # A constraint in plain Python cannot be asked here, so then all points come from the pool.
+    random = count if setting.space.digest is None else _RANDOM_GENERATIONS
+    normals, uniforms = (
+        chance.normal(count, size + 1, WIDTH),
+        chance.uniform(count, size + 6, WIDTH),
+    )
+
+    def generation(carry: tuple[Points, Array], inputs: Any) -> tuple[Any, None]:
+        (parents, scores), (turn, normals, uniforms) = carry, inputs
+        points = Points.new(setting.pool[_index(uniforms[0], len(setting.pool))])
+        points, is_feasible = _either(turn == 0, chosen, points), jnp.ones(WIDTH, bool)
+        if random < count:
+            children, is_met = _feasible(setting, _children(parents, normals, uniforms))
+            points, is_feasible = (
+                _either(turn > random, children, points),
+                is_met | (turn <= random),
+            )
+        own = jnp.where(is_feasible, score(points.places), -jnp.inf)
+        # Parents come first, and so stay where nothing has a score.
+        scores, order = jax.lax.top_k(jnp.concatenate([scores, own]), WIDTH)
+        return (parents.before(points).at(order), scores), None
+
+    start = chosen, jnp.full(WIDTH, -jnp.inf, chosen.places.dtype)
+    points, scores = jax.lax.scan(generation, start, (jnp.arange(count), normals, uniforms))[0]
+    return points.at(slice(1)).before(chosen).at(slice(WIDTH)), scores[0]
+
+
+def _either(flag: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, flag), first, second)
+
+
+def _index(uniform: Array, count: int) -> Array:
+    return jnp.minimum((uniform * count).astype(int), count - 1)
+
+
+def _children(parents: Points, normals: Array, uniforms: Array) -> Points:
+    """The best parents have the most. A child steps in a few entries, or along the others."""
+    (rank, kind, first, second, entry, other), shares = uniforms[:6], uniforms[6:].T
+    places, steps = parents.at(_index(rank**3, WIDTH))
+    steps = jnp.clip(steps * jnp.exp(normals[0]), _SHORTEST, _LONGEST)
+    size = places.shape[1]
+    is_entry = jnp.arange(size)[None] == _index(entry, size)[:, None]
+    stepped = places + (is_entry | (shares < first[:, None])) * steps[:, None] * normals[1:].T
+    # Differences between good points follow a valley that lies across the coordinates.
+    along = parents.places[_index(first, WIDTH)] - parents.places[_index(second, WIDTH)]
+    # Optima often have an entry on a bound, or two entries alike.
+    alike = jnp.take_along_axis(places, _index(other, size)[:, None], axis=1)
+    onto = jnp.where(is_entry, jnp.where(first[:, None] < 0.5, jnp.round(places), alike), places)
+    kinds = [(kind < 0.6)[:, None], (kind < 0.9)[:, None]]
+    return Points(jnp.select(kinds, [stepped, places + other[:, None] * along], onto), steps)
+
+
+def _feasible(setting: Setting, points: Points) -> tuple[Points, Array]:
+    found = jax.vmap(lambda place: setting.space.project(place))(jnp.clip(points.places, 0, 1))
+    return points._replace(places=found.point), found.is_in_chart & found.meets_constraint
