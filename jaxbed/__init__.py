@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from ._search.spaces import Box, Choice, Sensors, Shares, Times
     from ._search.survey import gain_curve, gain_map
     from ._select.selection import select
+    from ._studies.adaptive import Adaptive
 
 __version__ = "0.1.0"
 
@@ -89,12 +90,14 @@ _MODULES = {
     "_search.optimize": "optimize",
     "_search.survey": "gain_curve gain_map",
     "_select.selection": "select",
+    "_studies.adaptive": "Adaptive",
     "_io.results": "load save",
     "_io.tables.runs": "read_table",
 }
 
 __all__ = [
     "AccuracyWarning",
+    "Adaptive",
     "Bernoulli",
     "Binomial",
     "Box",

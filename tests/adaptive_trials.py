@@ -49,3 +49,13 @@ def adaptive_gain(trials, key):
         return LENGTHS[jb.compare(problem(seen), list(LENGTHS), key=key, rtol=0.05).best]
 
     return _mean_gain(trials, lambda seen, _: best(tuple(sorted(seen))))
+
+
+def gain_of(study, trials):
+    """What this `Adaptive` truly gains, whatever its particles believe."""
+
+    @functools.cache
+    def after(seen):
+        return after(seen[:-1]).tell(*seen[-1]) if seen else study
+
+    return _mean_gain(trials, lambda seen, _: float(after(seen).ask()))
