@@ -47,7 +47,15 @@ if TYPE_CHECKING:
     )
     from ._problem.problem import FieldModel, Problem
     from ._results.accuracy import AccuracyWarning
-    from ._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection, Uncertainty
+    from ._results.types import (
+        Comparison,
+        ErrorTerms,
+        Estimate,
+        Optimum,
+        Rehearsal,
+        Selection,
+        Uncertainty,
+    )
     from ._runtime.runs import Runs
     from ._runtime.simulator import Simulator
     from ._search.optimize import optimize
@@ -55,6 +63,7 @@ if TYPE_CHECKING:
     from ._search.survey import gain_curve, gain_map
     from ._select.selection import select
     from ._studies.adaptive import Adaptive
+    from ._studies.rehearse import rehearse
 
 __version__ = "0.1.0"
 
@@ -79,7 +88,7 @@ _MODULES = {
     "_runtime.runs": "Runs",
     "_runtime.simulator": "Simulator",
     "_results.accuracy": "AccuracyWarning",
-    "_results.types": "Comparison ErrorTerms Estimate Optimum Selection Uncertainty",
+    "_results.types": "Comparison ErrorTerms Estimate Optimum Rehearsal Selection Uncertainty",
     "_estimate.objective": "eig_objective evidence_entropy",
     "_estimate.driver": "eig compare",
     "_estimate.ensemble": "eig_from_outputs",
@@ -91,6 +100,7 @@ _MODULES = {
     "_search.survey": "gain_curve gain_map",
     "_select.selection": "select",
     "_studies.adaptive": "Adaptive",
+    "_studies.rehearse": "rehearse",
     "_io.results": "load save",
     "_io.tables.runs": "read_table",
 }
@@ -128,6 +138,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Product",
+    "Rehearsal",
     "Runs",
     "Sampled",
     "Samples",
@@ -158,6 +169,7 @@ __all__ = [
     "optimize",
     "plot",
     "read_table",
+    "rehearse",
     "save",
     "select",
     "uncertainty",

@@ -15,6 +15,7 @@ from .display import Shown, interval_text, two_digits
 _SHARP = 0.2
 # No value is shown within an interval whose ends are further apart than this factor.
 _VAGUE = 3.0
+_ROUNDS_SHOWN = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -291,6 +292,56 @@ class Selection(Shown):
     def _rows(self) -> list[tuple[str, ...]]:
         left = self.uncertainty._rows() if self.uncertainty else []
         return [*left, *self._picks(), *self.estimate._rows()]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rehearsal(Shown):
+    """What a whole adaptive study is expected to gain, from simulated ones.
+
+    Attributes:
+        estimate: The gain of all rounds together, in nats.
+        by_round: The gain so far after each round. It ends at that of the `estimate`.
+        lower: With `upper`, a 95% interval for each of those taken alone.
+        upper: Its upper ends.
+        studies: How many were simulated.
+        fixed: The same for designs that are chosen one after another before any data.
+        random: And for designs at random.
+
+    Examples:
+        >>> coin = jb.Problem(lambda x, d: x, jb.Samples([0.1, 0.9]), jb.Bernoulli())
+        >>> study = jb.Adaptive(coin, jb.Choice([0.0]), key=key)
+        >>> jb.rehearse(study, 4, key=key, rtol=0.1).rounds_for(0.4)
+        2
+    """
+
+    estimate: Estimate
+    by_round: Host
+    lower: Host
+    upper: Host
+    studies: int
+    fixed: "Rehearsal | None" = None
+    random: "Rehearsal | None" = None
+
+    def rounds_for(self, nats: float) -> int | None:
+        """The fewest rounds whose interval lies above this gain; None if these are too few."""
+        return int(is_enough.argmax()) + 1 if (is_enough := self.lower >= nats).any() else None
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        ways = {"adaptive": self, "fixed": self.fixed, "random": self.random}
+        shown = {name: own for name, own in ways.items() if own is not None}
+        rounds = np.unique(np.linspace(1, len(self.by_round), _ROUNDS_SHOWN).round().astype(int))
+        return [
+            ("after round", *(f"{name}, nats" for name in shown)),
+            *(
+                (
+                    str(k),
+                    *(interval_text(own.lower[k - 1], own.upper[k - 1]) for own in shown.values()),
+                )
+                for k in rounds
+            ),
+            ("studies", f"{self.studies:,}"),
+            *self.estimate._rows(),
+        ]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Figures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .charts import gain_curve, history, selection
+from .charts import gain_curve, history, rehearsal, selection
 from .maps import field, sensors, spread
 
-__all__ = ["field", "gain_curve", "history", "selection", "sensors", "spread"]
+__all__ = ["field", "gain_curve", "history", "rehearsal", "selection", "sensors", "spread"]

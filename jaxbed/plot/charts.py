@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._entropy.about import share_left
-from .._results.types import Estimate, Optimum, Selection, Uncertainty
+from .._results.types import Estimate, Optimum, Rehearsal, Selection, Uncertainty
 from .canvas import ACCENT, INK, MUTED, axes, literal
 
 
@@ -89,6 +89,45 @@ def gain_curve(curve: Sequence[tuple[Any, Estimate]], *, ax: Axes | None = None)
     ax.set(xlabel="sensors", ylabel="EIG (nats), with 95% interval", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(alpha=0.3)
+    return ax
+
+
+def rehearsal(rehearsal: Rehearsal, *, ax: Axes | None = None) -> Axes:
+    """The gain of an adaptive study by round, beside those of a fixed and of a random design.
+
+    Args:
+        rehearsal: What `rehearse` returned.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> coin = jb.Problem(lambda x, d: x, jb.Samples([0.1, 0.9]), jb.Bernoulli())
+        >>> study = jb.Adaptive(coin, jb.Choice([0.0]), key=key)
+        >>> ax = jb.plot.rehearsal(jb.rehearse(study, 4, key=key, rtol=0.1))
+    """
+    ax, rounds = axes(ax), np.arange(len(rehearsal.by_round) + 1)
+    ways = (
+        ("adaptive", rehearsal, INK, "-"),
+        ("fixed ahead, greedily", rehearsal.fixed, ACCENT, "--"),
+        ("random", rehearsal.random, MUTED, ":"),
+    )
+    shown = [way for way in ways if way[1] is not None]
+    # An interval that is open, or all but, leaves the figure at its top.
+    top = max(np.minimum(own.upper, 2 * own.lower.max() + 0.1).max() for _, own, *_ in shown if own)
+    for name, own, colour, style in shown:
+        assert own is not None
+        value, lower, upper = (np.append(0, part) for part in (own.by_round, own.lower, own.upper))
+        ax.fill_between(
+            rounds, lower, upper.clip(max=2 * top), color=colour, alpha=0.2, linewidth=0
+        )
+        ax.plot(rounds, value, style, color=colour, label=name)
+    ax.set(xlabel="rounds", ylabel="gain so far (nats), with 95% interval")
+    ax.set(xlim=(0, rounds[-1]), ylim=(0, 1.05 * top))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left", fontsize=8)
     return ax
 
 
