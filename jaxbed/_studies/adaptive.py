@@ -97,9 +97,9 @@ class Adaptive(eqx.Module):
         if not is_outermost((state, design, y)):
             y = as_datum(setting, y, None)
             return self._with(held.run(stepped, state, design, y, np.True_)[0])
-        y = as_datum(setting, y, noise := setting.problem.noise.at(design))
+        y = as_datum(setting, y, setting.problem.noise.at(design))
         state, report = held.run(stepped, with_room(state, 1), design, y, np.True_)
-        warn(remarks_on(jax.tree.map(np.asarray, report), setting, noise, y))
+        warn(remarks_on(jax.tree.map(np.asarray, report), setting, y))
         return self._with(state)
 
     @property

@@ -1,6 +1,7 @@
 """What a study makes of the user's design and datum, and what it says of a round."""
 
 import math
+import numbers
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from .._base.arrays import Host, as_float, brief, is_concrete
 from .._estimate.update import UNLIKELY, unexplained
 from .._problem.likelihoods import AbstractLikelihood
 from .setting import Setting
-from .step import ABSURD, Report
+from .step import Report
 
 # Particles whose spread is fewer roundings than this lie on a grid that shows in their moments.
 _FEWEST_ROUNDINGS = 32
@@ -56,7 +57,8 @@ def as_datum(setting: Setting, y: Any, noise: AbstractLikelihood | None) -> Any:
     if noise is None:
         y = jnp.ravel(as_float(y, "y"))
     else:
-        as_float(y, "y")
+        if not isinstance(y, numbers.Real):  # a plain number is spared the way to the device
+            as_float(y, "y")
         y = np.array(y, float).ravel()
     if len(y) != setting.y_size:
         raise ValueError(
@@ -69,7 +71,7 @@ def as_datum(setting: Setting, y: Any, noise: AbstractLikelihood | None) -> Any:
     return y.astype(jnp.result_type(float))
 
 
-def remarks_on(report: Report, setting: Setting, noise: AbstractLikelihood, y: Host) -> list[str]:
+def remarks_on(report: Report, setting: Setting, y: Host) -> list[str]:
     """The warnings of a round. Raises if its datum must not be taken."""
     if not report.is_reached:
         if report.failed > 0.5:
@@ -78,16 +80,15 @@ def remarks_on(report: Report, setting: Setting, noise: AbstractLikelihood, y: H
                 "finite there."
             )
         raise unexplained(f"y = {brief(y)} is impossible at every particle, or far beyond them")
-    with np.errstate(all="ignore"):
-        deviance = noise._deviance(y.astype(float), np.asarray(report.outputs, float)[None])[0]
     before, distance = report.distances
-    off = f"y = {brief(y)} is {math.sqrt(deviance):.3g} standard deviations from the best fit"
+    off = f"{math.sqrt(max(report.deviance, 0)):.3g} standard deviations from the best fit"
     far = f"the parameters are {math.sqrt(distance):.3g} standard deviations out in the prior"
-    if not report.is_taken or deviance > chdtri(len(y), ABSURD):
-        raise unexplained(off if report.is_taken else f"with y = {brief(y)} {far}")
+    if not report.is_taken:
+        is_off = report.deviance > distance
+        raise unexplained(f"y = {brief(y)} is {off}" if is_off else f"with y = {brief(y)} {far}")
     remarks = {
-        f"This datum is unlikely: {off}. If such outliers are real, use StudentNoise.": (
-            deviance > chdtri(len(y), UNLIKELY)
+        f"This datum is {off}. If such outliers are real, use StudentNoise.": (
+            report.deviance > chdtri(len(y), UNLIKELY)
         ),
         f"By the data so far {far}. Check the units of y, or widen the prior.": (
             before <= chdtri(setting.problem.prior.dim, UNLIKELY) < distance

@@ -31,7 +31,7 @@ from .setting import Setting, forecasts_at
 
 # The particles on which a design is scored. Where few outcomes are summed, each costs next to
 # nothing; otherwise each is paired with as many data.
-_NODES, _SUMMED_NODES, _FEW_OUTCOMES = 256, 1024, 16
+_NODES, _SUMMED_NODES, _FEW_OUTCOMES = 256, 512, 16
 # A target is read no finer than this share of its present std, which so few nodes still resolve.
 _FINEST = 0.25
 # The points of one generation, and the generations that are drawn at random.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaincc
+from scipy.special import chdtri
 
 from .._base.arrays import matmul
 from .._base.neutral import THREEFRY, Chance
@@ -50,8 +50,8 @@ class Report(NamedTuple):
     distances: Array
     # The least std of any latent, in roundings of it.
     resolved: Array
-    # At the best particle, for the design of this datum.
-    outputs: Array
+    # Of this datum, at the best particle.
+    deviance: Array
 
 
 def key_at(key: Array, count: Any) -> Array:
@@ -95,8 +95,13 @@ def stepped(
     (before, _), (distance, resolved) = (
         _in_latents(setting, own) for own in (state.belief, update.belief)
     )
-    is_near = gammaincc(particles.w.shape[1] / 2, distance / 2) > ABSURD
-    is_taken = is_sound & update.is_reached & is_near
+    best = setting.pushed(setting.parameters(_best(setting, particles)[None]))
+    outputs = best.outputs(design)
+    (deviance,) = best.likelihood(design)._deviance(y.astype(outputs.dtype), outputs)
+    is_absurd = (distance > chdtri(particles.w.shape[1], ABSURD)) | (
+        is_datum & (deviance > chdtri(len(y), ABSURD))
+    )
+    is_taken = is_sound & update.is_reached & ~is_absurd
     after = state._replace(
         belief=update.belief,
         data=data,
@@ -116,7 +121,7 @@ def stepped(
         update.runs,
         jnp.stack([before, distance]),
         resolved,
-        setting.pushed(setting.parameters(_best(setting, particles)[None])).outputs(design)[0],
+        deviance,
     )
     return jax.tree.map(functools.partial(jnp.where, is_taken), after, unchanged), report
 

@@ -159,7 +159,7 @@ class AbstractLikelihood(eqx.Module):
     def _check_data(self, y: Host) -> None:
         """Raises an error that names the entry if no outputs could give it."""
 
-    def _deviance(self, y: Host, outputs: Float[np.ndarray, "nodes outputs"]) -> Host:
+    def _deviance(self, y: Any, outputs: Float[Any, "nodes outputs"]) -> Any:
         """How far y is from what each node foretells. It is no larger than a χ² if they agree."""
         return np.zeros(len(outputs))
 

@@ -221,13 +221,16 @@ class Censored(AbstractEntrywise):
     def _check_data(self, y: Host) -> None:
         refuse_entry(self._is_past(y), y, "give the limit itself for a reading that is past it")
 
-    def _deviance(self, y: Host, outputs: Host) -> Host:
-        """Of the nearest outputs-plus-noise that would have been reported as y."""
-        nearest = np.broadcast_to(y, outputs.shape)
+    def _nearest(self, y: Any, outputs: Any) -> Any:
+        """The outputs-plus-noise nearest to the outputs that would have been reported as y."""
+        nearest = (xp := namespace(outputs)).broadcast_to(y, outputs.shape)
         for side, limit in self._limits(y):
             is_past = self._is_at(side, limit, y) & (side * (outputs - limit) > 0)
-            nearest = np.where(is_past, outputs, nearest)
-        return self.noise._deviance(nearest, outputs)
+            nearest = xp.where(is_past, outputs, nearest)
+        return nearest
+
+    def _deviance(self, y: Any, outputs: Any) -> Any:
+        return self.noise._deviance(self._nearest(y, outputs), outputs)
 
     @property
     def _has_heavy_tails(self) -> bool:

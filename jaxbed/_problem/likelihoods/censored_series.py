@@ -150,13 +150,10 @@ class CensoredSeries(AbstractLikelihood):
     def _check_data(self, y: Host) -> None:
         self.alone._check_data(y)
 
-    def _deviance(self, y: Host, outputs: Host) -> Host:
+    def _deviance(self, y: Any, outputs: Any) -> Any:
         """Of the worst single reading, whose law is known whatever the others did."""
-        each = [
-            self.alone._of_outputs([k])._deviance(y[..., [k]], outputs[:, [k]])
-            for k in range(outputs.shape[1])
-        ]
-        return np.max(each, axis=0)
+        errors = self.alone._nearest(y, outputs) - outputs
+        return ((errors / self.alone.noise._scale(outputs)) ** 2).max(axis=-1)
 
     @property
     def _has_heavy_tails(self) -> bool:

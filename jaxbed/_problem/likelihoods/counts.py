@@ -62,7 +62,7 @@ class AbstractCounts(AbstractEntrywise):
         """c of each entry."""
 
     @abc.abstractmethod
-    def _best_log_probs(self, y: Host) -> Host:
+    def _best_log_probs(self, y: Any) -> Any:
         """Of each entry, under the outputs that suit it best."""
 
     def _factors(self, y: Any, outputs: Any) -> tuple[Any, Any]:
@@ -90,9 +90,6 @@ class AbstractCounts(AbstractEntrywise):
     def _pair_work(self, outputs: int) -> float:
         return 4.0 + outputs / 20
 
-    def _deviance(self, y: Host, outputs: Host) -> Host:
-        return (
-            2
-            * (self._best_log_probs(y).sum() - self._log_prob(y[None], outputs))
-            / _DEVIANCE_EXCESS
-        )
+    def _deviance(self, y: Any, outputs: Any) -> Any:
+        shortfall = self._best_log_probs(y).sum() - self._log_prob(y[None], outputs)
+        return 2 * shortfall / _DEVIANCE_EXCESS

@@ -143,8 +143,8 @@ class GaussianNoise(AbstractLikelihood):
         both = self._whiten(y, xp.concatenate([(y - outputs)[..., None], jacobian], axis=-1))
         return Working(both[..., 0], both[..., 1:], 0.5 * xp.sum(both[..., 0] ** 2, axis=-1))
 
-    def _deviance(self, y: Host, outputs: Host) -> Host:
-        return np.sum(self._residual(y, outputs) ** 2, axis=-1)
+    def _deviance(self, y: Any, outputs: Any) -> Any:
+        return (self._residual(y, outputs) ** 2).sum(axis=-1)
 
     def _embedded(self, outputs: Any) -> Any:
         """Where the relative part of independent noise leads, this is a logarithm."""

@@ -35,7 +35,7 @@ class _AbstractRates(AbstractCounts):
         means = self._means(outputs)
         return self._log_base(y) + special(y, outputs).xlogy(y, means) - means
 
-    def _best_log_probs(self, y: Host) -> Host:
+    def _best_log_probs(self, y: Any) -> Any:
         return self._log_base(y) + special(y).xlogy(y, y) - y
 
     def _embedded(self, outputs: Any) -> Any:

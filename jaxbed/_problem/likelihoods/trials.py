@@ -53,7 +53,7 @@ class _AbstractTrials(AbstractCounts):
         (success, failure), xlogy = self._chances(outputs), special(y, outputs).xlogy
         return self._log_base(y) + xlogy(y, success) + xlogy(failures, failure)
 
-    def _best_log_probs(self, y: Host) -> Host:
+    def _best_log_probs(self, y: Any) -> Any:
         trials, xlogy = self._trials(y), special(y).xlogy
         return self._log_base(y) + xlogy(y, y / trials) + xlogy(trials - y, 1 - y / trials)
 
