@@ -21,7 +21,7 @@ from .._base.arrays import matmul
 from .._base.blocks import all_lanes, block_numbers, map_blocks, over_runs
 from .._base.neutral import Chance
 from .._entropy.about import About
-from .._entropy.line import Line
+from .._entropy.line import SingleLine
 from .._entropy.rules import Paired
 from .._estimate.tempering import Particles, systematic
 from .._search.ceiling import HEADROOM
@@ -77,7 +77,7 @@ def scorer(setting: Setting, particles: Particles, key: Array) -> Score:
         particles = particles.copies(systematic(weights, count, jax.random.uniform(key)))
     pushed = setting.pushed(x := setting.parameters(particles.w), particles.weights)
     is_line = setting.outputs == 1 and noise._is_additive
-    rule = Line(CELLS_FOR_EACH_NODE * count) if is_line else Paired(count)
+    rule = SingleLine(CELLS_FOR_EACH_NODE * count) if is_line else Paired(count)
     whole = Criterion(MIXTURE, "", 0, 0.0, 0, pushed, None, rule, key)
     asked, unbounded = whole, Criterion(GAUSSIAN, "", 0, 0.0, 0, pushed)
     if setting.forecast is not None:
