@@ -87,6 +87,7 @@ def test_an_outlier_is_taken_with_a_warning(key):
     with pytest.warns(jb.AccuracyWarning) as caught:
         assert study.tell(0.0, 5.0).rounds == 31
     assert "StudentNoise" in str(caught[0].message)
+    assert caught[0].filename == __file__
 
 
 @slow

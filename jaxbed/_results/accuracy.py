@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Iterable
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 
 
 class AccuracyWarning(UserWarning):
@@ -17,6 +20,8 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Call from a public driver, so that the warning points at the user's line."""
+    """At the user's line: the first that is neither ours nor in a wrapper of Equinox's."""
     for message in dict.fromkeys(messages):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        packages = (own.f_globals.get("__package__") or "" for own, _ in walk_stack(currentframe()))
+        ours = takewhile(lambda name: name.partition(".")[0] in ("jaxbed", "equinox"), packages)
+        warnings.warn(message, AccuracyWarning, stacklevel=1 + len(list(ours)))
