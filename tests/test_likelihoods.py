@@ -242,6 +242,23 @@ def test_a_target_under_yes_or_no_answers(key):
     assert estimate.converged
 
 
+@pytest.mark.parametrize("total", [5, 10**7])
+def test_ratios_of_likelihoods_keep_their_digits_in_float32(total, single):
+    chances = np.float32(0.4 + np.arange(-3, 4)[:, None] * min(0.5 / total**0.5, 0.1))
+    both = np.hstack([chances, 1 - chances])
+    counts = np.array([[0.4, 0.6]]) * total
+    for noise, y, outputs in [
+        (jb.Poisson(), counts[:, :1], chances * total),
+        (jb.Poisson(), np.zeros((1, 1)), chances),
+        (jb.Binomial(total), counts[:, :1], chances),
+        (jb.Binomial(total, logits=True), counts[:, :1], np.log(chances / (1 - chances))),
+        (jb.Multinomial(total), counts, both),
+    ]:
+        exact = noise._log_prob(y, outputs.astype(float))
+        found = noise._log_prob(jnp.float32(y), jnp.asarray(outputs))
+        np.testing.assert_allclose(np.diff(found), np.diff(exact), atol=5e-3)
+
+
 def test_float32(key, single):
     for name in ("death process", "counts, t = 10", "Student noise"):
         problem, truth, design, *_ = known.__wrapped__(name)

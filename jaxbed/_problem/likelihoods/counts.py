@@ -65,6 +65,21 @@ class AbstractCounts(AbstractEntrywise):
     def _best_log_probs(self, y: Any) -> Any:
         """Of each entry, under the outputs that suit it best."""
 
+    def _with_digits(self, logs: Any, y: Any, *parts: tuple[Any, Any]) -> Any:
+        """Near its mean, a count of a million would leave its `logs` no digit in float32.
+
+        Each of the `parts` is a count k with its mean (1 + r) k, and takes k (r - log(1 + r))
+        from the best log probability. Further off, the rounding is small beside that.
+        """
+        if logs.dtype != np.float32:
+            return logs
+        xp, near, is_near = namespace(logs), self._best_log_probs(y), True
+        for count, mean in parts:
+            r = xp.where(count > 0, (mean - count) / xp.maximum(count, 1), 0)
+            is_near, r = is_near & (abs(r) < 0.5), xp.clip(r, -0.5, 0.5)
+            near = near - xp.where(count > 0, count * (r - xp.log1p(r)), mean)
+        return xp.where(is_near, near, logs)
+
     def _factors(self, y: Any, outputs: Any) -> tuple[Any, Any]:
         # About their means, so that large counts cancel before they are rounded.
         xp, (natural, partition) = namespace(outputs), self._natural(outputs)

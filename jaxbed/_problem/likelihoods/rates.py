@@ -33,7 +33,8 @@ class _AbstractRates(AbstractCounts):
 
     def _log_probs(self, y: Any, outputs: Any) -> Any:
         means = self._means(outputs)
-        return self._log_base(y) + special(y, outputs).xlogy(y, means) - means
+        logs = self._log_base(y) + special(y, outputs).xlogy(y, means) - means
+        return self._with_digits(logs, y, (y, means))
 
     def _best_log_probs(self, y: Any) -> Any:
         return self._log_base(y) + special(y).xlogy(y, y) - y

@@ -46,12 +46,17 @@ class _AbstractTrials(AbstractCounts):
         return log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
 
     def _log_probs(self, y: Any, outputs: Any) -> Any:
-        failures = self._trials(y) - y
+        failures = (trials := self._trials(y)) - y
         if self.logits:
             success, failure = self._log_chances(outputs)
-            return self._log_base(y) + y * success + failures * failure
-        (success, failure), xlogy = self._chances(outputs), special(y, outputs).xlogy
-        return self._log_base(y) + xlogy(y, success) + xlogy(failures, failure)
+            logs = self._log_base(y) + y * success + failures * failure
+        else:
+            (success, failure), xlogy = self._chances(outputs), special(y, outputs).xlogy
+            logs = self._log_base(y) + xlogy(y, success) + xlogy(failures, failure)
+        if self.trials == 1:
+            return logs
+        success, failure = self._chances(outputs)
+        return self._with_digits(logs, y, (y, trials * success), (failures, trials * failure))
 
     def _best_log_probs(self, y: Any) -> Any:
         trials, xlogy = self._trials(y), special(y).xlogy
