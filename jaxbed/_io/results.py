@@ -1,5 +1,6 @@
 """Results as JSON, and tables as CSV."""
 
+import contextlib
 import csv
 import dataclasses
 import io
@@ -7,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,17 @@ import numpy as np
 from .._base.files import read_text, write_atomically
 from .._problem.priors import Prior
 from .._problem.problem import Problem
-from .._results.types import Comparison, ErrorTerms, Estimate, Optimum, Selection, Uncertainty
-from . import posteriors
+from .._results.types import (
+    Comparison,
+    ErrorTerms,
+    Estimate,
+    Optimum,
+    Rehearsal,
+    Selection,
+    Uncertainty,
+)
+from .._studies.adaptive import Adaptive
+from . import posteriors, studies
 from .encoding import decode_design, encode_design, plain
 
 FORMAT = 1
@@ -28,10 +38,11 @@ _KINDS: dict[str, Any] = {
     "comparison": Comparison,
     "error_terms": ErrorTerms,
     "uncertainty": Uncertainty,
+    "rehearsal": Rehearsal,
 }
 # A result has these only where they apply, and files from before them have none.
 _OPTIONAL = ("search_evaluations", "starts", "uncertainty")
-Result = Estimate | Optimum | Selection | Comparison | ErrorTerms | Uncertainty
+Result = Estimate | Optimum | Selection | Comparison | ErrorTerms | Uncertainty | Rehearsal
 
 
 def record(result: Result, **extra: Any) -> dict[str, Any]:
@@ -44,6 +55,8 @@ def record(result: Result, **extra: Any) -> dict[str, Any]:
         fields |= {"design": encode_design(result.design), "path": encode_design(result.path)}
         if not result.starts:  # it was loaded from a file without them
             del fields["starts"], fields["search_evaluations"]
+    if isinstance(result, Rehearsal):
+        return plain({"format": FORMAT, "kind": kind, **extra, **fields})
     if fields.get("uncertainty", 0) is None:
         del fields["uncertainty"]
     estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
@@ -59,10 +72,10 @@ def as_json(content: dict[str, Any]) -> str:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result or a posterior as JSON, atomically.
+    """Write a result, a posterior or an adaptive study as JSON, atomically.
 
     Args:
-        result: What a driver returned, `condition` too; or the `prior` of that.
+        result: What a driver returned, `condition` too; the `prior` of that; or an `Adaptive`.
         path: The file.
 
     Examples:
@@ -73,10 +86,13 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         >>> jb.load("gain.json") == found
         True
     """
-    is_posterior = isinstance(result, Problem | Prior)
-    write_atomically(
-        Path(path), as_json(posteriors.record(result) if is_posterior else record(result))
-    )
+    if isinstance(result, Adaptive):
+        stored = studies.record(result)
+    else:
+        stored = (
+            posteriors.record(result) if isinstance(result, Problem | Prior) else record(result)
+        )
+    write_atomically(Path(path), as_json(stored))
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -98,8 +114,12 @@ def _tuples(value: Any) -> Any:
 def _build(kind: Any, stored: dict[str, Any]) -> Any:
     def field(name: str, annotation: Any) -> Any:
         if name == "estimate":
-            return _build(Estimate, stored)
+            return _build(Estimate, stored["estimate"] if kind is Rehearsal else stored)
         value = stored[name]
+        if name in ("fixed", "random"):
+            return value and _build(Rehearsal, value)
+        if name == "upper" and kind is Rehearsal:
+            return np.nan_to_num(np.asarray(value, float), nan=math.inf)
         if name == "uncertainty":
             return _build(Uncertainty, value)
         if name == "estimates":
@@ -114,23 +134,25 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
             return float(value)
         return np.asarray(value, float) if name in arrays else _tuples(value)
 
-    arrays = ("history", "difference", "lower", "upper", "before", "after")
+    arrays = ("history", "difference", "lower", "upper", "before", "after", "by_round")
     fields = [
         one for one in dataclasses.fields(kind) if one.name in stored or one.name not in _OPTIONAL
     ]
     return kind(**{one.name: field(one.name, one.type) for one in fields})
 
 
-def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:
+def load(path: str | os.PathLike[str], *, problem: Problem | Adaptive | None = None) -> Any:
     """Read what `save` wrote, or the `result.json` of `place`, `eig` or `select`, or its folder.
 
     Args:
         path: The file, or the folder of a command's results.
-        problem: For a posterior, the problem that the study began with. A file holds no functions,
-            so without it a posterior comes back as a prior, for `Problem(forward, prior, noise)`.
+        problem: For a posterior or an `Adaptive`, the problem that the study began with. A file
+            holds no functions, so without it a posterior comes back as a prior, for
+            `Problem(forward, prior, noise)`. For an `Adaptive` with a `Forecast` or a constraint,
+            give a new `Adaptive` that has those.
 
     Returns:
-        The result; or the problem after its data.
+        The result; the problem after its data; or the study, with the same next design.
 
     Examples:
         >>> line = jb.Problem(
@@ -143,17 +165,39 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any
     path = Path(path)
     stored = read_record(path / "result.json" if path.is_dir() else path)
     kind = stored.get("kind")
-    if kind not in [*_KINDS, posteriors.KIND]:
+    if kind not in [*_KINDS, posteriors.KIND, studies.KIND]:
         raise ValueError(f"{path} is of kind {kind!r}. Read it with json.load.")
-    if problem is not None and (kind != posteriors.KIND or not isinstance(problem, Problem)):
-        raise ValueError(f"problem= takes a Problem, for a saved posterior. {path} is a {kind}.")
-    try:
-        found = (
-            posteriors.build(stored) if kind == posteriors.KIND else _build(_KINDS[kind], stored)
+    takes: Any = {posteriors.KIND: Problem, studies.KIND: (Problem, Adaptive)}.get(kind, ())
+    if problem is not None and not isinstance(problem, takes):
+        raise ValueError(
+            f"problem= takes a Problem, for a saved posterior or study. {path} is a {kind}."
         )
+    if kind == studies.KIND:
+        return _study(path, stored, problem)
+    with _as_damage(path):
+        if kind != posteriors.KIND:
+            return _build(_KINDS[kind], stored)
+        posterior = posteriors.build(stored)
+    assert not isinstance(problem, Adaptive)
+    return posteriors.resumed(posterior, problem)
+
+
+def _study(path: Path, stored: dict[str, Any], begun: Problem | Adaptive | None) -> Adaptive:
+    with _as_damage(path):
+        given, particles = studies.given_in(stored)
+    held = studies.held_of(given, particles, begun)
+    with _as_damage(path):
+        state = studies.state_of(stored, held)
+        witness = {name: np.asarray(own, float) for name, own in stored["witness"].items()}
+    return studies.resumed(held, state, witness)
+
+
+@contextlib.contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Run or save it again.") from None
-    return posteriors.resumed(found, problem) if kind == posteriors.KIND else found
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
