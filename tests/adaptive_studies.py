@@ -1,12 +1,14 @@
 """The studies of the literature on adaptive design, as a user would state them."""
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
+from scipy.special import softmax
 
 import jaxbed as jb
 
@@ -79,3 +81,49 @@ def linear(std=0.5):
 
 def linear_gain(rounds, std=0.5):
     return 0.5 * np.log1p(np.bincount(np.arange(rounds) % 3) / std**2).sum()
+
+
+# The midpoints of so many cells along each parameter give the moments to a thousandth of a std.
+FINE_GRID = 800, 30, 20
+
+
+def psychometric_grid(counts):
+    ends = zip([-40, 2, 0], [0, 5, 0.04], counts, strict=True)
+    return [low + (high - low) * (np.arange(count) + 0.5) / count for low, high, count in ends]
+
+
+def chance_seen(threshold, slope, lapses, level):
+    return 1 - lapses - (0.5 - lapses) * np.exp(-(10 ** (slope * (level - threshold) / 20)))
+
+
+def psychometric_moments(seen, counts=FINE_GRID):
+    """The means and the stds after these pairs of a level and an answer, by the midpoint rule."""
+    axes = np.meshgrid(*psychometric_grid(counts), indexing="ij", sparse=True)
+    logs = 0
+    for (level, y), count in Counter(seen).items():
+        chances = chance_seen(*axes, level)
+        logs = logs + count * np.log(chances if y else 1 - chances)
+    weights = softmax(logs)
+    means = [np.sum(weights * own) for own in axes]
+    squares = [np.sum(weights * (own - mean) ** 2) for own, mean in zip(axes, means, strict=True)]
+    return np.array(means), np.sqrt(squares)
+
+
+def psychometric_study(seed):
+    """The truth, the pairs of a level and an answer, and the study after them."""
+    (problem, space, trials), rng = psychometric(), np.random.default_rng(seed)
+    truth, seen = rng.uniform([-40, 2, 0], [0, 5, 0.04]), []
+    study = jb.Adaptive(problem, space, key=jax.random.key(seed))
+    for _ in range(trials):
+        level = float(study.ask())
+        seen.append((level, y := int(rng.random() < chance_seen(*truth, level))))
+        study = study.tell(level, y)
+    return truth, seen, study
+
+
+def psychometric_trial(seed):
+    """For each parameter: whether its central 90% hold the truth, and its std over the true one."""
+    truth, seen, study = psychometric_study(seed)
+    after = study.problem.prior
+    below = np.asarray(after.weights) @ (np.asarray(after.points) < truth)
+    return np.abs(below - 0.5) < 0.45, np.asarray(study.std) / psychometric_moments(seen)[1]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from adaptive_studies import ces, location_finding
+from adaptive_studies import ces, location_finding, psychometric_trial
 from adaptive_trials import LENGTHS, gain_of
 from lowering import host_calls_on_cuda
 from problems import working_memory
@@ -141,6 +141,13 @@ def test_hundreds_of_rounds_agree_with_quadrature_and_outgrow_their_room(single,
     std = np.sqrt(np.cov(spans, aweights=weights))
     assert study.mean[0] == pytest.approx(np.average(spans, weights=weights), abs=0.1 * std)
     assert study.std[0] == pytest.approx(std, rel=0.05)
+
+
+@slow
+def test_a_psychometric_function_with_lapses_agrees_with_quadrature(single):
+    is_held, ratios = np.transpose([psychometric_trial(seed) for seed in range(8)], (1, 0, 2))
+    assert is_held.mean() > 0.7
+    assert np.allclose(ratios, 1, atol=0.1)
 
 
 @slow

@@ -40,6 +40,13 @@ def test_a_trial_of_a_greater_effort_that_fails_loses_nothing(seed):
     assert verdict.upper - verdict.lower < 2 * 0.055 * verdict.truth
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [50011, 50044])
+def test_shares_and_a_std_from_the_model(seed):
+    verdict = trial(seed)
+    assert (verdict.covered, verdict.converged) == (True, True)
+
+
 def test_a_std_that_is_summed_exactly_allows_for_rounding():
     verdict = trial(20000)
     assert verdict.covered

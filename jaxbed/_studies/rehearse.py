@@ -71,8 +71,8 @@ def rehearse(
     Examples:
         >>> coin = jb.Problem(lambda x, d: x, jb.Samples([0.1, 0.9]), jb.Bernoulli())
         >>> study = jb.Adaptive(coin, jb.Choice([0.0]), key=key)
-        >>> print(jb.rehearse(study, 4, key=key, rtol=0.1).by_round.round(1))
-        [0.4 0.5 0.6 0.6]
+        >>> print(jb.rehearse(study, 3, key=key, rtol=0.05).by_round.round(1))
+        [0.4 0.5 0.6]
     """
     if not isinstance(adaptive, Adaptive):
         raise ValueError(f"rehearse takes an Adaptive(problem, space); got {adaptive!r:.60}.")

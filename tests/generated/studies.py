@@ -12,6 +12,8 @@ from .trial import Verdict
 
 # Looser than the default, at which a small gain takes many thousands of studies.
 _RTOL, _MOST_STUDIES = 0.05, 1024
+# An eighth of the default and of its time. The bounds must hold with any count.
+_PARTICLES = 512
 
 
 def study_trial(seed, levels=None):
@@ -31,7 +33,9 @@ def study_trial(seed, levels=None):
             found = jb.uncertainty(problem, design, key=key, target=target)
             ends = found.lower[0], found.after[0], found.upper[0]
         else:
-            study = jb.Adaptive(problem, jb.Choice([design]), key=key, target=target)
+            study = jb.Adaptive(
+                problem, jb.Choice([design]), key=key, target=target, particles=_PARTICLES
+            )
             found = jb.rehearse(study, 1, key=key, rtol=_RTOL, max_studies=_MOST_STUDIES).estimate
             ends = found.lower, found.eig, found.upper
     lower, value, upper = map(float, ends)
