@@ -131,6 +131,16 @@ def test_symmetric_modes_keep_their_halves(single, key):
 
 
 @slow
+def test_a_narrow_peak_of_the_gain_is_found(single):
+    """One source is known to 0.03 in a square of 8, and the other hardly at all."""
+    prior = jb.Normal([1.3, -0.7, 0, 0], std=[0.03, 0.03, 1, 1])
+    problem, space, _ = location_finding()
+    nearly = jb.Problem(problem.forward, prior, problem.noise)
+    asked = [jb.Adaptive(nearly, space, key=jax.random.key(seed)).ask() for seed in range(10)]
+    assert sum(np.hypot(*(own - prior.mean[:2])) < 0.1 for own in asked) >= 8
+
+
+@slow
 def test_hundreds_of_rounds_agree_with_quadrature_and_outgrow_their_room(single, key):
     rng = np.random.default_rng(0)
     study = jb.Adaptive(working_memory(), jb.Choice(LENGTHS), key=key)

@@ -1,9 +1,9 @@
 """The next design of a study: that which gains most now, by the criteria of `optimize`.
 
-A small space is tried whole. In any other a population evolves from random points and from the
-study's last choices, and each point hands its length of step on to its children (Schwefel,
-"Numerical Optimization of Computer Models"). That takes no gradient, and the same work in every
-round. All of this is pure.
+A small space is tried whole. In any other a population evolves from random points, from the study's
+last choices and from leads that the particles give. Each point hands its length of step on to its
+children (Schwefel, "Numerical Optimization of Computer Models"). That takes no gradient, and the
+same work in every round. All of this is pure.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -35,9 +36,11 @@ _NODES, _SUMMED_NODES, _FEW_OUTCOMES = 256, 512, 16
 # A target is read no finer than this share of its present std, which so few nodes still resolve.
 _FINEST = 0.25
 # The points of one generation, and the generations that are drawn at random.
-WIDTH, _RANDOM_GENERATIONS = 16, 2
-# The generations of children: so many, and more for each coordinate, up to a limit.
-_GENERATIONS, _FOR_EACH_COORDINATE, _MOST_GENERATIONS = 1, 3, 40
+WIDTH, _RANDOM_GENERATIONS = 16, 1
+# The later generations, of leads and of children: so many, and more for each coordinate.
+_GENERATIONS, _FOR_EACH_COORDINATE, _MOST_GENERATIONS = 2, 3, 40
+# A lead takes the best of so many trials, so many times: about the runs of a single gain each.
+_TRIALS, _CLIMBS = 8, 12
 # Steps are this long at first, and stay within these lengths.
 _FIRST_STEP, _SHORTEST, _LONGEST = 0.1, 1e-6, 1.0
 
@@ -65,8 +68,10 @@ def _is_summed(setting: Setting) -> bool:
 
 
 def runs_of_a_choice(setting: Setting) -> int:
-    designs = len(setting.pool) if setting.is_listed else WIDTH * generations(setting)
-    return designs * min(_SUMMED_NODES if _is_summed(setting) else _NODES, setting.particles)
+    nodes = min(_SUMMED_NODES if _is_summed(setting) else _NODES, setting.particles)
+    if setting.is_listed:
+        return len(setting.pool) * nodes
+    return WIDTH * (generations(setting) * nodes + 2 * _TRIALS * _CLIMBS)
 
 
 def scorer(setting: Setting, particles: Particles, key: Array) -> Score:
@@ -127,10 +132,39 @@ def generations(setting: Setting) -> int:
     return 1 + _RANDOM_GENERATIONS + min(children, _MOST_GENERATIONS)
 
 
+def _leads(setting: Setting, particles: Particles, chance: Chance) -> Points:
+    """Each climbs to where the outputs of two particles differ most.
+
+    The gain can have peaks too narrow for a random point to meet, as on a source that is nearly
+    found. A pair's difference leads up to them, and takes two runs where the gain takes hundreds.
+    """
+    rows = systematic(particles.weights, 2 * WIDTH, chance.uniform())
+    pushed = setting.pushed(setting.parameters(particles.w[rows]))
+    pairs = jax.tree.map(lambda leaf: jnp.stack(jnp.split(leaf, 2), axis=1), pushed.states)
+
+    def apart(pair: Any, place: Array) -> Array:
+        design = setting.space.chart.decode(place)
+        first, second = dataclasses.replace(pushed, states=pair).outputs(design)
+        return jnp.nan_to_num(jnp.sum((first - second) ** 2), nan=-1).astype(place.dtype)
+
+    def climb(carry: tuple[Points, Array], normals: Array) -> tuple[Any, None]:
+        (places, steps), heights = carry
+        trials = jnp.clip(places[:, None] + steps[:, None, None] * normals, 0, 1)
+        own = jax.vmap(jax.vmap(apart, (None, 0)))(pairs, trials)
+        is_higher = own.max(axis=1) > heights
+        places = jnp.where(is_higher[:, None], trials[np.arange(WIDTH), own.argmax(axis=1)], places)
+        climbed = Points(places, jnp.where(is_higher, steps, steps / 2))
+        return (climbed, jnp.maximum(own.max(axis=1), heights)), None
+
+    start = Points.new(setting.pool[_index(chance.uniform(WIDTH), len(setting.pool))])
+    normals = chance.normal(_CLIMBS, WIDTH, _TRIALS, setting.space.chart.size)
+    return jax.lax.scan(climb, (start, jnp.full_like(start.steps, -jnp.inf)), normals)[0][0]
+
+
 def best_point(
-    setting: Setting, score: Score, chosen: Points, chance: Chance
+    setting: Setting, score: Score, particles: Particles, chosen: Points, chance: Chance
 ) -> tuple[Points, Array]:
-    """The last choices with the new one in front, and its score."""
+    """The last choices with the new one in front, and its score. `particles` give the leads."""
     if setting.is_listed:
         scores = score(setting.pool)
         best = Points.new(setting.pool[scores.argmax(keepdims=True)])
@@ -143,12 +177,15 @@ def best_point(
         chance.uniform(count, size + 6, WIDTH),
     )
 
+    leads = _leads(setting, particles, chance)
+
     def generation(carry: tuple[Points, Array], inputs: Any) -> tuple[Any, None]:
         (parents, scores), (turn, normals, uniforms) = carry, inputs
         points = Points.new(setting.pool[_index(uniforms[0], len(setting.pool))])
         points, is_feasible = _either(turn == 0, chosen, points), jnp.ones(WIDTH, bool)
         if random < count:
-            children, is_met = _feasible(setting, _children(parents, normals, uniforms))
+            children = _either(turn == random + 1, leads, _children(parents, normals, uniforms))
+            children, is_met = _feasible(setting, children)
             points, is_feasible = (
                 _either(turn > random, children, points),
                 is_met | (turn <= random),

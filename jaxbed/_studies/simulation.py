@@ -104,4 +104,5 @@ def best_for_all(setting: Setting, states: State, chosen: Points, key: Array) ->
         rows = states.belief.particles, keys[1:]
         return _each(lambda row: scorer(setting, *row)(points), rows, None).mean(axis=0)
 
-    return best_point(setting, score, chosen, Chance(keys[0]))[0]
+    first = jax.tree.map(lambda leaf: leaf[0], states.belief.particles)
+    return best_point(setting, score, first, chosen, Chance(keys[0]))[0]

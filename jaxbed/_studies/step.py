@@ -84,9 +84,8 @@ def stepped(
     particles = update.belief.particles
 
     def choose() -> tuple[Points, Array]:
-        return best_point(
-            setting, scorer(setting, particles, keys[1]), state.chosen, Chance(keys[2])
-        )
+        score = scorer(setting, particles, keys[1])
+        return best_point(setting, score, particles, state.chosen, Chance(keys[2]))
 
     if is_choosing is True:
         chosen, score = choose()
