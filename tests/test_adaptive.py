@@ -132,8 +132,8 @@ def test_symmetric_modes_keep_their_halves(single, key):
 
 @slow
 def test_a_narrow_peak_of_the_gain_is_found(single):
-    """One source is known to 0.03 in a square of 8, and the other hardly at all."""
-    prior = jb.Normal([1.3, -0.7, 0, 0], std=[0.03, 0.03, 1, 1])
+    """In a square of 8, one source is known to 0.03 and the other ten times better."""
+    prior = jb.Normal([1.3, -0.7, -1, 1], std=[0.03, 0.03, 0.003, 0.003])
     problem, space, _ = location_finding()
     nearly = jb.Problem(problem.forward, prior, problem.noise)
     asked = [jb.Adaptive(nearly, space, key=jax.random.key(seed)).ask() for seed in range(10)]

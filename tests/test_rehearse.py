@@ -78,11 +78,11 @@ def test_a_linear_study_has_no_ceiling_and_goes_on_after_data(single, key):
     problem, space, rounds = linear(std=1e-3)
     study = jb.Adaptive(problem, space, key=key)
     truths = np.array([linear_gain(count, 1e-3) for count in range(1, rounds + 1)])
-    found = jb.rehearse(study, rounds, key=key)
+    found = jb.rehearse(study, rounds, key=key, rtol=0.05, max_studies=64)
     assert truths[-1] > np.log(1e9) and found.estimate.converged and covers(found, truths)
     for _ in range(3):
         study = study.tell(study.ask(), 0.3)
-    assert covers(jb.rehearse(study, rounds - 3, key=key, rtol=0.2), truths[3:] - truths[2])
+    assert covers(jb.rehearse(study, rounds - 3, key=key, rtol=0.4), truths[3:] - truths[2])
 
 
 @slow

@@ -11,8 +11,7 @@ from jax import Array
 from .arrays import namespace
 
 State = TypeVar("State")
-# Keys are derived by the first. Numbers are drawn by the second, which on a CPU needs no loop.
-THREEFRY, _PHILOX = "threefry2x32", "philox4x32"
+THREEFRY = "threefry2x32"
 
 
 def repeat(
@@ -32,19 +31,19 @@ class Chance:
     def __init__(self, source: Any) -> None:
         self._source, self._uses = source, 0
 
-    def _key(self, impl: str = _PHILOX) -> Array:
-        """Both generators are ciphers, so keys that differ by a count are independent. Each
-        `fold_in` would be one more copy of one to compile.
+    def _key(self) -> Array:
+        """Threefry is a cipher, so keys that differ by a count are independent. Each `fold_in`
+        would be one more copy of it to compile.
         """
         self._uses += 1
         numbers = jax.random.key_data(self._source) + np.array([0, self._uses], np.uint32)
-        return jax.random.wrap_key_data(numbers, impl=impl)
+        return jax.random.wrap_key_data(numbers, impl=THREEFRY)
 
     def by_turn(self) -> Callable[[Any], "Chance"]:
         """For the body of a loop, which JAX traces only once."""
         if isinstance(self._source, np.random.Generator):
             return lambda turn: self
-        key = self._key(THREEFRY)
+        key = self._key()
         return lambda turn: Chance(jax.random.fold_in(key, turn))
 
     def normal(self, *shape: int) -> Any:
