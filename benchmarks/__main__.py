@@ -29,6 +29,7 @@ ACCURACY = [
     "emulator_calibration",
     "nodes",
     "placement",
+    "studies",
     "adaptive",
 ]
 

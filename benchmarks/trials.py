@@ -36,7 +36,7 @@ def in_blocks(count, size):
 
 def _code():
     """Comments change no trial, and nor does what reads files or shows results."""
-    problems = ("coverage_of_eig", "few_runs", "forecasts", "problems", "generated/*")
+    problems = "adaptive_*", "coverage_of_eig", "few_runs", "forecasts", "problems", "generated/*"
     patterns = ("jaxbed/**/*", *(f"tests/{name}" for name in problems))
     sources = [path for pattern in patterns for path in sorted(ROOT.glob(f"{pattern}.py"))]
     counted = (

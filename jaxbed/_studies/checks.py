@@ -81,7 +81,7 @@ def remarks_on(report: Report, setting: Setting, y: Host) -> list[str]:
             )
         raise unexplained(f"y = {brief(y)} is impossible at every particle, or far beyond them")
     before, distance = report.distances
-    off = f"{math.sqrt(max(report.deviance, 0)):.3g} standard deviations from the best fit"
+    off = f"{math.sqrt(report.deviance.clip(0)):.3g} standard deviations from the best fit"
     far = f"the parameters are {math.sqrt(distance):.3g} standard deviations out in the prior"
     if not report.is_taken:
         is_off = report.deviance > distance
