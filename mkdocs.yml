@@ -23,6 +23,7 @@ nav:
   - forecasts.md
   - search.md
   - data.md
+  - adaptive.md
   - choosing.md
   - intervals.md
   - problem-files.md
