@@ -21,22 +21,26 @@ _FEWEST_ROUNDINGS = 32
 _NEGLIGIBLE = 1e-6
 
 
+def _misfit(design: Any, usual: Any) -> ValueError:
+    forms = jax.tree.map(np.shape, usual)
+    return ValueError(
+        f"The design must have the shape {forms}, as ask() gives it; got {design!r:.60}."
+    )
+
+
 def as_one_of(setting: Setting, design: Any, usual: Any) -> Any:
     """With the structure, shapes and types of the `usual` design. It need not lie in the space."""
     structure: Any = jax.tree.structure(usual)
-    leaves, forms = jax.tree.leaves(usual), jax.tree.map(np.shape, usual)
-    misfit = ValueError(
-        f"The design must have the shape {forms}, as ask() gives it; got {design!r:.60}."
-    )
+    leaves = jax.tree.leaves(usual)
     try:
         parts = structure.flatten_up_to(design)
         parts = [(np if is_concrete(part) else jnp).asarray(part) for part in parts]
     except (TypeError, ValueError):
-        raise misfit from None
+        raise _misfit(design, usual) from None
     for part, leaf in zip(parts, leaves, strict=True):
         is_alike = part.shape == leaf.shape or part.size == leaf.size == 1
         if not is_alike or part.dtype.kind not in "biuf":
-            raise misfit
+            raise _misfit(design, usual)
         if is_concrete(part) and not np.isfinite(part).all():
             raise ValueError(f"The design must be finite; got {brief(part)}.")
     shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
