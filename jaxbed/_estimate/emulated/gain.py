@@ -62,11 +62,19 @@ def _read(data: Truths, forecasts: Host, resolution: Any, seed: list[int]) -> Tr
     return data._replace(readings=forecasts + noise * np.ravel(resolution))
 
 
-def _on_own_data(fold: Fold, score: Terms, seed: list[int]) -> Scoring:
+def _most(emulation: Emulation, k: int, fold: Fold, ceiling: float) -> float:
+    """To a target no run can add or take more than the whole gain, and the news of an exception."""
+    is_whole = emulation.question.forecast is None and fold.target is None
+    return math.inf if is_whole else ceiling + outlying(emulation.cases[k].divergences)
+
+
+def _on_own_data(fold: Fold, score: Terms, seed: list[int], most: float) -> Scoring:
+    """These terms are cut as the true ones are, or their outliers would stand alone."""
+
     def terms(data: Truths) -> Host:
         if (forecast := fold.model.source.forecast) is not None:
             data = _read(data, data.forecasts, forecast.resolution, seed)
-        return _finite(score, data)
+        return _finite(score, data).clip(-most, most)
 
     return Scoring(fold, terms)
 
@@ -82,12 +90,12 @@ def _with_tails(low: Host, at_far_runs: Host, count: int) -> Host:
 
 
 def _terms(
-    emulation: Emulation, k: int, fold: Fold, score: Terms, reference: OwnGain, ceiling: float
+    emulation: Emulation, k: int, fold: Fold, score: Terms, reference: OwnGain, most: float
 ) -> _Terms:
     checked, rows, widened = emulation.cases[k], fold.rows, fold.case.likelihood
     (y, own_y), seed = checked.data_at(rows, widened), [*fold.seed, 3]
     data, mean_ratios = fold.truths(checked.predicted[rows], y), checked.divergences[rows]
-    own = _on_own_data(fold, score, seed).terms(data._replace(y=own_y)).T
+    own = _on_own_data(fold, score, seed, most).terms(data._replace(y=own_y)).T
     if (forecast := emulation.question.forecast) is not None:
         true = fold.forecasts if emulation.forecast is None else emulation.forecast.true[rows]
         data = _read(data, true, forecast.resolution, seed)
@@ -95,10 +103,7 @@ def _terms(
             mean_ratios = mean_ratios + emulation.forecast.divergences[rows]
     (low, high), count = _finite(score, data).T, len(emulation.points)
     if forecast is not None or fold.target is not None:
-        # No run can add or take more than the whole gain, and the news that it is an exception.
-        # The control variate is cut alike, or its own outliers would stand alone.
-        most = ceiling + outlying(checked.divergences)
-        return _Terms(*np.clip([[low - mean_ratios, high + mean_ratios], own], -most, most))
+        return _Terms(np.clip([low - mean_ratios, high + mean_ratios], -most, most), own)
     ratios = checked.log_ratios(rows, widened, y)
     is_far, wider = mean_ratios >= outlying(checked.divergences), np.full(len(rows), -np.inf)
     if is_far.any():
@@ -179,12 +184,14 @@ def gain_by_emulator(
     own, theirs = reference.bounds, reference.terms_for(reference.fold)
     centre, goal = np.full(2, own.eig), np.full(2, max(tolerance.at(own.eig), own.half_width))
     shifts, terms = [], np.empty((2, 2, len(emulation.points)))
+    most = _most(emulation, k, folds[0], ceiling)
     for fold in folds:
         score = theirs if fold is reference.fold else reference.terms_for(fold)
-        terms[..., fold.rows] = _terms(emulation, k, fold, score, reference, ceiling)
+        terms[..., fold.rows] = _terms(emulation, k, fold, score, reference, most)
         seed = [*fold.seed, 4]
-        both = _on_own_data(fold, score, seed), _on_own_data(reference.fold, theirs, seed)
-        shifts.append(shift(*both, centre, goal))
+        pairs = (fold, score), (reference.fold, theirs)
+        both = [_on_own_data(*pair, seed, most) for pair in pairs]
+        shifts.append(shift(both[0], both[1], centre, goal))
     return _combined(emulation, k, own, pooled(shifts, emulation.folds), _Terms(*terms)), reference
 
 
