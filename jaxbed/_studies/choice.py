@@ -43,6 +43,9 @@ _GENERATIONS, _FOR_EACH_COORDINATE, _MOST_GENERATIONS = 2, 3, 40
 _TRIALS, _CLIMBS = 8, 12
 # Steps are this long at first, and stay within these lengths.
 _FIRST_STEP, _SHORTEST, _LONGEST = 0.1, 1e-6, 1.0
+# The shares of the children that take a step of their own, and that follow a valley. The few that
+# are left jump to a special place, which helps at once or never.
+_STEPPING, _FOLLOWING = 0.6, 0.3
 
 Score = Callable[[Float[Array, "points size"]], Float[Array, " points"]]
 
@@ -67,17 +70,26 @@ def _is_summed(setting: Setting) -> bool:
     return outcomes is not None and len(outcomes) <= _FEW_OUTCOMES
 
 
+def _most_nodes(setting: Setting) -> int:
+    return _SUMMED_NODES if _is_summed(setting) else _NODES
+
+
+def _evolves(setting: Setting) -> bool:
+    """A constraint in plain Python cannot be asked here, so then all points come from the pool."""
+    return setting.space.digest is not None
+
+
 def runs_of_a_choice(setting: Setting) -> int:
-    nodes = min(_SUMMED_NODES if _is_summed(setting) else _NODES, setting.particles)
+    nodes = min(_most_nodes(setting), setting.particles)
     if setting.is_listed:
         return len(setting.pool) * nodes
-    return WIDTH * (generations(setting) * nodes + 2 * _TRIALS * _CLIMBS)
+    return WIDTH * (generations(setting) * nodes + _evolves(setting) * 2 * _TRIALS * _CLIMBS)
 
 
 def scorer(setting: Setting, particles: Particles, key: Array) -> Score:
     """All designs get the same nodes and the same noise, which so cancel from their differences."""
     noise, is_summed = setting.problem.noise, _is_summed(setting)
-    count, weights = _SUMMED_NODES if is_summed else _NODES, particles.weights
+    count, weights = _most_nodes(setting), particles.weights
     if len(weights) > count:
         particles = particles.copies(systematic(weights, count, jax.random.uniform(key)))
     pushed = setting.pushed(x := setting.parameters(particles.w), particles.weights)
@@ -107,7 +119,9 @@ def scorer(setting: Setting, particles: Particles, key: Array) -> Score:
         )
 
     def score(points: Array) -> Array:
-        numbers = count * max(setting.largest_array, 16 if is_summed or is_line else count)
+        # A line holds about as many numbers for each node as a sum over few outcomes does.
+        for_each_node = _FEW_OUTCOMES if is_summed or is_line else count
+        numbers = count * max(setting.largest_array, for_each_node)
         values = map_blocks(of_block, points, max(block_numbers() // numbers, 1))
         return jnp.where(jnp.isnan(values), -jnp.inf, values).astype(points.dtype)
 
@@ -170,26 +184,20 @@ def best_point(
         best = Points.new(setting.pool[scores.argmax(keepdims=True)])
         return best.before(chosen).at(slice(WIDTH)), scores.max()
     count, size = generations(setting), setting.space.chart.size
-    # A constraint in plain Python cannot be asked here, so then all points come from the pool.
-    random = count if setting.space.digest is None else _RANDOM_GENERATIONS
     normals, uniforms = (
         chance.normal(count, size + 1, WIDTH),
         chance.uniform(count, size + 6, WIDTH),
     )
-
-    leads = _leads(setting, particles, chance)
+    leads = _leads(setting, particles, chance) if _evolves(setting) else None
 
     def generation(carry: tuple[Points, Array], inputs: Any) -> tuple[Any, None]:
         (parents, scores), (turn, normals, uniforms) = carry, inputs
         points = Points.new(setting.pool[_index(uniforms[0], len(setting.pool))])
         points, is_feasible = _either(turn == 0, chosen, points), jnp.ones(WIDTH, bool)
-        if random < count:
-            children = _either(turn == random + 1, leads, _children(parents, normals, uniforms))
-            children, is_met = _feasible(setting, children)
-            points, is_feasible = (
-                _either(turn > random, children, points),
-                is_met | (turn <= random),
-            )
+        if leads is not None:
+            later, children = turn - _RANDOM_GENERATIONS, _children(parents, normals, uniforms)
+            children, is_met = _feasible(setting, _either(later == 1, leads, children))
+            points, is_feasible = _either(later > 0, children, points), is_met | (later <= 0)
         own = jnp.where(is_feasible, score(points.places), -jnp.inf)
         # Parents come first, and so stay where nothing has a score.
         scores, order = jax.lax.top_k(jnp.concatenate([scores, own]), WIDTH)
@@ -221,7 +229,7 @@ def _children(parents: Points, normals: Array, uniforms: Array) -> Points:
     # Optima often have an entry on a bound, or two entries alike.
     alike = jnp.take_along_axis(places, _index(other, size)[:, None], axis=1)
     onto = jnp.where(is_entry, jnp.where(first[:, None] < 0.5, jnp.round(places), alike), places)
-    kinds = [(kind < 0.6)[:, None], (kind < 0.9)[:, None]]
+    kinds = [(kind < _STEPPING)[:, None], (kind < _STEPPING + _FOLLOWING)[:, None]]
     return Points(jnp.select(kinds, [stepped, places + other[:, None] * along], onto), steps)
 
 
