@@ -287,3 +287,24 @@ def test_a_problem_file_names_the_outline_and_regions(tmp_path):
         "no whole edge"
         in jaxbed("eig", written(tmp_path / "p.toml", text.replace("0.1", "-0.5"))).err
     )
+
+
+@pytest.mark.parametrize("name", ["a.msh", "a.json"])
+def test_the_names_of_scikit_fems_own_files(name, tmp_path):
+    import skfem.io.json
+
+    theirs = skfem.MeshTri().refined(2).with_boundaries({"left": lambda x: x[0] == 0})
+    (skfem.io.json.to_file if "json" in name else skfem.Mesh.save)(theirs, str(tmp_path / name))
+    mesh = fem.read_mesh(tmp_path / name)
+    left = mesh.points[mesh.boundaries["left"]]
+    assert (len(left), np.abs(left[..., 0]).max(), len(mesh.cells)) == (4, 0, 32)
+
+
+def test_an_array_of_no_numbers_in_a_vtu(tmp_path):
+    meshio.write_points_cells(
+        path := tmp_path / "a.vtu", np.eye(3)[:, [0, 1, 2]] * [1, 1, 0], [("triangle", [[0, 1, 2]])]
+    )
+    empty = '<DataArray type="Int8" Name="V" NumberOfTuples="0" format="binary">'
+    empty += "AAAAAACAAAAAAAAA</DataArray>"
+    path.write_text(path.read_text().replace("<Piece", f"<FieldData>{empty}</FieldData><Piece"))
+    assert fem.read_mesh(path).areas.sum() == 0.5

@@ -6,7 +6,6 @@ on `Mesh.SaveAll`, and loses the groups of reversed curves. It serves for the ol
 
 import collections
 import re
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -135,9 +134,7 @@ def _read_older(path: Path, content: bytes) -> RawMesh:
     nameless = re.sub(
         rb"\$PhysicalNames\n.*?\$EndPhysicalNames\n", b"", content, count=1, flags=re.S
     )
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "mesh.msh")).write_bytes(nameless)
-        return through_meshio(path, "gmsh", copy)
+    return through_meshio(path, "gmsh", nameless)
 
 
 def _curve_names(content: bytes) -> dict[str, str]:
@@ -156,7 +153,8 @@ def read_gmsh(path: Path) -> RawMesh:
         content, size_bytes = text.lstrip().encode(), None
     if not (stated := _FORMAT.search(content[:4096])) or b"$EndElements" not in content:
         raise damaged(path, "there is no $MeshFormat or no $EndElements")
-    if stated[1] != b"4.1":
+    # scikit-fem writes through meshio, and marks its boundaries in the data of the cells.
+    if stated[1] != b"4.1" or b'"skfem:b:' in content:
         raw = _read_older(path, content)
     else:
         try:

@@ -3,6 +3,9 @@
 import collections
 import contextlib
 import io
+import json
+import re
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -28,6 +31,8 @@ _TAGS = (
 # scikit-fem marks the sides of a cell by the bits of a number, in this order.
 _SKFEM_PREFIX = "skfem:b:"
 _SKFEM_SIDES = {"triangle": [[0, 1], [1, 2], [0, 2]], "quad": [[0, 1], [1, 2], [2, 3], [0, 3]]}
+# meshio writes an array of no numbers to VTU, and cannot read it.
+_EMPTY_ARRAY = re.compile(rb'<DataArray[^<>]*NumberOfTuples="0"[^<>]*>[^<]*</DataArray>')
 
 
 class _Finite(io.BytesIO):
@@ -126,9 +131,14 @@ def _on_sides(loaded: Any) -> dict[str, list[Host]]:
     return {name: own for name, own in parts.items() if any(map(len, own))}
 
 
-def through_meshio(path: Path, kind: str, source: Path | None = None) -> RawMesh:
-    """`source` is a copy to read in the place of `path`."""
-    loaded = _load(path, kind, source or path)
+def through_meshio(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
+    """`content` is what to read in the place of the file's own."""
+    if kind == "vtu" and _EMPTY_ARRAY.search(whole := path.read_bytes()):
+        content = _EMPTY_ARRAY.sub(b"", whole)
+    with tempfile.TemporaryDirectory() as folder:
+        if content is not None:
+            Path(folder, path.name).write_bytes(content)
+        loaded = _load(path, kind, path if content is None else Path(folder, path.name))
     try:
         boundaries = _on_sides(loaded) | _on_lines(loaded)
     except IndexError as error:
@@ -148,3 +158,18 @@ def read_freefem(path: Path) -> RawMesh:
     labels = lines[:, 2]
     boundaries = {str(label): [lines[labels == label, :2] - 1] for label in np.unique(labels)}
     return RawMesh(points.reshape(-1, 3)[:, :2], [("triangle", cells[:, :3] - 1)], boundaries)
+
+
+def read_skfem_json(path: Path) -> RawMesh:
+    """Its boundaries are numbers of edges, which scikit-fem sorts by their two nodes."""
+    try:
+        stored = json.loads(read_text(path, MAX_BYTES))
+        points, cells = np.array(stored["p"], float), np.array(stored["t"], int)
+        kind = {3: "triangle", 4: "quad" if points.shape[1] == 2 else "tetra"}[cells.shape[1]]
+        sides = cells[:, _SKFEM_SIDES.get(kind, [[0, 1]])].reshape(-1, 2)
+        edges = np.unique(np.sort(sides, axis=1), axis=0)
+        named = stored.get("boundaries") or {} if kind in _SKFEM_SIDES else {}
+        boundaries = {name: [edges[np.array(own, int)]] for name, own in named.items() if own}
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise damaged(path, f"as scikit-fem's JSON, {error!r}") from None
+    return RawMesh(points, [(kind, cells)], boundaries)
