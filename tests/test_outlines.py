@@ -67,9 +67,8 @@ def test_outlines_that_are_refused(tmp_path):
     degrees = (SITE - SITE[0]) / 1e5 + np.array([4.3, 51.8])
     for outline, options, message in [
         (SITE[[0, 2, 1, 3]], {}, "crosses"),
-        (degrees, {}, "longitudes and latitudes.*Project it"),
+        (degrees, {}, 'longitudes and latitudes.*crs = "EPSG:4326"'),
         (degrees + np.array([30, 85]), {}, "longitudes and latitudes"),  # latitude first
-        (geojson(degrees), {}, "longitudes and latitudes.*Project it"),
         (geojson(SITE, crs={"properties": {"name": "EPSG:4326"}}), {}, "longitudes"),
         (geojson(SITE)[:-9], {}, "cut short"),
         ("[1, 2]", {}, "not GeoJSON"),
@@ -77,7 +76,63 @@ def test_outlines_that_are_refused(tmp_path):
         (SITE, {"wells": [[0, 0]]}, "not inside"),
         (SITE, {"stretches": {"road": [SITE[0], SITE.mean(0)]}}, "'road' needs"),
         (SITE, {"size": 0.01}, "the limit is 200,000"),
+        (SITE, {"wells": [SITE.mean(0)], "well_size": 0.01, "growth": 1e-4}, "A growth of 0.0001"),
+        (SITE, {"holes": [SITE[:3] + 5000]}, "Hole 1.* not in the site"),
+        (SITE, {"holes": [[[400, -9], [450, -9], [450, 700]] + SITE[0]]}, "cut it in pieces"),
+        (SITE, {"crs": "EPSG:99999999"}, "is not known"),
+        (SITE, {"feature": 1}, "pick from a file"),
     ]:
         given = written(tmp_path / "a.json", outline) if isinstance(outline, str) else outline
         with pytest.raises(ValueError, match=message):
             fem.triangulate(given, **{"size": 50} | options)
+
+
+def wavy(count, seed=0):
+    turns, rng = 2 * np.pi * np.arange(count) / count, np.random.default_rng(seed)
+    radii = 2000 + 300 * np.sin(3 * turns + seed) + rng.uniform(-1, 1, count)
+    return (radii * np.exp(1j * turns))[:, None].view(float)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dense_outline_costs_no_nodes_and_keeps_what_matters(seed):
+    ring, pond = wavy(3000, seed), wavy(400) / 100 + 500
+    well, river = 0.999 * ring[np.random.default_rng(seed).integers(3000)], ring[100:700]
+    with pytest.warns(UserWarning, match="simplified from 3,400 vertices"):
+        mesh = fem.triangulate(ring, 200, holes=[pond], stretches={"river": river}, wells=[well])
+    shape = shapely.Polygon(ring, [pond])
+    assert len(mesh.points) < 2.5 * shape.area / 200**2
+    assert mesh.areas.sum() == pytest.approx(shape.area, rel=0.003)
+    assert shapely.geometry.shape(mesh).boundary.hausdorff_distance(shape.boundary) < 20
+    assert length(mesh, "hole1") == pytest.approx(shapely.LinearRing(pond).length, rel=0.05)
+    nodes, counts = np.unique(mesh.boundaries["river"], return_counts=True)
+    assert shapely.multipoints(mesh.points[nodes[counts == 1]]).hausdorff_distance(
+        shapely.multipoints(river[[0, -1]])
+    ) == pytest.approx(0, abs=1e-6)
+
+
+SQUARE = [[0, 0], [900, 0], [900, 900], [0, 900]]
+PINCHED = [[0, 0], [3, 0], [3, 2], [2, 2], [2, 1], [1, 1], [1, 2], [2, 2], [2, 3], [0, 3]]
+
+
+@pytest.mark.parametrize(
+    ("outline", "holes", "area"),
+    [
+        (300 * np.array(PINCHED), [], 630_000),
+        ([*SQUARE[:2], [900.0001, 0.0001], *SQUARE[2:]], [], 810_000),
+        ([*SQUARE[:2], [900, 400], [1200, 400], [900, 400.0001], *SQUARE[2:]], [], 810_000),
+        (SQUARE, [[[0, 400], [200, 300], [200, 500]]], 790_000),
+    ],
+)
+def test_outlines_that_are_repaired(outline, holes, area):
+    with pytest.warns(UserWarning) as notes:
+        mesh = fem.triangulate(outline, 100, holes=holes)
+    assert "was repaired" in str(notes[0].message)
+    assert mesh.areas.sum() == pytest.approx(area, rel=0.001)
+    assert len(mesh.points) < 200
+
+
+def test_a_hole_across_the_outline_keeps_its_name_and_so_does_the_next():
+    bay, pond = shapely.box(-50, 300, 200, 400), shapely.box(500, 500, 600, 700)
+    with pytest.warns(UserWarning, match="repaired"):
+        mesh = fem.triangulate(SQUARE, 100, holes=[bay, pond])
+    assert (length(mesh, "hole1"), length(mesh, "hole2")) == pytest.approx((500, 600), rel=1e-4)

@@ -21,7 +21,8 @@ class Mesh:
     """Triangles in the plane, with named parts of the boundary.
 
     Unused nodes are dropped, pieces that touch are joined and cells are turned anticlockwise, so
-    index fields by the mesh's own `points` and `cells`. `notes` lists what was joined or converted.
+    index fields by the mesh's own `points` and `cells`. `notes` lists what was joined or converted,
+    and `crs` is the coordinate system of the points, if it is known.
 
     Args:
         points: (nodes, 2) coordinates.
@@ -32,6 +33,8 @@ class Mesh:
         >>> jb.fem.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]], {"base": [[0, 1]]})
         Mesh(3 nodes, 1 cells, boundaries=['base'])
     """
+
+    crs: str | None = None
 
     def __init__(
         self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None

@@ -10,28 +10,17 @@ from ..._base.files import check_file
 from ..mesh import Mesh, announce, quiet_mesh
 from .flatten import flattened
 from .gmsh import read_gmsh
-from .others import read_freefem, through_meshio
+from .layers import SUFFIXES
+from .others import read_freefem, read_skfem_json, through_meshio
 from .raw import MAX_BYTES, RawMesh
 
-_OUTLINES = (
-    ".geojson",
-    ".wkt",
-    ".json",
-    ".shp",
-    ".gpkg",
-    ".kml",
-    ".dxf",
-    ".geo",
-    ".step",
-    ".stp",
-    ".poly",
-)
+_DRAWINGS = (".wkt", ".dxf", ".geo", ".step", ".stp", ".poly")
 # meshio reads only volumes from these, or nothing.
 _NOT_SURFACES = ("tetgen", "svg", "flac3d", "cgns")
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a mesh of a plane domain from Gmsh, VTU, FreeFEM or another format of meshio.
+    """Read a mesh of a plane domain from Gmsh, VTU, FreeFEM, scikit-fem or a format of meshio.
 
     Boundaries are Gmsh's physical curves, scikit-fem's boundaries, or tagged or named lines. A
     curve without a name is named by its integer tag.
@@ -70,11 +59,17 @@ def read_quietly(path: Path) -> Mesh:
 def _load(path: Path) -> RawMesh:
     import meshio
 
-    if (suffix := path.suffix.lower()) in _OUTLINES:
-        name = "GeoJSON" if "json" in suffix else f"a {suffix} file"
-        raise ValueError(f"{path} is {name}: a shape, and no mesh. Mesh it with Gmsh, as .msh.")
+    if (suffix := path.suffix.lower()) in _DRAWINGS:
+        raise ValueError(f"{path} is a drawing, and no mesh. Mesh it with Gmsh, as .msh.")
     with path.open("rb") as file:
         start = file.read(4096)
+    if suffix == ".json" and re.search(rb'^\W*"(p|t|boundaries)"\s*:', start):
+        return read_skfem_json(path)
+    if suffix in (*SUFFIXES, ".json"):
+        raise ValueError(
+            f"{path} is a shape, and no mesh. Make one of it: mesh = {{ outline = FILE, size = "
+            "LENGTH } in a problem file, or fem.triangulate(FILE, size)."
+        )
     if suffix == ".msh" and re.match(rb"\s*\d+\s+\d+\s+\d+\s", start):
         return read_freefem(path)
     if suffix == ".msh" and start.lstrip().startswith(b"("):
