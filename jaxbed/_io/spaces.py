@@ -14,7 +14,11 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "times": (Times, ("count", "low", "high"), ("min_gap", "existing")),
     "choice": (Choice, ("options",), ("count", "repeat")),
     "shares": (Shares, ("count",), ("total",)),
-    "sensors": (Sensors, ("count",), ("region", "min_spacing", "forbidden", "existing")),
+    "sensors": (
+        Sensors,
+        ("count",),
+        ("region", "min_spacing", "forbidden", "existing", "sites", "on"),
+    ),
 }
 
 

@@ -56,6 +56,9 @@ def _encode_space(space: Any) -> Any:
             if isinstance(space, Sensors):
                 stored["region"] = space.region and space.region.__geo_interface__
                 stored["forbidden"] = [zone.__geo_interface__ for zone in space.forbidden]
+                for name in ("sites", "on"):
+                    if (own := getattr(space, name)) is not None:
+                        stored[name] = getattr(own, "__geo_interface__", own)
             return {kind: stored}
     raise ValueError(
         f"A space in a {type(space).__name__} cannot be saved. Use tuples, lists and dicts with "
@@ -74,6 +77,9 @@ def _decode_space(stored: dict[str, Any]) -> Any:
 
         zones = list(map(shape, parts["forbidden"]))
         parts = parts | {"region": parts["region"] and shape(parts["region"]), "forbidden": zones}
+        parts |= {
+            name: shape(parts[name]) for name in ("sites", "on") if type(parts.get(name)) is dict
+        }
     return _SPACES[kind][0](**parts)
 
 

@@ -1,5 +1,6 @@
 """Sensors in a region of the plane, kept apart."""
 
+import itertools
 import math
 from typing import Any
 
@@ -11,16 +12,27 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._base.arrays import Host, as_count, as_finite, brief, namespace, to_device
+from ..._base.text import listed
 from .base import Chart, Reach, Space, with_entries
 from .interval import near_steps
-from .regions import as_shape, as_zones, outline, uniform_points
+from .regions import (
+    as_lines,
+    as_shape,
+    as_zones,
+    nearest_points,
+    outline,
+    points_along,
+    uniform_points,
+)
 
-MAX_SENSORS = 200
+MAX_SENSORS, _MOST_SITES = 200, 100_000
 _SWEEPS = 24
 # More sensors than this are seldom apart by chance.
 _FEW_SENSORS = 32
 # The projection aims this much beyond the spacing, since it only approaches its aim.
 _OVERSHOOT = 1e-4
+# What lies within so many clearances of the area counts as on its edge.
+_REACH = 10
 
 
 class Sensors(Space):
@@ -35,9 +47,12 @@ class Sensors(Space):
         min_spacing: The least distance between two, and from a fixed one.
         fixed: Points that are measured already.
         forbidden: Regions to stay out of.
+        sites: The only points at which they may stand. Each takes one sensor, a fixed one too.
+        on: Lines along which they must stand, such as roads; or the name of a boundary of the mesh.
 
     Examples:
         >>> field = jb.Sensors(4, region=[[0, 0], [900, 600]], min_spacing=50, fixed=[[10, 10]])
+        >>> road = jb.Sensors(2, on=[[[0, 100], [400, 250], [900, 250]]])
     """
 
     count: int = eqx.field(static=True)
@@ -45,6 +60,8 @@ class Sensors(Space):
     min_spacing: float = eqx.field(static=True)
     fixed: Array
     forbidden: tuple[Any, ...] = eqx.field(static=True)
+    sites: Any = eqx.field(static=True)
+    on: Any = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,65 +71,122 @@ class Sensors(Space):
         min_spacing: float = 0.0,
         fixed: Any = (),
         forbidden: Any = (),
+        sites: Any = None,
+        on: Any = None,
     ) -> None:
         self.count = as_count(count, "The count of sensors to place")
         if self.count > MAX_SENSORS:
             raise ValueError(f"At most {MAX_SENSORS} sensors can be placed at once; got {count}.")
         if not 0 <= min_spacing < math.inf:
             raise ValueError(f"min_spacing must be zero or positive; got {min_spacing}.")
-        points = as_finite(() if fixed is None else fixed, "fixed")
-        if points.size and (points.ndim > 2 or points.shape[-1:] != (2,)):
-            raise ValueError(f"fixed has shape {points.shape}; give a list of (x, y) points.")
+        if sites is not None and on is not None:
+            raise ValueError("Give either sites or on: points to choose among, or lines to follow.")
         self.region = None if region is None else as_shape(region, "region")
-        self.min_spacing, self.fixed = (
-            float(min_spacing),
-            to_device(np.asarray(points).reshape(-1, 2)),
-        )
+        self.min_spacing = float(min_spacing)
+        self.fixed = to_device(_as_points(() if fixed is None else fixed, "fixed"))
         self.forbidden = as_zones(() if forbidden is None else forbidden)
+        self.sites = None if sites is None else _as_sites(sites)
+        self.on = on if on is None or isinstance(on, str) else as_lines(on)
 
-    def _shape(self, domain: Any) -> Any:
+    def _track(self, domain: Any) -> Any:
+        """The sites or the lines, if there are any."""
+        import shapely
+
+        if not isinstance(self.on, str):
+            return self.sites if self.on is None else self.on
+        if self.on not in (known := getattr(domain, "boundaries", {})):
+            raise ValueError(
+                f"The model's mesh has no boundary {self.on!r}. It has {listed(known) or 'none'}."
+            )
+        return shapely.multilinestrings(domain.points[known[self.on]])
+
+    def _area(self, domain: Any, track: Any) -> Any:
         """Where a sensor may stand."""
         import shapely
 
         limits = [as_shape(part, "region") for part in (self.region, domain) if part is not None]
-        if not limits:
+        if not limits and track is None:
             raise ValueError("This model has no mesh to default to. Give Sensors a region=.")
+        limits = limits or [track.envelope.buffer(track.envelope.length / 100 or 1, 1)]
         return shapely.intersection_all(limits).difference(shapely.union_all(self.forbidden))
 
     def _chart(self, domain: Any) -> "Placement":
         import shapely
 
-        shape = self._shape(domain)
+        shape = self._area(domain, track := self._track(domain))
         bounds = np.reshape(shape.bounds, (2, 2))
         scale, eps = np.ptp(bounds, axis=0).max(), np.finfo(jnp.result_type(float)).eps
         # Stay clear of the edge by more than rounding, here and in the model's own coordinates.
         clearance = (
             max(1e-7, 16 * eps) + 4 * eps * np.abs(bounds).max() / scale if shape.area else 0
         )
+
+        def local(shape: Any) -> Any:
+            return shapely.transform(shape, lambda points: (points - bounds[0]) / scale)
+
+        listed_sites = None
         if shape.area:
-            shape = shapely.transform(shape, lambda points: (points - bounds[0]) / scale)
-            shape = shape.buffer(-clearance, join_style="mitre").simplify(clearance / 8)
-        if not shape.area:
+            shape = local(shape).buffer(-clearance, join_style="mitre").simplify(clearance / 8)
+        if not shape.is_empty and self.sites is not None:
+            sites = shapely.get_parts(self.sites)
+            sites = sites[shapely.dwithin(shape, local(sites), _REACH * clearance)]
+            listed_sites = to_device(shapely.get_coordinates(sites))
+            shape = local(shapely.MultiPoint(list(sites)))
+        elif not shape.is_empty and track is not None:
+            shape = _lines_within(local(track), shape, _REACH * clearance)
+        if shape.is_empty:
+            what = "the region lies" if track is None else "the sites or the lines lie"
             raise ValueError(
-                "No place is left for a sensor: the region lies outside the domain, or the "
-                "forbidden zones cover it. Check their coordinates."
+                f"No place is left for a sensor: {what} outside the domain, or in forbidden zones. "
+                "Check their coordinates."
             )
-        spacing = self.min_spacing / scale + clearance if self.min_spacing else 0.0
+        is_spaced = self.min_spacing or self.sites is not None
         return Placement(
             self.count,
             shape,
-            float(spacing),
+            float(self.min_spacing / scale + clearance if is_spaced else 0.0),
             float(clearance),
             self.min_spacing,
             to_device(bounds[0]),
             to_device(scale),
             self.fixed,
             to_device(outline(shape)),
+            listed_sites,
         )
 
 
+def _as_points(points: Any, name: str) -> Host:
+    as_finite(points, name)
+    points = np.asarray(points, float)
+    if points.size and (points.ndim > 2 or points.shape[-1:] != (2,)):
+        raise ValueError(f"{name} has shape {points.shape}; give a list of (x, y) points.")
+    return points.reshape(-1, 2)
+
+
+def _as_sites(sites: Any) -> Any:
+    import shapely
+
+    is_shape = isinstance(sites, shapely.Geometry)
+    points = _as_points(shapely.get_coordinates(sites) if is_shape else sites, "sites")
+    if not 0 < len(points) <= _MOST_SITES:
+        raise ValueError(f"Give from 1 to {_MOST_SITES:,} sites; got {len(points):,}.")
+    return shapely.multipoints(np.unique(points, axis=0))
+
+
+def _lines_within(lines: Any, area: Any, reach: float) -> Any:
+    """Those that run along the edge of the area, within `reach`, move onto it."""
+    import shapely
+
+    parts = shapely.get_parts(lines.intersection(area.buffer(reach, join_style="mitre")))
+    parts = shapely.transform(parts, lambda points: nearest_points(area, points))
+    return shapely.MultiLineString(list(parts[shapely.length(parts) > 10 * reach]))
+
+
 class Placement(Chart):
-    """Coordinates are offsets from `origin` in units of `scale`."""
+    """Coordinates are offsets from `origin` in units of `scale`.
+
+    The `shape` is an area, lines or points. Those points are the `listed_sites`, to all digits.
+    """
 
     count: int = eqx.field(static=True)
     shape: Any = eqx.field(static=True)
@@ -123,6 +197,7 @@ class Placement(Chart):
     scale: Array
     fixed: Array
     segments: Array
+    listed_sites: Array | None
 
     @property
     def size(self) -> int:
@@ -135,6 +210,10 @@ class Placement(Chart):
 
     def in_the_plane(self, points: Float[Any, "... 2"]) -> Float[Any, "... 2"]:
         xp = namespace(points)
+        if self.listed_sites is not None:
+            sites = xp.asarray(self.segments[:, 0]).reshape(*[1] * (points.ndim - 1), -1, 2)
+            squares = xp.sum((points[..., None, :] - sites) ** 2, axis=-1)
+            return xp.asarray(self.listed_sites)[squares.argmin(axis=-1)]
         origin, scale = (
             xp.broadcast_to(xp.asarray(self.origin), points.shape),
             xp.asarray(self.scale),
@@ -157,7 +236,7 @@ class Placement(Chart):
         if design.shape not in ((self.count, 2), (self.count + len(self.fixed), 2)):
             raise ValueError(f"start has shape {design.shape}; give ({self.count}, 2) positions.")
         points = self.local(design[-self.count :])
-        away = shapely.distance(self.shape, shapely.points(points)) > 10 * self.clearance
+        away = shapely.distance(self.shape, shapely.points(points)) > _REACH * self.clearance
         if away.any():
             raise ValueError(
                 f"The starting sensor {brief(design[-self.count :][away][0])} lies outside the "
@@ -169,11 +248,14 @@ class Placement(Chart):
         start, side = self.segments[:, 0], self.segments[:, 1] - self.segments[:, 0]
 
         def nearest(start: Array, side: Array, at: Array) -> Array:
-            return start + side * jnp.clip(jnp.sum((at - start) * side) / jnp.sum(side**2), 0, 1)
+            square = jnp.where(jnp.any(side != 0), jnp.sum(side**2), 1)
+            return start + side * jnp.clip(jnp.sum((at - start) * side) / square, 0, 1)
 
         held = jax.lax.stop_gradient(point)
         closest = jax.vmap(nearest, (0, 0, None))(start, side, held)
         best = jnp.argmin(jnp.sum((closest - held[None]) ** 2, axis=1))
+        if not self.shape.area:
+            return nearest(start[best], side[best], point)
         # Inside if a ray to the right crosses the outline an odd number of times.
         spans = (start[:, 1] > held[1]) != (self.segments[:, 1, 1] > held[1])
         crossing = start[:, 0] + side[:, 0] * (held[1] - start[:, 1]) / jnp.where(
@@ -244,13 +326,13 @@ class Placement(Chart):
             around(others[:quarter], self.room),
             around(np.tile(layout[member], (len(steps), 1)), steps),
         ]
+        if not self.shape.area:
+            places[2:] = [nearest_points(self.shape, own) for own in places[2:]]
         return with_entries(point, slice(2 * member, 2 * member + 2), np.vstack(places))
 
     def _on_the_outline(self, along: int, corners: int, rng: np.random.Generator) -> Host:
         segments = np.asarray(self.segments, float)
-        lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
-        sides = segments[rng.choice(len(lengths), along, p=lengths / lengths.sum())]
-        points = sides[:, 0] + rng.random((len(sides), 1)) * (sides[:, 1] - sides[:, 0])
+        points = points_along(segments, along, rng)
         return np.concatenate([points, rng.permutation(segments[:, 0])[:corners]])
 
     def sites(self, count: int, rng: np.random.Generator) -> Host:
@@ -262,15 +344,11 @@ class Placement(Chart):
     def among(self, places: Host) -> Host:
         """Those of these places in the plane where a sensor may stand, in order, as coordinates.
 
-        Places on the outline move in by the clearance.
+        Places on the outline move in by the clearance, and all move to the nearest line or site.
         """
-        import shapely
-
-        points = self.local(places)
-        outside = np.flatnonzero(~shapely.contains_xy(self.shape, *points.T))
-        lines = shapely.shortest_line(self.shape, shapely.points(points[outside]))
-        points[outside] = shapely.get_coordinates(lines)[::2]
-        points = np.delete(points, outside[shapely.length(lines) > 10 * self.clearance], axis=0)
+        points = nearest_points(self.shape, given := self.local(places))
+        if self.shape.area:
+            points = points[np.linalg.norm(points - given, axis=1) <= _REACH * self.clearance]
         return points[self.clear_of(points, self.local(self.fixed))]
 
     def clear_of(self, points: Host, others: Host) -> Host:
@@ -289,6 +367,15 @@ class Placement(Chart):
         throws = (self._throw(pool, rng) for _ in range(count - len(layouts)))
         layouts += [layout for layout in throws if layout is not None]
         return np.resize(layouts or self._pack(rng), (count, self.size))
+
+    def every(self, most: int) -> Host | None:
+        sites = np.asarray(self.segments[:, 0], float)
+        if self.listed_sites is None or math.comb(len(sites), self.count) > most:
+            return None
+        layouts = np.reshape(list(itertools.combinations(sites, self.count)), (-1, self.size))
+        if not len(layouts := layouts[self.settle(layouts)[1]] if len(layouts) else layouts):
+            raise self._crowded()
+        return layouts
 
     def _apart_by_chance(self, pool: Host, count: int, rng: np.random.Generator) -> Host:
         """Up to `count` layouts, from one batch of tries. With room to spare most succeed."""
@@ -328,7 +415,7 @@ class Placement(Chart):
         return ValueError(
             f"No way was found to fit {self.count} sensor(s) in the region at a spacing of "
             f"{self.asked_spacing:g} from each other and from the fixed ones. Lower min_spacing "
-            "or the count, or enlarge the region."
+            "or the count, or give them more places."
         )
 
     def even(self, rng: np.random.Generator) -> Host:
