@@ -129,7 +129,7 @@ def run(path: Path, common: Common) -> bool:
     study, first = Study.read(path), jax.process_index() == 0
     jobs, problem = _jobs(study, common.seed), study.searched
     common = common._replace(out=common.out or Path(f"{path.stem}-results"))
-    settings = study.spec.model_dump(exclude_unset=True, exclude={"batch": {"depends_on"}})
+    settings = study.stated.model_dump(exclude_unset=True, exclude={"batch": {"depends_on"}})
     identity = [settings, jobs[0].seed]
     if not is_double():
         identity.append("float32")

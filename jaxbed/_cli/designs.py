@@ -8,6 +8,7 @@ import numpy as np
 from .._base.arrays import Host
 from .._io.problem_file import Study
 from .._io.results import as_csv
+from .gis import as_geojson
 from .output import Rows
 
 
@@ -31,7 +32,10 @@ def named_entries(design: Any) -> list[tuple[str, Any]]:
 def design_fields(study: Study, design: Any) -> dict[str, Any]:
     fields = dict(design) if isinstance(design, dict) and not study.spec.design else {}
     if (sensors := sensors_of(study, design)) is not None:
-        fields |= {"sensors": sensors, "names": study.designs.sensor_names(len(sensors))}
+        frame, names = study.frame, study.designs.sensor_names(len(sensors))
+        fields |= {"sensors": frame.outward(sensors), "names": names}
+        fields |= {"wells": frame.outward(np.asarray(design["wells"]))} if study.spec.wells else {}
+        fields |= {"crs": frame.given, "mesh_crs": frame.own} if frame.own else {}
     elif design is not None:
         fields["design"] = design
     if study.field is not None:
@@ -40,15 +44,16 @@ def design_fields(study: Study, design: Any) -> dict[str, Any]:
 
 
 def _sites(study: Study, sensors: Host) -> list[list[Any]]:
-    names = study.designs.sensor_names(len(sensors))
+    names, points = study.designs.sensor_names(len(sensors)), study.frame.outward(sensors).tolist()
     return [
         [name, *point, "fixed" if k < len(study.designs.fixed) else "placed"]
-        for k, (name, point) in enumerate(zip(names, sensors.tolist(), strict=True))
+        for k, (name, point) in enumerate(zip(names, points, strict=True))
     ]
 
 
-def _wells(design: dict[str, Any]) -> list[list[Any]]:
-    rows = np.column_stack([design["wells"], design["rates"]]).tolist()
+def _wells(study: Study, design: dict[str, Any]) -> list[list[Any]]:
+    places = study.frame.outward(np.asarray(design["wells"]))
+    rows = np.column_stack([places, design["rates"]]).tolist()
     return [[f"N{k + 1}", *row] for k, row in enumerate(rows)]
 
 
@@ -58,7 +63,8 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
     if (sensors := sensors_of(study, design)) is None:
         entries = [(name, f"{value:.6g}") for name, value in named_entries(design)]
         return [[("entry", "design"), *entries]]
-    extent = np.ptp(sensors if study.mesh is None else study.mesh.points, axis=0).max()
+    points = study.frame.outward(sensors if study.mesh is None else study.mesh.points)
+    extent = np.ptp(points, axis=0).max()
     places = int(np.clip(4 - np.floor(np.log10(extent or 1)), 0, 15))
 
     def spell(rows: list[list[Any]]) -> Rows:
@@ -74,7 +80,7 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
 
     tables: list[Rows] = [[("sensor", "x", "y", "status"), *spell(_sites(study, sensors))]]
     if study.spec.wells:
-        tables.append([("new well", "x", "y", "rate"), *spell(_wells(design))])
+        tables.append([("new well", "x", "y", "rate"), *spell(_wells(study, design))])
     if study.spec.times:
         times = enumerate(np.asarray(design["times"]), 1)
         tables.append([("reading", "time"), *((str(k), f"{time:.5g}") for k, time in times)])
@@ -92,7 +98,19 @@ def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
         "sensors.csv": as_csv([("name", "x", "y", "status"), *_sites(study, sensors)])
     }
     if study.spec.wells:
-        files["wells.csv"] = as_csv([("name", "x", "y", "rate"), *_wells(design)])
+        files["wells.csv"] = as_csv([("name", "x", "y", "rate"), *_wells(study, design)])
+    if study.frame.own:
+        places, rows = (
+            [sensors],
+            [{"name": row[0], "status": row[3]} for row in _sites(study, sensors)],
+        )
+        if study.spec.wells:
+            places.append(design["wells"])
+            rows += [
+                {"name": row[0], "status": "new well", "rate": row[3]}
+                for row in _wells(study, design)
+            ]
+        files["sensors.geojson"] = as_geojson(study.frame.in_degrees(np.vstack(places)), rows)
     if study.spec.times:
         files["times.csv"] = as_csv([("time",), *np.asarray(design["times"])[:, None]])
     return files

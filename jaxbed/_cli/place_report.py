@@ -11,6 +11,7 @@ from scipy.interpolate import griddata
 
 from .. import plot
 from .._base.arrays import Host
+from .._io.meshes import wells_of
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
 from .._results.display import interval_text
@@ -19,17 +20,18 @@ from .._runtime.campaign import HeldOut
 from .._search.baselines import against_even, baselines
 from .._search.criteria import Criteria
 from .._search.field_spread import field_spreads
-from .._search.spaces.regions import as_shape, as_zones
+from .._search.spaces.regions import as_lines, as_shape, as_zones
 from .._search.survey import added_at
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import spread_by_count
-from ..plot.maps import before_and_after, mark, zones
+from ..plot.maps import before_and_after, lines, mark, zones
 from ..plot.report import Part, render
 from . import time_report
 from .answers import Answers
 from .curve import Curve
 from .designs import design_tables, sensors_of
 from .emulator_report import held_out_part
+from .gis import as_vtu
 from .options import Common
 from .output import provenance
 
@@ -45,13 +47,17 @@ def draw_sites(study: Study, design: Any, ax: Axes) -> None:
     assert sensors is not None
     names = study.designs.sensor_names(len(sensors))
     plot.sensors(design, fixed=len(study.designs.fixed), names=names, ax=ax)
-    wells = getattr(getattr(study.spec.model, "flow", None) or study.spec.model, "wells", [])
+    wells = wells_of(study.spec.model)
     mark(ax, [well.at for well in wells], [well.name for well in wells], "v", "gold", "well")
     if study.spec.wells:
         new = np.asarray(plain["wells"])
         mark(ax, new, [f"N{k + 1}" for k in range(len(new))], "v", "darkorange", "new well")
     if spec := study.spec.sensors:
         zones(ax, as_zones(spec.forbidden), "forbidden", hatch="///", edgecolor="0.35")
+        if spec.sites is not None:
+            ax.plot(*np.array(spec.sites).T, "+", color="0.3", markersize=4, label="listed site")
+        if spec.on is not None and not isinstance(spec.on, str):
+            lines(ax, as_lines(spec.on), "allowed line", colors="saddlebrown", linewidths=1.2)
         if spec.region is not None:
             zones(ax, [region := as_shape(spec.region, "region")], "region", linestyle="--")
             if study.mesh is None:
@@ -78,6 +84,8 @@ class Pages:
     options: dict[str, Any]
     # Of the design's outputs, if an emulator gave its estimate.
     held_out: HeldOut | None
+    # Those that have been drawn, by node or by cell.
+    maps: dict[str, Host] = dataclasses.field(default_factory=dict)
 
     def files(self, curve: Curve | None, answers: Answers, warnings: list[str]) -> dict[str, Any]:
         study, design = self.study, self.optimum.design
@@ -117,7 +125,8 @@ class Pages:
         report = render(
             f"Design for {study.path.name}", self.optimum.estimate, warnings, parts, answers.lines
         )
-        return {"design.png": picture, "report.html": report}
+        maps = {"maps.vtu": as_vtu(study.mesh, self.maps)} if study.mesh and self.maps else {}
+        return {"design.png": picture, "report.html": report, **maps}
 
     def _aim(self) -> str:
         study = self.study
@@ -164,7 +173,10 @@ class Pages:
         parts = []
         for name, values in fields.items():
             figure, axes = panels(5.5, 5.5, height=3.6)
-            before_and_after(mesh, field_spreads(secants, sensors, values), f"± in {name}", axes)
+            before_and_after(
+                mesh, stds := field_spreads(secants, sensors, values), f"± in {name}", axes
+            )
+            self.maps |= {f"std of {name} now": stds[0], f"std of {name} after": stds[1]}
             plot.sensors(sensors, fixed=len(self.study.designs.fixed), ax=axes[1])
             text = (
                 f"The standard deviation of {name} at each place; paler is better known. Both maps "
@@ -225,7 +237,8 @@ class Pages:
             nearest, linear = (
                 griddata(local, gains, mesh._local, kind) for kind in ("nearest", "linear")
             )
-            plot.field(mesh, np.where(np.isnan(linear), nearest, linear), label=label, ax=ax)
+            self.maps[label] = np.where(np.isnan(linear), nearest, linear)
+            plot.field(mesh, self.maps[label], label=label, ax=ax)
         draw_sites(self.study, self.optimum.design, ax)
         text = (
             "Darker places would teach more. It is a guide without intervals, and ignores the "

@@ -16,27 +16,40 @@ from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
 from .._problem.problem import FieldModel, Problem
+from ..fem.frame import Frame
+from ..fem.site import Site
 from ..models.in_time import AtTimes
 from . import schema
 from .designs import Designs
 from .distributions import likelihood_of, prior_of
 from .forecasts import forecast_of
 from .in_time import field_of, problem_in_time
-from .meshes import conditions_of, mesh_file, mesh_of
+from .meshes import conditions_of, mesh_of
 from .parsing import naming, parse
+from .places import Places, site_for
 from .user_code import import_file, problem_in
 
 # A solve in time takes milliseconds. So many end within minutes, with a warning if they do not do.
 _RUNS_IN_TIME = 40_000
 
 
+def _beside(path: Path, name: str) -> Path:
+    return path.parent / name.replace("\\", "/")
+
+
 @dataclasses.dataclass
 class Study:
-    """A problem file. Its parts are built when they are first asked for."""
+    """A problem file. Its parts are built when they are first asked for.
+
+    `spec` is what is `stated`, with its `layers` read and all places in the mesh's coordinates.
+    """
 
     path: Path
     spec: schema.ProblemFile
+    stated: schema.ProblemFile
     text: str
+    site: Site
+    layers: list[Path]
     _modules: dict[Path, ModuleType] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
@@ -57,19 +70,29 @@ class Study:
             raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
         if spec.sensors and isinstance(spec.model, schema.Deconvolution):
             raise ValueError(f"{path}: deconvolution has no sensors. Remove [sensors].")
-        return cls(path, spec, text)
+        beside = functools.partial(_beside, path)
+        with naming(path):
+            places = Places((site := site_for(spec.model, beside)).frame, beside)
+            return cls(path, places.located(spec), spec, text, site, places.files)
 
     @property
     def inputs(self) -> list[Path]:
         """The files that the problem file names: its mesh or model, and those of its functions."""
-        name = mesh_file(self.spec.model) or getattr(self.spec.model, "file", None)
+        name = getattr(self.spec.model, "mesh", None) or getattr(self.spec.model, "file", None)
         functions = [getattr(spec, "function", "") for spec in self.spec.forecasts]
         functions.append(self.spec.search.constraint or "")
         names = [name, *(function.rpartition(":")[0] for function in functions)]
-        return list(dict.fromkeys(self._beside(name) for name in names if name))
+        files = [self._beside(name) for name in names if name and isinstance(name, str)]
+        return list(dict.fromkeys(self.layers + files))
 
     def _beside(self, name: str) -> Path:
-        return self.path.parent / name.replace("\\", "/")
+        return _beside(self.path, name)
+
+    @property
+    def frame(self) -> Frame:
+        """A Python model's places are those of its own mesh."""
+        crs = getattr(self.mesh, "crs", None)
+        return self.site.frame if self.site.frame.own else Frame(crs, crs)
 
     def _module(self, name: str) -> ModuleType:
         if (path := self._beside(name)) not in self._modules:
@@ -83,8 +106,10 @@ class Study:
     @functools.cached_property
     def _own_mesh(self) -> fem.Mesh:
         assert isinstance(self.spec.model, schema.OnAMesh)
+        inside = [own for one in self.spec.forecasts if (own := getattr(one, "at", None))]
+        inside += [*self.designs.fixed, *(getattr(self.spec.sensors, "sites", None) or ())]
         with naming(self.path):
-            return mesh_of(self.spec.model, self._beside)
+            return mesh_of(self.spec.model, self.site, self._beside, inside)
 
     @functools.cached_property
     def field(self) -> models.RandomField | None:
@@ -214,9 +239,11 @@ class Study:
 
     @functools.cached_property
     def forecasts(self) -> Forecast | None:
-        names = [spec.name for spec in self.spec.forecasts]
+        if not (names := [spec.name for spec in self.spec.forecasts]):
+            return None
+        _ = self.problem  # its faults are no forecast's
         with naming(self.path):
-            return forecast_of(self, names, needs_resolution=False) if names else None
+            return forecast_of(self, names, needs_resolution=False)
 
     @functools.cached_property
     def target_names(self) -> list[str]:

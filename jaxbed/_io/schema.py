@@ -1,9 +1,9 @@
 """The keys of a problem file."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pydantic
-from pydantic import Discriminator, Field, Tag
+from pydantic import BeforeValidator, Discriminator, Field, Tag
 
 FORMAT = 1
 Positive = Annotated[float, Field(gt=0)]
@@ -24,7 +24,40 @@ class Section(pydantic.BaseModel):
 
     def given(self, *without: str) -> dict[str, Any]:
         """The keys that the file sets, so that defaults stand once, in the library."""
-        return self.model_dump(exclude_unset=True, exclude={"kind", *without})
+        # Shapes stand where the file names a layer, and pydantic would warn of those.
+        return self.model_dump(exclude_unset=True, exclude={"kind", *without}, warnings=False)
+
+
+class Picked(Section):
+    layer: str | None = None
+    feature: int | str | dict[str, str | int | float] | None = None
+    crs: str | int | None = None
+
+    @property
+    def picks(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.model_fields_set & {*Picked.model_fields}}
+
+
+class Layer(Picked):
+    """Features of a GIS file. `places.py` puts their shapes in its stead."""
+
+    file: str
+
+    @pydantic.model_serializer(mode="wrap")
+    def _as_written(self, dump: Any) -> Any:
+        """Checkpoints are known by the keys as they were written."""
+        return self.file if self.model_fields_set == {"file"} else dump(self)
+
+
+# A file's name is short for { file = NAME }, and one layer for a list of it.
+_FILE = BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)
+_LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str | dict) else value)
+_BY_FILE = Discriminator(
+    lambda value: "table" if isinstance(value, dict | Layer) and "file" in dict(value) else "plain"
+)
+_Layer = Annotated[Layer, Tag("table")]
+Shape = Annotated[Annotated[list[Point], Tag("plain")] | _Layer, _BY_FORM, _FILE]
+Shapes = Annotated[list[Shape], _LISTED]
 
 
 class Darcy(Section):
@@ -54,7 +87,7 @@ class RandomField(Section):
 
 
 class Boundary(Section):
-    region: list[Point] | None = None
+    region: Shape | None = None
 
 
 class Dirichlet(Boundary):
@@ -82,12 +115,44 @@ class Well(Site):
     rate: float
 
 
-class Outline(Section):
-    outline: str | list[Point]
+class SiteLayer(Layer):
+    # The column that names each.
+    name: str = "name"
+
+
+class WellLayer(SiteLayer):
+    # One for all, or the column that has them.
+    rate: float | str = "rate"
+
+
+class ScheduledWell(Site):
+    rate: float | None = None
+    schedule: list[Point] | None = None
+
+
+def _or_layers(site: Any, layer: Any, *more: Any) -> Any:
+    either = Annotated[site, Tag("plain")] | Annotated[layer, Tag("table")]
+    return Annotated[list[Annotated[either, _BY_FILE, _FILE, *more]], _LISTED]
+
+
+# Once its places are found, which is how all other code sees a file, no layer is left in these.
+if TYPE_CHECKING:
+    Sites = list[Site]
+    ListedWells = list[Well]
+    ScheduledWells = list[ScheduledWell]
+else:
+    _BARE = BeforeValidator(lambda own: own if isinstance(own, dict | str) else {"at": own})
+    Sites = _or_layers(Site, SiteLayer, _BARE)
+    ListedWells = _or_layers(Well, WellLayer)
+    ScheduledWells = _or_layers(ScheduledWell, WellLayer)
+
+
+class Outline(Picked):
+    outline: Shape
     size: Positive
-    holes: list[list[Point]] = []
-    stretches: dict[str, list[Point]] = {}
-    refine_at: list[Point] = []
+    holes: Shapes = []
+    stretches: dict[str, Shape] = {}
+    refine_at: Shape = []
     well_size: Positive | None = None
     growth: Positive = 0.25
 
@@ -97,6 +162,7 @@ Boundaries = dict[str, Annotated[Dirichlet | Neumann | Robin, Field(discriminato
 
 class OnAMesh(Section):
     mesh: Annotated[Annotated[str, Tag("plain")] | Annotated[Outline, Tag("table")], _BY_FORM]
+    crs: str | int | None = None
     boundaries: Boundaries = {}
     sensor_radius: Length = 0.0
 
@@ -105,7 +171,7 @@ class Elliptic(OnAMesh):
     kind: Literal["elliptic"]
     field: RandomField
     source: float = 0.0
-    wells: list[Well] = []
+    wells: ListedWells = []
     preconditioner: Preconditioner = "auto"
 
 
@@ -131,23 +197,18 @@ class InTime(OnAMesh):
     refine: Positive = 1.0
 
 
-class ScheduledWell(Site):
-    rate: float | None = None
-    schedule: list[Point] | None = None
-
-
 class PumpingTest(InTime):
     kind: Literal["pumping_test"]
     transmissivity: Size
     storage: Size
-    wells: list[ScheduledWell]
+    wells: ScheduledWells
 
 
 class Flow(Section):
     transmissivity: Size
     boundaries: Boundaries
     source: float = 0.0
-    wells: list[Well] = []
+    wells: ListedWells = []
 
 
 class Release(Section):
@@ -200,21 +261,15 @@ class Noise(Section):
 class Places(Section):
     count: Annotated[int, Field(ge=0)] = 0
     min_spacing: Length = 0.0
-    region: list[Point] | None = None
-    forbidden: list[list[Point]] = []
+    region: Shape | None = None
+    forbidden: Shapes = []
+    sites: Shape | None = None
+    # A name among these is a boundary's, unless it is a file's.
+    on: Shapes | None = None
 
 
 class Sensors(Places):
-    fixed: list[Site] = []
-
-    @pydantic.field_validator("fixed", mode="before")
-    @classmethod
-    def _bare_points(cls, sites: Any) -> Any:
-        return (
-            [s if isinstance(s, dict) else {"at": s} for s in sites]
-            if type(sites) is list
-            else sites
-        )
+    fixed: Sites = []
 
 
 class Wells(Places):
@@ -241,6 +296,8 @@ class Design(Section):
     region: list[Point] | None = None
     min_spacing: Length = 0.0
     forbidden: list[list[Point]] = []
+    sites: list[Point] | None = None
+    on: list[list[Point]] | None = None
     parts: dict[str, "Design"] = {}
 
 
@@ -269,7 +326,7 @@ class Named(Section):
 class OnMesh(Named):
     kind: Literal["solution", "coefficient"]
     at: Point | None = None
-    region: list[Point] | None = None
+    region: Shape | None = None
     time: Positive | None = None
 
 

@@ -9,7 +9,8 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.patches import Polygon
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import LogLocator
 from scipy.special import softmax
 
@@ -194,7 +195,20 @@ def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str
 
 def zones(ax: Axes, shapes: Sequence[Any], label: str, **style: Any) -> None:
     """Outlines of shapely polygons, which leave the limits of the map as they are."""
-    for k, shape in enumerate(shapes):
-        outline = Polygon(np.array(shape.exterior.coords), fill=False, linewidth=0.8, **style)
-        outline.set_label("" if k else label)
-        ax.add_artist(outline)
+    import shapely
+
+    for k, shape in enumerate(shapely.get_parts(shapely.orient_polygons(list(shapes)))):
+        rings = (
+            Path(shapely.get_coordinates(own), closed=True) for own in shapely.get_rings(shape)
+        )
+        patch = PathPatch(
+            Path.make_compound_path(*rings), **{"fill": False, "linewidth": 0.8} | style
+        )
+        patch.set_label("" if k else literal(label, 30))
+        ax.add_artist(patch)
+
+
+def lines(ax: Axes, shape: Any, label: str, **style: Any) -> None:
+    """The same for a shapely line, or several."""
+    parts = [np.array(part.coords) for part in shape.geoms]
+    ax.add_collection(LineCollection(parts, label=literal(label, 30), **style), autolim=False)

@@ -1,6 +1,7 @@
 """Small tables that give each measurement a noise, a cost, a place or a group."""
 
 import collections
+import contextlib
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,8 @@ from ..._base.text import fold, listed
 from ..._tables.cells import Collector, spelled
 from ..._tables.gaps import Marks
 from ..._tables.spelling import decimal_mark, evident_mark, is_number
+from ...fem.files.layers import Feature, Layer
+from ...fem.frame import DEGREES
 from . import pest
 from .formats import format_of
 from .reading import Reading
@@ -22,6 +25,8 @@ from .workbook import Workbook
 
 _NAME_HEADINGS = ("name", "obsnme", "column", "measurement")
 _STD_HEADINGS = ("std", "standard_deviation", "sigma", "sd")
+_EAST_HEADINGS = ("x", "easting", "east", "lon", "long", "longitude")
+_NORTH_HEADINGS = ("y", "northing", "north", "lat", "latitude")
 # Their cells are held as text.
 _MOST_ROWS = 2_000_000
 
@@ -88,6 +93,28 @@ class SideTable:
             raise ValueError(f"{self.path} lists {listed(twice)} twice. Keep one.")
         return names
 
+    def label(self, row: int) -> str:
+        names = [spelled(self.columns[one][row]) for one in _NAME_HEADINGS if one in self.columns]
+        return repr(names[0]) if names and names[0] else f"row {row + 1}"
+
+    def filled(self, *choices: str) -> Host:
+        """The numbers of a column that may have no gaps."""
+        values = self.numbers(heading := self.heading(*choices))
+        for row in np.flatnonzero(~np.isfinite(values)):
+            raise ValueError(
+                f"{self.path}: {self.label(row)} has no {heading}. Give one, or remove the row."
+            )
+        return values
+
+    @property
+    def places(self) -> Host:
+        return np.column_stack([self.filled(*_EAST_HEADINGS), self.filled(*_NORTH_HEADINGS)])
+
+    @property
+    def crs(self) -> str | None:
+        """Its headings may say that its places are in degrees."""
+        return DEGREES if self.heading(*_EAST_HEADINGS).startswith("lon") else None
+
     def heading(self, *choices: str) -> str:
         if found := [choice for choice in choices if choice in self.columns]:
             return found[0]
@@ -119,7 +146,7 @@ class SideTable:
         for row in np.flatnonzero(cells.is_word):
             if not marks.has(word := cells[row].texts()[0]):
                 raise ValueError(
-                    f"{self.path}: the {heading} of {self.names[row]!r}, {word!r:.40}, is not a "
+                    f"{self.path}: the {heading} of {self.label(row)}, {word!r:.40}, is not a "
                     "number."
                 )
         values = cells.numbers()
@@ -142,6 +169,20 @@ class SideTable:
             if group:
                 groups.setdefault(spelling.setdefault(fold(group), group), []).append(name)
         return groups
+
+
+def read_points(path: Path) -> Layer:
+    """A table of places as a layer. Columns of numbers are numbers there."""
+    import shapely
+
+    table, columns = SideTable.read(path, Reading()), {}
+    for heading, cells in table.columns.items():
+        columns[heading] = list(map(spelled, cells))
+        if heading not in _NAME_HEADINGS:
+            with contextlib.suppress(ValueError):
+                columns[heading] = table.numbers(heading).tolist()
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return Layer(path, list(map(Feature, shapely.points(table.places), rows)), table.crs)
 
 
 def unmatched(path: Path, given: Iterable[str], known: Iterable[Any]) -> list[str]:
