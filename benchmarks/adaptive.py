@@ -1,5 +1,6 @@
 """How often `rehearse` and the posteriors of `Adaptive` hold an independent answer."""
 
+import functools
 import warnings
 
 import jax
@@ -16,6 +17,8 @@ from benchmarks.trials import in_blocks, recorded
 TRIALS, LINEAR_ROUNDS, RTOL, STARVED = 10, 3, 0.05, 32
 # The generator has all its levels from this seed on.
 FIRST_GENERATED = 50_000
+# A new function would be compiled anew for each seed.
+_stated = functools.cache(working_memory)
 
 
 def _verdict(study, rounds, truth, key):
@@ -25,7 +28,7 @@ def _verdict(study, rounds, truth, key):
 
 
 def _memory(seed, **options):
-    study = jb.Adaptive(working_memory(), jb.Choice(LENGTHS), key=jax.random.key(seed), **options)
+    study = jb.Adaptive(_stated(), jb.Choice(LENGTHS), key=jax.random.key(seed), **options)
     truth = gain_of(study, TRIALS) if options else greedy_gain(TRIALS)
     return _verdict(study, TRIALS, truth, jax.random.key(seed))
 
