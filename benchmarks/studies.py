@@ -19,7 +19,7 @@ PUBLISHED = {
     "ces": ("9.70", "11.25", "15.77 ± 0.26"),
 }
 NAMES = {"location_finding": "location finding", "discounting": "discounting", "ces": "CES"}
-STUDIES = {"location_finding": 512, "discounting": 512, "ces": 256}
+STUDIES = 256
 
 
 @functools.cache
@@ -81,8 +81,8 @@ def _column(name, rehearsed, scores):
 
 
 def run():
-    blocks = {name: [(name, *ends) for ends in in_blocks(n, 32)] for name, n in STUDIES.items()}
-    cases = [(name, -1, -1) for name in STUDIES] + [one for own in blocks.values() for one in own]
+    blocks = {name: [(name, *ends) for ends in in_blocks(STUDIES, 32)] for name in NAMES}
+    cases = [(name, -1, -1) for name in NAMES] + [one for own in blocks.values() for one in own]
     found = recorded("studies", trial, cases)
     columns = [
         _column(name, found[name, -1, -1], [score for case in own for score in found[case]])
