@@ -3,7 +3,8 @@
 from .base import Chart, Space, as_chart
 from .box import Box
 from .choice import Choice
-from .sensors import Placement, Sensors
+from .placement import Placement
+from .sensors import Sensors
 from .shares import Shares
 from .times import Times
 
