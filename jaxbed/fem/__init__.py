@@ -1,6 +1,6 @@
 """Differentiable P1 finite elements on triangles. Knows nothing of information gain."""
 
-from .conditions import Dirichlet, Neumann, Robin
+from .conditions import Dirichlet, Leakage, Neumann, Robin
 from .diffusion import Diffusion, Solution
 from .files.reader import read_mesh
 from .mesh import Mesh, rectangle
@@ -11,6 +11,7 @@ from .transient import Transient
 __all__ = [
     "Diffusion",
     "Dirichlet",
+    "Leakage",
     "Mesh",
     "Neumann",
     "Probe",

@@ -1,8 +1,8 @@
 """Boundary conditions, and what they add to the linear system."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from .pieces import components
 # Unless the mesh has a boundary of this name: all of the outline that no other condition covers.
 OUTLINE = "outline"
 
-# A number, or a function from (n, 2) points to n values.
-Datum: TypeAlias = float | Callable[[Host], Host]
+# A number, or a function from (n, 2) points to n values. The built-in models also take a prior, and
+# those in time rows of (start, value).
+Datum: TypeAlias = float | Callable[[Host], Host] | Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,32 @@ class Robin:
     value: Datum = 0.0
 
 
-Condition: TypeAlias = Dirichlet | Neumann | Robin
+@dataclasses.dataclass(frozen=True)
+class Leakage:
+    """`transfer * (value - u)` flows in through each unit of area, as through an aquitard.
+
+    It stands among the conditions under a name of its own, which is no boundary's.
+
+    Args:
+        transfer: The leakance, which is one over the resistance: a number, or a function of (n, 2)
+            points.
+        value: The level beyond, likewise.
+        region: Where it leaks, as for `Sensors`; by default everywhere.
+
+    Examples:
+        >>> lake = {"bed": jb.fem.Leakage(2.0, 5.0)}
+        >>> print(f"{jb.fem.Diffusion(jb.fem.rectangle(4), lake).solve(1.0, 1.0).values.max():.2f}")
+        5.50
+    """
+
+    transfer: Datum
+    value: Datum = 0.0
+    region: Any = None
+
+
+Condition: TypeAlias = Dirichlet | Neumann | Robin | Leakage
+# Each condition by name, with its edges. A leakage has the share of each cell instead.
+Parts: TypeAlias = dict[str, tuple[Host, Condition]]
 
 
 class Boundary(NamedTuple):
@@ -77,17 +103,21 @@ class Boundary(NamedTuple):
     fixed: Host  # (nodes,) bool
     values: Host  # (nodes,), less the level; zero at free nodes
     load: Host  # (nodes,)
-    # Robin terms: each row's sum, and the off-diagonal entry on each edge of the mesh.
+    # Robin and leakage terms: each row's sum, and the off-diagonal entry on each edge of the mesh.
     row_sums: Host
     on_edges: Host
 
 
-def boundary_terms(mesh: Mesh, parts: list[tuple[Host, Condition]]) -> Boundary:
-    """At a level of zero."""
+def boundary_terms(mesh: Mesh, parts: Iterable[tuple[Host, Condition]]) -> Boundary:
+    """At a level of zero. Leakage is lumped, so that a strong one does not make u oscillate."""
     nodes = len(mesh.points)
     fixed, values = np.zeros(nodes, bool), np.zeros(nodes)
     load, row_sums, on_edges = np.zeros(nodes), np.zeros(nodes), np.zeros(len(mesh._edges))
     for edges, condition in parts:
+        if isinstance(condition, Leakage):
+            by_node = mesh._lumped(_transfer(condition, mesh.centroids) * edges)
+            row_sums, load = row_sums + by_node, load + by_node * _at(condition.value, mesh.points)
+            continue
         ends, middles = mesh.points[edges], mesh.points[edges].mean(axis=1)
         lengths = np.linalg.norm(np.diff(mesh._local[edges], axis=1)[:, 0], axis=1)
         if isinstance(condition, Dirichlet):
@@ -95,9 +125,7 @@ def boundary_terms(mesh: Mesh, parts: list[tuple[Host, Condition]]) -> Boundary:
         elif isinstance(condition, Neumann):
             np.add.at(load, edges, _edge_mass(lengths, _at(condition.flux, ends)))
         else:
-            transfer = _at(condition.transfer, middles)
-            if np.any(transfer < 0):
-                raise ValueError("A Robin condition's transfer must not be negative.")
+            transfer = _transfer(condition, middles)
             np.add.at(load, edges, _edge_mass(transfer * lengths, _at(condition.value, ends)))
             np.add.at(row_sums, edges, (transfer * lengths / 2)[:, None])
             index = np.searchsorted(mesh._keys(mesh._edges), mesh._keys(edges))
@@ -105,26 +133,32 @@ def boundary_terms(mesh: Mesh, parts: list[tuple[Host, Condition]]) -> Boundary:
     return Boundary(0.0, fixed, values, load, row_sums, on_edges)
 
 
+def _transfer(condition: Robin | Leakage, points: Host) -> Host:
+    if np.any((transfer := _at(condition.transfer, points)) < 0):
+        raise ValueError(f"A {type(condition).__name__} condition's transfer must not be negative.")
+    return transfer
+
+
 def assemble_boundary(
     mesh: Mesh, conditions: Condition | Mapping[str, Condition], *, is_steady: bool = True
 ) -> Boundary:
     """In time the initial field sets the level, so no boundary needs to."""
-    parts = parts_of(mesh, conditions)
+    parts = parts_of(mesh, conditions).values()
     _, fixed, values, load, row_sums, on_edges = terms = boundary_terms(mesh, parts)
     if not is_steady:
         return terms
     _check_level(mesh, fixed | (row_sums > 0))
-    reservoirs = boundary_terms(mesh, [part for part in parts if isinstance(part[1], Robin)]).load
+    reservoirs = boundary_terms(mesh, (one for one in parts if hasattr(one[1], "transfer"))).load
     level = values[fixed].mean() if fixed.any() else reservoirs.sum() / row_sums.sum()
     values, load = np.where(fixed, values - level, 0), load - level * row_sums
     return Boundary(level, fixed, values, load, row_sums, on_edges)
 
 
-def parts_of(
-    mesh: Mesh, conditions: Condition | Mapping[str, Condition]
-) -> list[tuple[Host, Condition]]:
+def parts_of(mesh: Mesh, conditions: Condition | Mapping[str, Condition]) -> Parts:
+    if isinstance(conditions, Leakage):
+        conditions = {"leakage": conditions}
     if isinstance(conditions, Condition):
-        return [(mesh._outline, conditions)]
+        return {OUTLINE: (mesh._outline, conditions)}
     if not isinstance(conditions, Mapping) or not all(
         isinstance(condition, Condition) for condition in conditions.values()
     ):
@@ -132,7 +166,15 @@ def parts_of(
             "conditions must be a Dirichlet, Neumann or Robin for the whole boundary, "
             "or a dict of them by boundary name."
         )
-    for name in conditions:
+    leaks = {
+        name: np.ones(len(mesh.cells))
+        if own.region is None
+        else mesh._shares_of(own.region, f"The region of {name!r}")
+        for name, own in conditions.items()
+        if isinstance(own, Leakage)
+    }
+    on_edges = [name for name in conditions if name not in leaks]
+    for name in on_edges:
         if name not in mesh.boundaries and name != OUTLINE:
             known = ", ".join(map(repr, [*mesh.boundaries, OUTLINE]))
             raise ValueError(
@@ -140,21 +182,24 @@ def parts_of(
                     [f"The mesh has no boundary named {name!r}. Known names: {known}.", *mesh.notes]
                 )
             )
-    named = [mesh._keys(mesh.boundaries[name]) for name in conditions if name in mesh.boundaries]
+    named = [mesh._keys(mesh.boundaries[name]) for name in on_edges if name in mesh.boundaries]
     rest = mesh._outline[~np.isin(mesh._keys(mesh._outline), np.concatenate([[-1], *named]))]
-    return [(mesh.boundaries.get(name, rest), condition) for name, condition in conditions.items()]
+    places = mesh.boundaries | leaks
+    return {name: (places.get(name, rest), own) for name, own in conditions.items()}
 
 
 def _at(datum: Datum, points: Host) -> Host:
     flat = points.reshape(-1, 2)
-    values = np.asarray(datum(flat) if callable(datum) else datum, float)
+    values = np.asarray(datum(flat) if callable(datum) else datum)
+    values = values.astype(float) if values.dtype.kind in "biuf" else np.array(np.nan)
     if (
         values.ndim > callable(datum)
         or values.size not in (1, len(flat))
         or not np.isfinite(values).all()
     ):
         raise ValueError(
-            "A boundary value must be a finite number, or a function from (n, 2) points to n."
+            "A boundary value must be a finite number, or a function from (n, 2) points to n. "
+            "Priors and schedules are for the conditions of `models`."
         )
     return np.broadcast_to(values, len(flat)).reshape(points.shape[:-1])
 
@@ -169,6 +214,6 @@ def _check_level(mesh: Mesh, anchored: Host) -> None:
         where = f" in the part around {brief(mesh.points[loose[0]])}" if anchored.any() else ""
         raise ValueError(
             f"Nothing fixes the level of the solution{where}. Give some boundary a Dirichlet "
-            "condition, or a Robin condition with a positive transfer. On a mesh without tags, "
-            f"the boundary {OUTLINE!r} is all of the outline."
+            "condition, or a Robin condition or a leakage with a positive transfer. On a mesh "
+            f"without tags, the boundary {OUTLINE!r} is all of the outline."
         )

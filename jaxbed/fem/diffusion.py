@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float, brief, is_concrete, to_device
 from .._base.callables import ByIdentity
+from .changes import Changes
 from .conditions import Condition, Dirichlet, assemble_boundary
 from .graph import Graph
 from .mesh import Mesh
@@ -53,7 +54,7 @@ class Diffusion(ByIdentity):
     Args:
         mesh: The triangles.
         conditions: One for the whole boundary, or a dict by boundary name. Edges without one let
-            nothing through.
+            nothing through. The dict may also hold a `Leakage`.
         preconditioner: `"auto"` is `"poisson"`, Jacobi scaling around a fast Poisson solve, on a
             `rectangle` that is fixed all round. Elsewhere it is `"direct"`, a sparse factorisation
             that a solve shares with all its derivatives, up to 60,000 nodes, and `"multigrid"`
@@ -93,14 +94,14 @@ class Diffusion(ByIdentity):
         self.max_iterations = as_count(max_iterations, "max_iterations")
         boundary = assemble_boundary(mesh, conditions)
         regular = mesh._grid is not None and bool(boundary.fixed[mesh._outline].all())
+        regular &= not boundary.row_sums[~boundary.fixed].any()
         if preconditioner == "poisson" and not regular:
             raise ValueError(
                 'The "poisson" preconditioner needs a rectangle with Dirichlet conditions all '
-                'round. Use "auto".'
+                'round, and no leakage. Use "auto".'
             )
         if preconditioner == "auto":
-            small = len(mesh.points) <= _MOST_DIRECT_NODES
-            preconditioner = "poisson" if regular else "direct" if small else "multigrid"
+            preconditioner = "poisson" if regular else general_solver(mesh)
         with jax.ensure_compile_time_eval():
             if regular and preconditioner in ("poisson", "jacobi"):
                 self._operator = Stencil(mesh, fast=preconditioner == "poisson")
@@ -110,13 +111,25 @@ class Diffusion(ByIdentity):
                 to_device, (boundary.level, boundary.values, boundary.load)
             )
 
-    def solve(self, coefficient: Any, source: Any = None, *, load: Any = None) -> Solution:
+    def solve(
+        self, coefficient: Any, source: Any = None, *, load: Any = None, anisotropy: Any = None
+    ) -> Solution:
         """Solve for a `coefficient` that is a number or one for each cell.
 
         `source` is f: a number, nodal values or cell values. `load` adds to the assembled
-        right-hand side, as from `Probe.load`. Derivatives in all three are implicit, in forward
-        and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap` gives NaN.
+        right-hand side, as from `Probe.load`. `anisotropy` multiplies the coefficient: a symmetric
+        positive definite (2, 2) matrix, or one for each cell. Derivatives in all four are implicit,
+        in forward and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap`
+        gives NaN.
         """
+        return self._solved(coefficient, source, load, anisotropy, None)
+
+    def _solved(
+        self, coefficient: Any, source: Any, load: Any, anisotropy: Any, changes: Changes | None
+    ) -> Solution:
+        anisotropy = as_anisotropy(anisotropy, self.mesh)
+        if anisotropy is not None and isinstance(self._operator, Stencil):
+            raise ValueError('With anisotropy, give Diffusion preconditioner="direct".')
         cells, nodes = len(self.mesh.cells), len(self.mesh.points)
         coefficient = sized(coefficient, "coefficient", f"one for each of {cells} cells", cells)
         total = jnp.zeros(nodes, coefficient.dtype)
@@ -126,7 +139,7 @@ class Diffusion(ByIdentity):
             total += sized(load, "load", f"one for each of {nodes} nodes", nodes).astype(
                 total.dtype
             )
-        solution = _solve(self, jnp.broadcast_to(coefficient, (cells,)), total)
+        solution = _solve(self, jnp.broadcast_to(coefficient, (cells,)), total, anisotropy, changes)
         if is_concrete(solution) and not solution.converged:
             raise self._failure(np.broadcast_to(coefficient, cells), total, solution)
         return solution
@@ -150,14 +163,17 @@ class Diffusion(ByIdentity):
             return to_device(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
         return jnp.zeros(nodes, source.dtype).at[cells].add(shares)
 
-    def flux(self, coefficient: Any, values: Any) -> Float[Array, "cells 2"]:
+    def flux(
+        self, coefficient: Any, values: Any, *, anisotropy: Any = None
+    ) -> Float[Array, "cells 2"]:
         """`-a ∇u` in each cell, for nodal `values`: a `velocity` for `Transient.solve`."""
         values, coefficient = as_float(values, "values"), as_float(coefficient, "coefficient")
         at_corners = values[self.mesh.cells]
         rises = (at_corners - at_corners[:, :1])[..., None]
-        return -coefficient.reshape(-1, 1) * jnp.sum(
-            rises * self.mesh._gradients.astype(rises.dtype), axis=1
-        )
+        slopes = jnp.sum(rises * self.mesh._gradients.astype(rises.dtype), axis=1)
+        if (anisotropy := as_anisotropy(anisotropy, self.mesh)) is not None:
+            slopes = jnp.sum(anisotropy * slopes[:, None], axis=2)
+        return -coefficient.reshape(-1, 1) * slopes
 
     def _failure(self, coefficient: np.ndarray, load: Array, solution: Solution) -> ValueError:
         if (bad := np.flatnonzero(~((coefficient > 0) & np.isfinite(coefficient)))).size:
@@ -175,6 +191,10 @@ class Diffusion(ByIdentity):
         )
 
 
+def general_solver(mesh: Mesh) -> str:
+    return "direct" if len(mesh.points) <= _MOST_DIRECT_NODES else "multigrid"
+
+
 def sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
     with jax.ensure_compile_time_eval():
         array = as_float(value, name)
@@ -185,10 +205,42 @@ def sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
     return array
 
 
+def as_anisotropy(given: Any, mesh: Mesh) -> Float[Array, "cells-or-1 2 2"] | None:
+    """A traced one that is not symmetric and positive definite becomes NaN."""
+    if given is None:
+        return None
+    with jax.ensure_compile_time_eval():
+        tensor = as_float(given, "anisotropy")
+    if tensor.shape not in ((2, 2), (1, 2, 2), (len(mesh.cells), 2, 2)):
+        raise ValueError(
+            f"anisotropy has shape {tensor.shape}; give a (2, 2) matrix, or one for each cell."
+        )
+    xx, xy, yx, yy = (tensor := tensor.reshape(-1, 2, 2)).reshape(-1, 4).T
+    is_sound = jnp.all((xx > 0) & (xx * yy > xy * yx) & (abs(xy - yx) <= 1e-5 * (xx + yy)))
+    if is_concrete(is_sound) and not is_sound:
+        raise ValueError(f"anisotropy must be symmetric and positive definite; got {brief(given)}.")
+    return tensor * jnp.where(is_sound, 1, jnp.nan)
+
+
 @eqx.filter_jit
-def _solve(equation: Diffusion, coefficient: Array, load: Array) -> Solution:
+def _solve(
+    equation: Diffusion,
+    coefficient: Array,
+    load: Array,
+    anisotropy: Array | None,
+    changes: Changes | None,
+) -> Solution:
     operator = equation._operator
     level, fixed, boundary_load = (part.astype(load.dtype) for part in equation._boundary)
+    if changes is not None:
+        more, lift = changes.during(None, None)
+        load, fixed = load + more, fixed if lift is None else fixed + lift
+    if isinstance(operator, Graph):
+        if changes is not None and changes.exchange is not None:
+            operator = operator.with_exchange(*changes.exchange)
+            load -= level * changes.exchange.row_sums
+        if anisotropy is not None:
+            operator = operator.turned(equation.mesh, anisotropy)
     # Scaling the coefficient to one keeps any units within float32. A coefficient that is not
     # positive turns the scale, and with it every value and derivative, into NaN.
     held = jax.lax.stop_gradient(coefficient)

@@ -121,8 +121,8 @@ class Frame:
     def is_projected(self) -> bool:
         return self.given != self.own
 
-    def inward(self, points: Host) -> Host:
-        return _moved(points, self.given, self.own)
+    def inward(self, points: Host, crs: str | None = None) -> Host:
+        return _moved(points, crs or self.given, self.own)
 
     def outward(self, points: Host) -> Host:
         return _moved(points, self.own, self.given)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Host, brief, matmul, to_device
 from .._base.callables import ByIdentity
+from .changes import Changed, at
 from .conditions import Condition, Dirichlet, boundary_terms, parts_of
 from .mesh import Mesh
 
@@ -48,8 +50,20 @@ def mean_weights(
     return nodal, shares
 
 
+def point_weights(mesh: Mesh, points: Host) -> tuple[Host, Float[np.ndarray, "points 3"]]:
+    """The cell of each point, or -1 outside the mesh, and the weights of its corners."""
+    import shapely
+
+    local, tree = points - mesh._origin, shapely.STRtree(shapely.polygons(mesh._local[mesh.cells]))
+    slack, cells = 1e-9 * np.abs(mesh.points).max(), np.full(len(points), -1)
+    rows, found = tree.query_nearest(shapely.points(local), slack, all_matches=False)
+    cells[rows] = found
+    offsets = local - mesh._local[mesh.cells[cells, 0]]
+    return cells, np.einsum("nkd,nd->nk", mesh._gradients[cells], offsets) + np.eye(3)[0]
+
+
 class BoundaryFlux(ByIdentity):
-    """What flows into the mesh through a named boundary, in a steady state under this `load`.
+    """What flows into the mesh through a named condition, in a steady state under this `load`.
 
     Where u is given, that is what the discrete equations lack at its nodes. Unlike a ∂u/∂n it
     conserves mass exactly (Hughes et al., "The continuous Galerkin method is locally
@@ -58,9 +72,14 @@ class BoundaryFlux(ByIdentity):
 
     cells: Array
     corners: Array
-    conductances: Float[Array, "cells 3"]
-    nodal: Float[Array, " nodes"]
+    # ∫ ∇test ⊗ ∇φ over each of those cells.
+    conductances: Float[Array, "cells 3 2 2"]
+    # Where u is given, the share of each node's flux that is this boundary's.
+    test: Float[Array, " nodes"]
     constant: Array
+    # What each condition that counts brings in: its slopes in u, its rest, and that for each unit
+    # by which its value rises.
+    inflows: dict[str, tuple[Array, Array, Array]]
 
     def __init__(
         self, mesh: Mesh, conditions: Mapping[str, Condition], name: str, load: Any
@@ -70,38 +89,51 @@ class BoundaryFlux(ByIdentity):
             raise ValueError(
                 f"Nothing flows through {name!r}, which has no condition. Choose from {known}."
             )
-        edges = dict(zip(conditions, (own for own, _ in parts_of(mesh, conditions)), strict=True))
-        test = np.zeros(len(mesh.points))
-        if isinstance(conditions[name], Dirichlet):
+        parts, test = parts_of(mesh, conditions), np.zeros(len(mesh.points))
+        fixed = {key: own for key, (own, kind) in parts.items() if isinstance(kind, Dirichlet)}
+        if name in fixed:
             # A node on two such boundaries gives each half of its flux.
-            fixed = [
-                np.unique(edges[k]) for k, own in conditions.items() if isinstance(own, Dirichlet)
-            ]
-            counts = np.bincount(np.concatenate(fixed), minlength=len(test))
-            test[edges[name]] = 1 / counts[edges[name]]
-            nodal, constant = _inflow(mesh, parts_of(mesh, conditions), test)
-            nodal, constant = -nodal, -constant - test @ np.asarray(load)
+            nodes = np.concatenate(list(map(np.unique, fixed.values())))
+            test[fixed[name]] = 1 / np.bincount(nodes, minlength=len(test))[fixed[name]]
+            inflows = {key: _inflow(mesh, parts[key], -test) for key in parts if key not in fixed}
         else:
-            nodal, constant = _inflow(mesh, [(edges[name], conditions[name])], 1 + test)
+            inflows = {name: _inflow(mesh, parts[name], 1 + test)}
         cells = np.flatnonzero(test[mesh.cells].any(axis=1))
         slopes = mesh._gradients[cells]
         conductances = np.einsum(
-            "n,nkd,njd,nj->nk", mesh.areas[cells], slopes, slopes, test[mesh.cells[cells]]
+            "n,nkd,nje,nj->nked", mesh.areas[cells], slopes, slopes, test[mesh.cells[cells]]
         )
         self.cells, self.corners = to_device(cells), to_device(mesh.cells[cells])
-        self.conductances, self.nodal, self.constant = map(
-            to_device, (conductances, nodal, constant)
+        self.conductances, self.test, self.constant, self.inflows = jax.tree.map(
+            to_device, (conductances, test, -test @ np.asarray(load), inflows)
         )
 
-    def __call__(self, coefficient: Array, values: Array) -> Array:
+    def __call__(
+        self,
+        coefficient: Array,
+        values: Array,
+        anisotropy: Array | None = None,
+        changed: Changed | None = None,
+    ) -> Array:
+        tensor = np.eye(2) if anisotropy is None else anisotropy
+        conductances = jnp.sum(self.conductances * tensor.reshape(1, 1, 2, 2), axis=(2, 3))
         at_corners = values[self.corners]
-        flows = jnp.sum(self.conductances * (at_corners - at_corners[:, :1]), axis=1)
-        return jnp.sum(coefficient[self.cells] * flows) + matmul(self.nodal, values) + self.constant
+        flows = jnp.sum(conductances * (at_corners - at_corners[:, :1]), axis=1)
+        total = (
+            jnp.sum((coefficient[self.cells] if coefficient.ndim else coefficient) * flows)
+            + self.constant
+        )
+        rises, factors, load = changed or Changed({}, {}, None)
+        for name, (slopes, rest, unit) in self.inflows.items():
+            total += factors.get(name, 1) * (
+                matmul(slopes, values) + rest + rises.get(name, 0) * unit
+            )
+        return total if load is None else total - matmul(self.test, load)
 
 
-def _inflow(mesh: Mesh, parts: list[tuple[Host, Condition]], test: Host) -> tuple[Host, float]:
-    """Of the Neumann and Robin `parts`, weighted by `test`: its slopes in u, and the rest."""
-    terms = boundary_terms(mesh, parts)
+def _inflow(mesh: Mesh, part: tuple[Host, Condition], test: Host) -> tuple[Host, float, float]:
+    """Of a condition that does not give u, weighted by `test`."""
+    terms, unit = boundary_terms(mesh, [part]), boundary_terms(mesh, [(part[0], at(part[1], 1))])
     first, second = mesh._edges.T
     across = terms.on_edges * (test[second] - test[first])
     exchange = (
@@ -109,4 +141,4 @@ def _inflow(mesh: Mesh, parts: list[tuple[Host, Condition]], test: Host) -> tupl
         + np.bincount(first, across, len(test))
         - np.bincount(second, across, len(test))
     )
-    return -exchange, float(test @ terms.load)
+    return -exchange, float(test @ terms.load), float(test @ unit.load)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from .._base.arrays import to_device
+from .._base.arrays import Host, to_device
 from .._base.blocks import has_large_blocks
 from .conditions import Boundary
 from .direct import direct_solver
@@ -26,6 +27,25 @@ from .rows import Rows, add_up, slots, spread, stored, take
 
 def _indices(plan: Any) -> Any:
     return jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
+
+
+def _conductances(mesh: Mesh, anisotropy: Any) -> Float[Any, "cells 3"]:
+    """-∫ ∇φ_i · A ∇φ_j over each cell, for the two ends of the side opposite each corner."""
+    first, second = mesh._gradients[:, [1, 2, 0]], mesh._gradients[:, [2, 0, 1]]
+    products = -mesh.areas[:, None, None, None] * first[..., None] * second[..., None, :]
+    return (anisotropy.reshape(-1, 1, 2, 2) * products.astype(anisotropy.dtype)).sum(axis=(2, 3))
+
+
+def _sides_of_edges(mesh: Mesh) -> Int[np.ndarray, "2 edges"]:
+    """Among the sides of all cells. An edge of the outline has -1 for its second."""
+    sides = np.full((2, len(mesh._edges)), -1)
+    sides[slots(mesh._cell_edges.ravel(), len(mesh._edges))[0]] = np.arange(mesh.cells.size)
+    return sides
+
+
+def edges_by_node(mesh: Mesh, on_edges: Host) -> Float[Array, "width nodes"]:
+    """In the order of each node's neighbours."""
+    return spread(np.tile(on_edges, 2), *slots(mesh._edges.T.ravel(), len(mesh.points)))
 
 
 class Graph(eqx.Module):
@@ -46,17 +66,12 @@ class Graph(eqx.Module):
     fronts: tuple[Fronts, ...] | None
 
     def __init__(self, mesh: Mesh, boundary: Boundary, preconditioner: str) -> None:
-        gradients, count = mesh._gradients, len(mesh._edges)
-        pairs = np.sum(gradients[:, [1, 2, 0]] * gradients[:, [2, 0, 1]], axis=-1)
-        beside, _ = slots(mesh._cell_edges.ravel(), count)
-        cells, shares = np.zeros((2, count), int), np.zeros((2, count))
-        cells[beside] = np.arange(mesh.cells.size) // 3
-        shares[beside] = (-mesh.areas[:, None] * pairs).ravel()
+        by_side, sides = _conductances(mesh, np.eye(2)), _sides_of_edges(mesh)
+        cells, shares = sides.clip(0) // 3, np.append(by_side, 0)[sides]
         start, end = np.concatenate([mesh._edges, mesh._edges[:, ::-1]]).T
         place = slots(start, len(mesh.points))
 
-        def by_node(on_edges: np.ndarray) -> Array:
-            return spread(np.tile(on_edges, 2), *place)
+        by_node = functools.partial(edges_by_node, mesh)
 
         self.neighbours = spread(end, *place)
         self.cells = (by_node(cells[0]), by_node(cells[1]))
@@ -67,7 +82,7 @@ class Graph(eqx.Module):
         )
         self.free = to_device(~boundary.fixed)
         self.corners = to_device(mesh.cells.T.astype(np.int32))
-        self.cell_shares = to_device((-mesh.areas[:, None] * pairs).T)
+        self.cell_shares = to_device(by_side.T)
         self.levels = self.elimination = self.fronts = None
         if preconditioner == "direct":
             coupled = np.asarray(spread(~(boundary.fixed[start] | boundary.fixed[end]), *place))
@@ -95,6 +110,19 @@ class Graph(eqx.Module):
             matrix = self._matrix(unit, to_device(1e-3 * (boundary.row_sums > 0)))
             self.levels = build_levels(np.asarray(matrix.columns), np.asarray(matrix.values, float))
 
+    def turned(self, mesh: Mesh, anisotropy: Float[Array, "... 2 2"]) -> "Graph":
+        """For a coefficient that is multiplied by this tensor."""
+        by_side = _conductances(mesh, anisotropy)
+        # The padding, and the far side of the outline, get the zero in front.
+        listed = jnp.append(0, by_side)
+        shares = tuple(take(listed, edges_by_node(mesh, own + 1)) for own in _sides_of_edges(mesh))
+        return eqx.tree_at(lambda own: (own.shares, own.cell_shares), self, (shares, by_side.T))
+
+    def with_exchange(self, row_sums: Array, across: Array) -> "Graph":
+        """With more Robin terms."""
+        terms = self.robin_sums + row_sums, self.robin_edges + across
+        return eqx.tree_at(lambda own: (own.robin_sums, own.robin_edges), self, terms)
+
     def unknowns(self, nodal: Array) -> Array:
         return jnp.where(self.free, nodal, 0)
 
@@ -117,24 +145,26 @@ class Graph(eqx.Module):
         robin_edges, row_sums = (
             part.astype(dtype) / scale for part in (self.robin_edges, self.robin_sums)
         )
-        conductance, held = -robin_edges, jax.lax.stop_gradient(coefficient)
-        for cells, shares in zip(self.cells, self.shares, strict=True):
+        conductance, held, held_sums, held_shares = jax.lax.stop_gradient(
+            (-robin_edges, coefficient, row_sums, self.shares)
+        )
+        for cells, shares in zip(self.cells, held_shares, strict=True):
             conductance += shares.astype(dtype) * take(held, cells)
 
-        def outflow(u: Array, conductance: Array) -> Array:
+        def outflow(u: Array, conductance: Array, row_sums: Array) -> Array:
             # Differences first: they are exact where the solution is nearly level.
             u = stored(u)
             return add_up(conductance * (u[None] - take(u, self.neighbours))) + row_sums * u
 
         def outflow_by_cells(u: Array) -> Array:
-            return self._scattered_outflow(u, coefficient) + outflow(u, -robin_edges)
+            return self._scattered_outflow(u, coefficient) + outflow(u, -robin_edges, row_sums)
 
         def on_unknowns(flow: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda u: jnp.where(self.free, flow(self.unknowns(u)), u)
 
-        matrix = self._matrix(conductance, row_sums)
+        matrix = self._matrix(conductance, held_sums)
         system = System(
-            apply=on_unknowns(lambda u: outflow(u, conductance)),
+            apply=on_unknowns(lambda u: outflow(u, conductance, held_sums)),
             diagonal=matrix.values[0],
             precondition=self._preconditioner(matrix),
             differentiable=on_unknowns(outflow_by_cells),

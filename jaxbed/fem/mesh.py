@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Host, as_count, brief
+from .._base.shapes import as_shape
 from .pieces import Pieces, components, joining_note, slit_note
 
 MAX_NODES = 2_000_000
@@ -130,6 +131,41 @@ class Mesh:
         corners = self._local[self.cells]
         opposite = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
         return opposite[..., ::-1] * [-1, 1] / (2 * self.areas[:, None, None])
+
+    def _split(self) -> "Mesh":
+        """Each cell in four. Those of cell k are the rows k of four blocks."""
+        count, keys = len(self.points), self._keys(self._edges)
+        (a, b, c), (bc, ca, ab) = self.cells.T, count + self._cell_edges.T
+        cells = np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
+        boundaries = {}
+        for name, edges in self.boundaries.items():
+            middles = count + np.searchsorted(keys, self._keys(edges))
+            boundaries[name] = np.column_stack([edges.ravel(), middles.repeat(2)])
+        points = np.vstack([self.points, self.points[self._edges].mean(axis=1)])
+        return quiet_mesh(points, cells, boundaries, ())
+
+    def _lumped(self, by_cell: Any) -> Host:
+        """∫ f φ at each node, for an f that is constant in each cell."""
+        return np.bincount(self.cells.ravel(), (by_cell * self.areas / 3).repeat(3))
+
+    def _shares_of(self, region: Any, name: str) -> Host:
+        """The share of each cell that lies in a region."""
+        import shapely
+
+        shape = shapely.transform(as_shape(region, name), lambda points: points - self._origin)
+        shapely.prepare(shape)
+        triangles = shapely.polygons(self._local[self.cells])
+        shares = 1.0 * shapely.covers(shape, triangles)
+        is_cut = shapely.intersects(shape, triangles) & (shares == 0)
+        shares[is_cut] = (
+            shapely.area(shapely.intersection(triangles[is_cut], shape)) / self.areas[is_cut]
+        )
+        if shares.max() < 1e-9:
+            raise ValueError(
+                f"{name} lies outside the mesh, which spans {brief(self.points.min(axis=0))} to "
+                f"{brief(self.points.max(axis=0))}. Check its coordinates."
+            )
+        return shares.clip(0, 1)
 
     @functools.cached_property
     def __geo_interface__(self) -> dict[str, Any]:

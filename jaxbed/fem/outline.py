@@ -1,10 +1,9 @@
 """A mesh from the outline of a site."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,9 @@ from .site import Site, as_points, as_ring, site_of
 from .stretches import Edges, edges_on, follows, pieces_along, with_stretches
 from .tidy import FINEST, MOVE, Ring, as_polygon, repaired, simplified
 
-GROWTH = 0.25
+# Around a single well, cells grow at this rate from this share of `size`, which meets Theis's
+# drawdown within 2%. Several wells share those nodes, down to the second pair.
+_FOR_ONE_WELL, _FOR_MANY_WELLS = (0.15, 1 / 100), (0.25, 1 / 20)
 
 
 def triangulate(
@@ -27,7 +28,7 @@ def triangulate(
     stretches: Mapping[str, Any] | None = None,
     wells: Any = (),
     well_size: float | None = None,
-    growth: float = GROWTH,
+    growth: float | None = None,
     layer: str | None = None,
     feature: int | str | Mapping[str, Any] | None = None,
     crs: str | int | None = None,
@@ -46,8 +47,10 @@ def triangulate(
         stretches: From the name of a boundary to points along it: at least its two ends. From each
             to the next it follows the outline by the shorter way.
         wells: Points that become nodes, and around which cells are finer.
-        well_size: The size of the cells there; by default a twentieth of `size`.
-        growth: How much longer edges get for each unit of distance from a well.
+        well_size: The size of the cells there; by default from a hundredth of `size` for one well
+            to a twentieth for many.
+        growth: How much longer edges get for each unit of distance from a well; by default
+            from 0.15 for one well to 0.25 for many.
         layer: Which of the file's layers, if it has several of polygons.
         feature: Which of its polygons: a value in any column, `{column: value}`, or a place from 0.
         crs: The system of the points that are given here, and of a file that names none, such as
@@ -69,24 +72,30 @@ def triangulate(
         for name, points in (stretches or {}).items()
     }
     site = site._replace(rings=[*site.rings, *(inward(as_ring(own, "A hole")) for own in holes)])
-    sizes = Sizes(size, well_size, growth, inward(as_points(wells, "wells")))
+    sizes = Sizes.of(size, well_size, growth, inward(as_points(wells, "wells")))
     return announce(mesh_of_site(site, sizes, lines))
 
 
-@dataclasses.dataclass
-class Sizes:
+class Sizes(NamedTuple):
     size: float
-    well_size: float | None
+    finest: float
     growth: float
     wells: Host
 
-    def __post_init__(self) -> None:
-        self.finest = self.size / 20 if self.well_size is None else self.well_size
-        if not (0 < self.finest <= self.size < math.inf and 0 < self.growth <= 1):
+    @staticmethod
+    def of(size: float, finest: float | None, growth: float | None, wells: Host) -> "Sizes":
+        count = max(len(wells), 1)
+        rate, share = np.minimum(np.multiply(_FOR_ONE_WELL, [count**0.5, count]), _FOR_MANY_WELLS)
+        finest, growth = (
+            share * size if finest is None else finest,
+            rate if growth is None else growth,
+        )
+        if not (0 < finest <= size < math.inf and 0 < growth <= 1):
             raise ValueError(
-                f"A mesh needs 0 < well_size <= size, and a growth up to 1; got {self.finest}, "
-                f"{self.size} and {self.growth}."
+                f"A mesh needs 0 < well_size <= size, and a growth up to 1; got {finest:g}, "
+                f"{size:g} and {growth:g}."
             )
+        return Sizes(size, finest, growth, wells)
 
     def at(self, points: Host) -> Host:
         from scipy.spatial import KDTree
@@ -135,7 +144,7 @@ def _meshed(site: Site, sizes: Sizes, stretches: Mapping[str, Any], inside: Host
 
     origin, extent = site.rings[0].min(axis=0), np.ptp(site.rings[0], axis=0).max()
     given = [ring - origin for ring in site.rings]
-    sizes = dataclasses.replace(sizes, wells=np.unique(sizes.wells - origin, axis=0))
+    sizes = sizes._replace(wells=np.unique(sizes.wells - origin, axis=0))
     rings, notes = repaired(given, sizes.size, origin)
     sizes.check(whole := as_polygon(rings), extent)
     wells = shapely.points(sizes.wells)

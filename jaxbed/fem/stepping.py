@@ -21,6 +21,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import matmul
+from .changes import Changes
 from .diffusion import Solution
 from .multifrontal import Front, factorise, substitute, transposed
 from .rows import Rows
@@ -33,6 +34,9 @@ _ROUNDINGS = 1000
 # A step errs by this times h³ u‴. A solve fails if such errors, had they been made at every step
 # since the last break, would exceed this share of how far the solution moves.
 _ERROR_CONSTANT, MOST_ERROR = 0.0404, 0.2
+# A function of time is also read so often within each step. A solve fails if its two stages miss
+# this share of what those readings add up to.
+_READINGS, MOST_MISSED = 16, 0.1
 
 
 class Inputs(NamedTuple):
@@ -40,13 +44,15 @@ class Inputs(NamedTuple):
 
     coefficient: Array
     storage: Array
-    decay: Array
-    velocity: Array | None
-    initial: Array
-    source: Any
-    load: Any
+    decay: Any = 0.0
+    velocity: Array | None = None
+    initial: Any = 0.0
+    source: Any = None
+    load: Any = None
     # What leaves each node in proportion to its value, as where clean water flows in.
     dilution: Array | None = None
+    anisotropy: Array | None = None
+    changes: Changes | None = None
 
 
 class Checks(NamedTuple):
@@ -56,6 +62,7 @@ class Checks(NamedTuple):
     # The greatest norms of the error in time, and of the change from the initial field.
     error: Array
     change: Array
+    missed: Any = 0.0
 
 
 class Discretisation(NamedTuple):
@@ -88,6 +95,22 @@ def _forcing(
     )
 
 
+def _missed(function: Callable[[Array], Any], steps: Steps) -> Array:
+    """The share of a source that the steps get wrong, as they do a pulse that is no break."""
+    phases = np.append([_GAMMA, 1 - 1e-3], (np.arange(_READINGS) + 0.5) / _READINGS)
+    begins = steps.starts[:, None] + steps.sizes[:, None] * np.arange(steps.ages.shape[1])[None]
+
+    def of_step(row: tuple[Array, Array]) -> Array:
+        begin, size = row
+        values = jax.vmap(lambda time: 1.0 * jnp.asarray(function(time)))(begin + size * phases)
+        mean, taken = values[2:].mean(axis=0), (1 - _GAMMA) * values[0] + _GAMMA * values[1]
+        return size * jnp.stack([abs(taken - mean).sum(), abs(mean).sum()])
+
+    rows = begins.ravel(), steps.sizes.repeat(begins.shape[1])
+    wrong, whole = jax.lax.stop_gradient(jax.lax.map(of_step, rows)).sum(axis=0)
+    return wrong / jnp.where(wrong > 0, jnp.maximum(whole, wrong), 1)
+
+
 def _solver(transport: Transport, values: Array) -> Callable[[Array], Array]:
     """`rhs -> x`, on one factorisation, and differentiated implicitly."""
     factor = factorise(transport.levels, jax.lax.stop_gradient(values))
@@ -114,14 +137,22 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
     coefficient, storage, decay = (
         jnp.broadcast_to(own.astype(dtype), (cells,)) for own in inputs[:3]
     )
+    anisotropy = None if inputs.anisotropy is None else inputs.anisotropy.astype(dtype)
     velocity, stabilisation, leaning, share = None, None, None, jnp.zeros((), dtype)
     if inputs.velocity is not None:
         velocity = jnp.broadcast_to(inputs.velocity.astype(dtype), (cells, 2))
-        stabilisation = transport.stabilisation(coefficient, velocity, inputs.dilution is not None)
+        stabilisation = transport.stabilisation(
+            coefficient, anisotropy, velocity, inputs.dilution is not None
+        )
         share, leaning, _ = stabilisation
-    mass, operator = transport.matrices(coefficient, storage, decay, velocity, stabilisation)
+    mass, operator = transport.matrices(
+        coefficient, anisotropy, storage, decay, velocity, stabilisation
+    )
     if inputs.dilution is not None:
         operator = operator.at[0].add(inputs.dilution)
+    if (changes := inputs.changes) is not None and changes.exchange is not None:
+        row_sums, across = changes.exchange
+        operator += jnp.vstack([row_sums - across.sum(axis=0), across])
     forcing = _forcing(equation, inputs, Rows(transport.columns, operator), leaning)
     fixed, initial = equation.fixed.astype(dtype), transport.on_nodes(inputs.initial.astype(dtype))
     # Norms weigh each node by its area, so that a refined well does not rule them.
@@ -135,20 +166,28 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
         size = steps.sizes.astype(dtype)
         # Rows of order one keep any units within float32.
         scale = jax.lax.stop_gradient(jnp.max(mass[0] + _GAMMA * size * operator[0]))
-        system = transport.with_fixed_nodes((mass + _GAMMA * size * operator) / scale)
-        solve = _solver(transport, system)
+        whole = Rows(transport.columns, mass + _GAMMA * size * operator)
+        solve = _solver(transport, system := transport.with_fixed_nodes(whole.values / scale))
 
-        def rhs(u: Array, time: Array) -> Array:
-            total = Rows(transport.columns, mass).times(u) + _GAMMA * size * forcing(time)
+        def changed(begin: Array, end: Array) -> tuple[Any, Any]:
+            """What they add to both right-hand sides of a step, and to u where it is given."""
+            load, lift = (0, None) if changes is None else changes.during(begin, end)
+            if lift is None:
+                return _GAMMA * size * load, 0
+            return _GAMMA * size * load - whole.times(lift), lift
+
+        def rhs(u: Array, time: Array, more: Array) -> Array:
+            total = Rows(transport.columns, mass).times(u) + _GAMMA * size * forcing(time) + more
             return jnp.where(free, total, 0) / scale
 
         def step(carry: tuple[Array, Array, Array], own: Any) -> tuple[Any, tuple[Array, Array]]:
             (u, values, _), (number, age, outputs, weights) = carry, own
             begin, end = (steps.starts + (number + k) * steps.sizes for k in range(2))
-            slope = (solve(rhs(u, begin + _GAMMA * steps.sizes)) - u) / _GAMMA
+            more, lift = changed(begin, end)
+            slope = (solve(rhs(u, begin + _GAMMA * steps.sizes, more)) + lift - u) / _GAMMA
             # Just before the end, so that a load which jumps there has its old value.
-            last = rhs(u + (1 - _GAMMA) * slope, end * (1 - 4 * jnp.finfo(end.dtype).eps))
-            new = solve(last)
+            last = rhs(u + (1 - _GAMMA) * slope, end * (1 - 4 * jnp.finfo(end.dtype).eps), more)
+            new = solve(last) + lift
             # The two slopes differ by h² u″ (1/2 - γ), and u‴ is about u″² / u′.
             bend, rise, change = norms(
                 (new - u - slope) / (0.5 - _GAMMA), new - u, new + fixed - initial
@@ -162,20 +201,28 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
 
         numbers = jnp.arange(len(steps.ages), dtype=steps.sizes.dtype)
         rows = numbers, steps.ages.astype(dtype), steps.outputs, steps.weights
-        (u, values, last), (errors, changes) = jax.lax.scan(
+        (u, values, last), (errors, moves) = jax.lax.scan(
             jax.checkpoint(step, prevent_cse=False), (*carry, jnp.zeros_like(carry[0])), rows
         )
-        residual, excess = _residual(Rows(transport.columns, system), u, last)
-        return (u, values), Checks(residual, excess, errors.max(), changes.max())
+        residual, excess = _residual(Rows(transport.columns, system), jnp.where(free, u, 0), last)
+        return (u, values), Checks(residual, excess, errors.max(), moves.max())
 
     blank = jnp.zeros((len(equation.times), len(free)), dtype)
     # The first step takes the jump to a given boundary value through the mass matrix, so that a
     # front starts in the right place. Where advection dominates that would oscillate.
     first = (initial - fixed) * jnp.where(free, 1, transport.on_nodes((1 - share) ** 2))
     (_, values), by_block = jax.lax.scan(block, (first, blank), equation.steps)
-    checks = Checks(*(part.max() for part in by_block))
+    # The built-in models plan their steps around their own sources.
+    unplanned = [
+        own
+        for own in (inputs.source, inputs.load)
+        if callable(own) and not hasattr(own, "is_planned_for")
+    ]
+    missed = sum(_missed(own, equation.steps) for own in unplanned)
+    checks = Checks(*(part.max() for part in by_block))._replace(missed=missed)
     least = _ROUNDINGS * jnp.finfo(dtype).eps * norms(initial)[0] * equation.steps.ages.size
     converged = (checks.excess <= 1) & (checks.error <= MOST_ERROR * checks.change + least)
+    converged &= missed <= MOST_MISSED
     converged &= (coefficient.min() > 0) & (storage.min() > 0) & jnp.isfinite(checks.change)
     values = jnp.where((np.array(equation.times) > 0)[:, None], values + fixed[None], initial[None])
     steps = jnp.asarray(equation.steps.ages.size, jnp.int32)

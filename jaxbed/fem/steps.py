@@ -4,6 +4,7 @@ They come in blocks of equally many equal steps, so that a block shares one fact
 blocks one compiled loop. The solution at a time that is asked for is a cubic through four steps.
 """
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -21,7 +22,13 @@ _GROWTH, _FIRST_STEPS = 0.25, 12
 _FINEST = 1 / 4096
 # The lengths of a block to choose from, and the steps that take as long as a factorisation does.
 _LENGTHS, _FACTORISATION = range(8, 65), 10
+# Where there are many steps, planning each length would take long.
+_FEW_LENGTHS = 8, _FIRST_STEPS, 64
 _STENCIL = 4
+
+
+class TooManySteps(ValueError):
+    pass
 
 
 class Steps(NamedTuple):
@@ -57,6 +64,22 @@ def _edges(
     return edges
 
 
+def breaks_among(changes: Host, times: Host) -> Host:
+    """The `changes` of a schedule that steps must end at. Between them they take its mean.
+
+    Diffusion forgets detail, so looking back from each of the `times`, a step may be as long as a
+    share of its distance from that time. A daily schedule so costs steps by the log of its length.
+    """
+    kept = []
+    for earlier, time in itertools.pairwise([-np.inf, *times]):
+        first, k = np.searchsorted(changes, [earlier, time]) - [0, 1]
+        while k >= first:
+            kept.append(changes[k])
+            reach = _GROWTH * _FIRST_STEPS * (time - changes[k])
+            k = min(k - 1, max(int(np.searchsorted(changes, changes[k] - reach)), first))
+    return np.unique(kept)
+
+
 def plan_steps(times: Host, breaks: Host, longest: float, refine: float) -> Steps:
     """`times` rise, and the last is positive. The `breaks` lie before it."""
     spans = list(itertools.pairwise([0.0, *breaks, times[-1]]))
@@ -64,15 +87,18 @@ def plan_steps(times: Host, breaks: Host, longest: float, refine: float) -> Step
     def planned(length: int) -> list[list[float]]:
         return [_edges(*span, times, longest, refine, length) for span in spans]
 
+    @functools.cache
     def blocks(length: int) -> int:
         return sum(len(own) - 1 for own in planned(length))
 
-    if (steps := blocks(_LENGTHS[-1]) * _LENGTHS[-1]) > MAX_STEPS:
-        raise ValueError(
+    fewest = max(len(spans) * _LENGTHS[0], times[-1] * refine / longest)
+    is_short = fewest < 1000 and blocks(_LENGTHS[-1]) * _LENGTHS[-1] < 1000
+    tried: Any = () if fewest > MAX_STEPS else _LENGTHS if is_short else _FEW_LENGTHS
+    if not (lengths := [length for length in tried if blocks(length) * length <= MAX_STEPS]):
+        raise TooManySteps(
             f"These times need over {MAX_STEPS:,} steps. Raise max_step, lower refine, or ask for "
             "fewer times or breaks."
         )
-    lengths = _LENGTHS if steps < 1000 else _LENGTHS[-1:]
     length = min(lengths, key=lambda length: blocks(length) * (length + _FACTORISATION))
     all_edges = planned(length)
     starts = np.concatenate([own[:-1] for own in all_edges])

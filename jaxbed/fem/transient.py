@@ -13,10 +13,10 @@ from .._base.arrays import Host, as_finite, as_float, brief, is_concrete, to_dev
 from .._base.blocks import run_by_run
 from .._base.callables import ByIdentity
 from .conditions import Condition, assemble_boundary
-from .diffusion import Solution, sized
+from .diffusion import Solution, as_anisotropy, sized
 from .elimination import MAX_NODES
 from .mesh import Mesh
-from .stepping import MOST_ERROR, Checks, Discretisation, Inputs, march
+from .stepping import MOST_ERROR, MOST_MISSED, Checks, Discretisation, Inputs, march
 from .steps import Steps, plan_steps
 from .transport import Transport
 
@@ -96,6 +96,7 @@ class Transient(ByIdentity):
         decay: Any = 0.0,
         initial: Any = 0.0,
         load: Any = None,
+        anisotropy: Any = None,
     ) -> Solution:
         """Solve up to the last time. Every argument has derivatives, in forward and reverse mode.
 
@@ -111,11 +112,14 @@ class Transient(ByIdentity):
             initial: u at time 0: a number, nodal values or cell values.
             load: What to add to the assembled right-hand side, as from `Probe.load`; or a JAX
                 function of time that gives that.
+            anisotropy: Multiplies a: a symmetric positive definite (2, 2) matrix, or one for each
+                cell.
 
         Returns:
             A solution whose `values` are (times, nodes).
         """
-        return self._solved(Inputs(coefficient, storage, decay, velocity, initial, source, load))
+        inputs = Inputs(coefficient, storage, decay, velocity, initial, source, load)
+        return self._solved(inputs._replace(anisotropy=anisotropy))
 
     def _solved(self, inputs: Inputs) -> Solution:
         inputs = self._checked(inputs)
@@ -143,7 +147,9 @@ class Transient(ByIdentity):
             for name in ("initial", "source", "load")
             for own in [getattr(inputs, name)]
         }
-        return inputs._replace(velocity=velocity, **by_cell, **fields)
+        anisotropy = as_anisotropy(inputs.anisotropy, self.mesh)
+        checked: Any = by_cell | fields
+        return inputs._replace(velocity=velocity, anisotropy=anisotropy, **checked)
 
     def _failure(self, inputs: Inputs, checks: Checks) -> ValueError:
         for name in ("coefficient", "storage"):
@@ -164,6 +170,11 @@ class Transient(ByIdentity):
                 f"A step was not solved: its relative residual is {checks.residual:.2g}. Use "
                 "float64, and check that no negative decay or converging flow outweighs the "
                 "storage."
+            )
+        if checks.missed > MOST_MISSED:
+            return ValueError(
+                "The source or the load changes too fast for the steps in time, which get "
+                f"{checks.missed:.0%} of it wrong. List its jumps as breaks, or lower max_step."
             )
         more = 2 * math.sqrt(checks.error / checks.change / MOST_ERROR)
         return ValueError(

@@ -98,8 +98,10 @@ class Transport(eqx.Module):
         terms = self.gradients.astype(velocity.dtype) * velocity[:, None]
         return terms[..., 0] + terms[..., 1]
 
-    def stabilisation(self, coefficient: Array, velocity: Array, is_diluted: bool) -> Stabilisation:
-        """τ = ξ h / 2|v|, for the cell's length h along the flow and Pe = |v| h / a.
+    def stabilisation(
+        self, coefficient: Array, anisotropy: Array | None, velocity: Array, is_diluted: bool
+    ) -> Stabilisation:
+        """τ = ξ h / 2|v|, for the cell's length h and its a along the flow, and Pe = |v| h / a.
 
         ξ is a smooth max(0, 1 - 2 / Pe), the least that keeps a layer from oscillating. Linear
         elements cannot weigh the diffusion, so where that matters it is switched off.
@@ -107,14 +109,17 @@ class Transport(eqx.Module):
         At a node where the flow enters and u is not given, a leaning test function would have no
         mean, and errors there would grow without bound. Those cells get the diffusion τ |v|².
         """
-        along = self.along(velocity)
+        along, squares = self.along(velocity), jnp.sum(velocity**2, axis=1)
+        if anisotropy is not None:
+            stretched = jnp.sum(anisotropy * velocity[:, None] * velocity[:, :, None], axis=(1, 2))
+            coefficient *= jnp.where(squares > 0, stretched / jnp.where(squares > 0, squares, 1), 1)
         squared_rate = 0.5 * jnp.sum(along**2, axis=1)  # |v|² / h²
         inverse_rate = jax.lax.rsqrt(jnp.where(squared_rate > 0, squared_rate, 1))
-        peclet = jnp.minimum(jnp.sum(velocity**2, axis=1) * inverse_rate / coefficient, 1e4)
+        peclet = jnp.minimum(squares * inverse_rate / coefficient, 1e4)
         share = (1 - (1 + (peclet / 2) ** 4) ** -0.25) * (1 - 1 / (1 + (peclet / _ONSET) ** 4))
         tau = share * inverse_rate / 2
         opened = 0 * tau if is_diluted else self._open_inflow(velocity)
-        diffusion = opened * tau * jnp.sum(velocity**2, axis=1)
+        diffusion = opened * tau * squares
         return Stabilisation(share, ((1 - opened) * tau)[:, None] * along, diffusion)
 
     def _open_inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " cells"]:
@@ -140,6 +145,7 @@ class Transport(eqx.Module):
     def matrices(
         self,
         coefficient: Array,
+        anisotropy: Array | None,
         storage: Array,
         decay: Array,
         velocity: Array | None,
@@ -148,10 +154,13 @@ class Transport(eqx.Module):
         """What multiplies ∂u/∂t, and what multiplies u. All arguments are by cell."""
         gradients = self.gradients.astype(coefficient.dtype)
         weighed = jnp.broadcast_to(_MASS.astype(coefficient.dtype), (len(gradients), 3, 3))
+        fluxes = coefficient[:, None, None] * gradients
+        if anisotropy is not None:
+            fluxes = jnp.sum(anisotropy[:, None] * fluxes[:, :, None], axis=3)
         if stabilisation is not None:
-            coefficient = coefficient + stabilisation.diffusion
-        x, y = gradients[..., 0], gradients[..., 1]
-        flow = coefficient[:, None, None] * (x[..., None] * x[:, None] + y[..., None] * y[:, None])
+            fluxes += stabilisation.diffusion[:, None, None] * gradients
+        x, y = (gradients[..., k, None] * fluxes[:, None, :, k] for k in range(2))
+        flow = x + y
         if velocity is not None and stabilisation is not None:
             share, leaning, _ = stabilisation
             lumping = (

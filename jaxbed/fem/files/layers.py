@@ -11,8 +11,9 @@ import numpy as np
 from ..._base.files import check_file, encoding_of, read_text
 from ..._base.text import fold, listed
 
-Kind = Literal["Point", "LineString", "Polygon"]
-_PLURALS = {"Point": "points", "LineString": "lines", "Polygon": "polygons"}
+# The last is any of the others.
+Kind = Literal["Point", "LineString", "Polygon", ""]
+_PLURALS = {"Point": "points", "LineString": "lines", "Polygon": "polygons", "": "features"}
 _MOST_TEXT, _MOST_BINARY = 2**26, 2**30
 # GDAL goes by what a file holds, and some of its formats point to other files or to addresses. So
 # it gets only what begins as its name says.
@@ -51,7 +52,7 @@ class Layer(NamedTuple):
         """Where there are no polygons, closed lines serve as such."""
         import shapely
 
-        found = [one for one in self.features if one.shape.geom_type == kind]
+        found = [one for one in self.features if kind in ("", one.shape.geom_type)]
         if found or kind != "Polygon":
             return found
         rings = (one for one in self.of_kind("LineString") if one.shape.is_closed)
