@@ -1,6 +1,7 @@
 """Closed forms in time: Theis's drawdown, Ogata and Banks's front, and a drifting puff."""
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.special import erfc, erfcx, exp1
 
 # Oude Korendijk, in metres and days.
@@ -27,3 +28,21 @@ def puff(points, time, centre, radius, velocity, dispersion, xp=np):
     variance = radius**2 + 2 * dispersion * time
     squares = xp.sum((points - centre - time * xp.asarray(velocity)) ** 2, axis=-1)
     return xp.exp(-squares / (2 * variance)) / (2 * np.pi * variance)
+
+
+def hantush(radii, times, resistance):
+    """Hantush and Jacob's leaky well, (radii, times)."""
+
+    def well(radius, time):
+        u = radius**2 * STORAGE / (4 * TRANSMISSIVITY * time)
+        leak = radius**2 / (4 * TRANSMISSIVITY * resistance)
+        return quad(lambda s: np.exp(-np.exp(s) - leak * np.exp(-s)), np.log(u), 6)[0]
+
+    wells = [[well(radius, time) for time in times] for radius in radii]
+    return PUMPING / (4 * np.pi * TRANSMISSIVITY) * np.array(wells)
+
+
+def papadopulos(points, times, ratio, degrees):
+    """Theis's drawdown, at distances in the ground that is stretched to be isotropic."""
+    turned = (points @ [1, 1j]) * np.exp(-1j * np.radians(degrees))
+    return theis(np.hypot(turned.real * ratio**-0.25, turned.imag * ratio**0.25), times)

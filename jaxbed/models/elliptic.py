@@ -3,26 +3,46 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from .._base.arrays import as_design, as_float
 from .._base.callables import ByIdentity
 from .._problem.likelihoods import AbstractLikelihood
-from .._problem.priors import Normal
 from .._problem.problem import FieldModel, Problem
-from ..fem import Diffusion, Probe
+from ..fem import Diffusion, Mesh, Probe
 from ..fem.conditions import Condition
+from ..fem.diffusion import general_solver
+from .drivers import Drivers, Driving
 from .field import RandomField
+from .inputs import Anisotropy, Input, Numbers, Unknowns, if_any
 
 
 class SteadySolve(ByIdentity):
     equation: Diffusion
-    field: RandomField
+    coefficient: Input
+    anisotropy: Anisotropy | None
+    # Of the known sources and the wells.
     load: Array
+    drivers: Drivers | None
+    numbers: Numbers = eqx.field(static=True)
+    size: int = eqx.field(static=True)
 
-    def __call__(self, x: Array, extra: Any = 0.0) -> Array:
-        return self.equation.solve(self.field(x), load=self.load + extra).values
+    @property
+    def field(self) -> RandomField | None:
+        return self.coefficient.field
+
+    def __call__(self, x: Any, extra: Any = 0.0) -> Array:
+        if (x := as_float(x, "x")).shape != (self.size,):
+            raise ValueError(f"x has shape {x.shape}; this model has {self.size} terms.")
+        tensor, changes = if_any(self.anisotropy, x), if_any(self.drivers, x)
+        coefficient, load = self.coefficient(x), self.load + extra
+        return self.equation._solved(coefficient, None, load, tensor, changes).values
+
+    def flux(self, x: Array) -> Array:
+        tensor = if_any(self.anisotropy, x)
+        return self.equation.flux(self.coefficient(x), self(x), anisotropy=tensor)
 
 
 class MovableWells(ByIdentity):
@@ -44,8 +64,44 @@ class MovableWells(ByIdentity):
         return self.observe(self.solve(as_float(x, "x"), extra), design["sensors"])
 
 
+def steady_solve(
+    field: Any,
+    conditions: Any,
+    wells: Any,
+    rates: Any,
+    preconditioner: str = "auto",
+    *,
+    source: Any,
+    zones: Any,
+    anisotropy: Any,
+    mesh: Any,
+) -> tuple[SteadySolve, Unknowns]:
+    """That of `elliptic`, in which nothing need be uncertain."""
+    if (mesh := getattr(field, "mesh", mesh)) is None:
+        raise ValueError("Give a RandomField as the field; or a number or a prior, and mesh=.")
+    unknowns = Unknowns(mesh, zones, "field", "source")
+    coefficient, tensor = unknowns.zoned(field, "field"), Anisotropy.of(unknowns, anisotropy)
+    driving = Driving(unknowns, conditions, is_steady=True)
+    # The fast solver of a rectangle knows no anisotropy.
+    if tensor and preconditioner == "auto" and mesh._grid:
+        preconditioner = general_solver(mesh)
+    equation = Diffusion(mesh, driving.conditions, preconditioner=preconditioner)
+    is_by_place = np.ndim(source) == 1 and not unknowns.in_zones("source")
+    load = equation.load(source if is_by_place else driving.add_sources(source))
+    if (wells is None) != (rates is None):
+        raise ValueError("Give wells= and rates= together: one (x, y) and one rate for each well.")
+    if wells is not None and np.size(wells):
+        try:
+            load = load + Probe(mesh).load(wells, rates)
+        except ValueError as error:
+            raise ValueError(f"A well cannot be placed. {error}") from None
+    drivers = driving.finished()[0]
+    layout = unknowns.numbers, unknowns.size
+    return SteadySolve(equation, coefficient, tensor, load, drivers, *layout), unknowns
+
+
 def elliptic(
-    field: RandomField,
+    field: Any,
     conditions: Condition | Mapping[str, Condition],
     noise: AbstractLikelihood,
     *,
@@ -55,20 +111,32 @@ def elliptic(
     movable_wells: bool = False,
     sensor_radius: float = 0.0,
     preconditioner: str = "auto",
+    zones: Mapping[str, Mapping[str, Any]] | None = None,
+    anisotropy: Mapping[str, Any] | None = None,
+    mesh: Mesh | None = None,
 ) -> Problem:
     """`-div(field(x) grad u) = source + Σ rates δ(wells)` on the field's mesh, read by sensors.
 
+    x holds what is uncertain of the field and its zones, the anisotropy, the conditions and the
+    sources, in that order.
+
     Args:
-        field: The uncertain coefficient.
-        conditions: As for `fem.Diffusion`.
+        field: The coefficient: a `RandomField`; or with `mesh`, a number or a prior of one.
+        conditions: As for `fem.Diffusion`. A value, a flux or a transfer may be a prior.
         noise: Of the sensors.
-        source: A number, nodal values or cell values.
+        source: A number, a prior of one, nodal values or cell values.
         wells: Rows of (x, y).
         rates: One for each well. A positive rate injects and a negative one pumps.
         movable_wells: Makes the design a dict of `"sensors"`, further `"wells"` and their
             `"rates"`. Each design then needs its own solves.
         sensor_radius: Sensors average over this disc.
         preconditioner: As for `fem.Diffusion`.
+        zones: From a name to a dict of its `"region"`, and a `"field"` or a `"source"` of its own.
+            A later zone lies on top of an earlier one.
+        anisotropy: A dict of the `"ratio"` of the coefficient along a direction to that across it,
+            and that direction's `"angle"` in degrees from x towards y. Each is known or a prior.
+            The field is the geometric mean of the two.
+        mesh: The triangles, if the field has none.
 
     Returns:
         The problem. Its design is a (sensors, 2) array.
@@ -82,22 +150,14 @@ def elliptic(
         >>> site.prior.dim
         5
     """
-    mesh = field.mesh
-    equation = Diffusion(mesh, conditions, preconditioner=preconditioner)
-    place, load = Probe(mesh), equation.load(source)
-    if (wells is None) != (rates is None):
-        raise ValueError("Give wells= and rates= together: one (x, y) and one rate for each well.")
-    if wells is not None and np.size(wells):
-        try:
-            load = load + place.load(wells, rates)
-        except ValueError as error:
-            raise ValueError(f"A well cannot be placed. {error}") from None
-    solve = SteadySolve(equation, field, load)
+    ground = {"source": source, "zones": zones, "anisotropy": anisotropy, "mesh": mesh}
+    solve, unknowns = steady_solve(field, conditions, wells, rates, preconditioner, **ground)
+    place = Probe(mesh := unknowns.mesh)
     observe = Probe(mesh, radius=sensor_radius) if sensor_radius else place
     return Problem(
         MovableWells(solve, observe, place)
         if movable_wells
         else FieldModel(solve, observe, domain=mesh),
-        Normal(np.zeros(field.terms), std=1.0),
+        unknowns.priors[0] if len(unknowns.priors) == 1 else unknowns.prior,
         noise,
     )

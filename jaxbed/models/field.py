@@ -13,7 +13,7 @@ from .._base.arrays import Host, as_count, as_float, matmul, to_device
 from .._base.callables import ByIdentity
 from ..fem import Mesh
 
-MAX_TERMS = 1000
+TERMS, MAX_TERMS = 50, 1000
 _BLOCK = 4096
 
 
@@ -29,6 +29,7 @@ class RandomField(ByIdentity):
         median: Of the field.
         smoothness: ν. `math.inf` gives the squared exponential, `exp(-r² / 2 length²)`.
         terms: Of the Karhunen-Loève expansion, and so the length of x; at most 1,000.
+        region: Where the field is used, as in a zone. The terms are spent on that alone.
 
     Examples:
         >>> mesh = jb.fem.rectangle(4)
@@ -50,17 +51,20 @@ class RandomField(ByIdentity):
         std: float = 1.0,
         median: float = 1.0,
         smoothness: float = 1.5,
-        terms: int = 50,
+        terms: int = TERMS,
+        region: Any = None,
     ) -> None:
         for name, value in (("length", length), ("std", std), ("median", median)):
             if not 0 < value < math.inf:
                 raise ValueError(f"The field's {name} must be positive and finite; got {value}.")
         if not (0 < smoothness <= 30 or smoothness == math.inf):
             raise ValueError(f"smoothness must lie in (0, 30] or be infinite; got {smoothness}.")
-        terms, most = as_count(terms, "terms"), min(MAX_TERMS, len(mesh.cells))
+        shares = mesh.areas * (1 if region is None else mesh._shares_of(region, "The region"))
+        terms, most = as_count(terms, "terms"), min(MAX_TERMS, int(np.count_nonzero(shares)))
         if terms > most:
-            raise ValueError(f"terms is at most {most} on this mesh; got {terms}.")
-        shares = mesh.areas / mesh.areas.sum()
+            where = "on this mesh" if region is None else "in this region's cells"
+            raise ValueError(f"terms is at most {most} {where}; got {terms}.")
+        shares = shares / shares.sum()
         modes = _modes(mesh._local[mesh.cells].mean(axis=1) / length, shares, smoothness, terms)
         self.mesh, self.variance_kept = mesh, to_device((shares @ modes**2).sum())
         self._log_median, self._modes = to_device(math.log(median)), to_device(std * modes.T)
@@ -97,7 +101,8 @@ def _modes(points: Host, shares: Host, smoothness: float, terms: int) -> Host:
 
     # Fixed irregularities settle ties and signs, which rounding would on a symmetric mesh.
     irregular = np.random.default_rng(0).random(len(points))
-    landmarks = points[_spread_out(points, max(800, 4 * terms), 1 + 0.01 * irregular)]
+    inside, favour = points[shares > 0], 1 + 0.01 * irregular[shares > 0]
+    landmarks = inside[_spread_out(inside, max(800, 4 * terms), favour)]
     values, vectors = np.linalg.eigh(correlation(cdist(landmarks, landmarks), smoothness))
     whitener = vectors / np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1])
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(points), _BLOCK)]

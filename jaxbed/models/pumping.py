@@ -1,68 +1,46 @@
-"""A pumping test in a confined aquifer."""
+"""A pumping test in a confined or a leaky aquifer."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
-from .._base.arrays import Host, as_finite, brief, to_device
+from .._base.arrays import as_float, to_device
 from .._base.callables import ByIdentity
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import FieldModel, Problem
 from ..fem import Mesh, Transient
 from ..fem.conditions import Condition
-from .in_time import MOST_HELD_BYTES, Input, Logger, Unknowns, point_loads
-
-
-class _Schedule(ByIdentity):
-    """The load of each period. The first lasts until any well starts."""
-
-    changes: Float[Array, " changes"]
-    loads: Float[Array, "changes+1 nodes"]
-
-    def __call__(self, time: Array) -> Array:
-        return self.loads[jnp.sum(self.changes < time)]
+from ..fem.stepping import Inputs
+from ..fem.steps import breaks_among
+from .drivers import Drivers, Driving
+from .inputs import Anisotropy, Input, Numbers, Unknowns, if_any
+from .logger import MOST_HELD_BYTES, Logger, in_time
 
 
 class _Drawdown(ByIdentity):
     equation: Transient
     coefficient: Input
     storage: Input
-    schedule: _Schedule
+    anisotropy: Anisotropy | None
+    # Of the sources that are known and stand still, if there are any.
+    load: Array | None
+    drivers: Drivers | None
+    numbers: Numbers = eqx.field(static=True)
     most_held_bytes: ClassVar[int] = MOST_HELD_BYTES
 
-    def __call__(self, x: Array) -> Array:
-        return self.equation.solve(
-            self.coefficient(x), storage=self.storage(x), load=self.schedule
-        ).values
-
-
-def _as_schedule(given: Any) -> Float[np.ndarray, "changes 2"]:
-    as_finite(given, "A schedule")
-    rows = np.asarray(given, float) if np.ndim(given) else np.array([[0.0, given]])
-    if (
-        rows.shape[1:] != (2,)
-        or not len(rows)
-        or rows[0, 0] < 0
-        or np.any(np.diff(rows[:, 0]) <= 0)
-    ):
-        raise ValueError(
-            "A schedule is a rate, or rows of (start, rate) whose starts are in order from 0 or "
-            f"later; got {brief(rows)}."
+    def __call__(self, x: Any) -> Array:
+        x = as_float(x, "x")
+        inputs = Inputs(
+            coefficient=self.coefficient(x),
+            storage=self.storage(x),
+            load=self.load,
+            anisotropy=if_any(self.anisotropy, x),
+            changes=if_any(self.drivers, x),
         )
-    return rows
-
-
-def _rates(schedules: list[Host]) -> tuple[Host, Float[np.ndarray, "changes+1 wells"]]:
-    changes = np.unique(np.concatenate([rows[:, 0] for rows in schedules]))
-    begins = np.append(-np.inf, changes)
-    columns = [
-        np.append(0, rows[:, 1])[np.searchsorted(rows[:, 0], begins, "right")] for rows in schedules
-    ]
-    return changes, np.column_stack(columns)
+        return self.equation._solved(inputs).values
 
 
 def pumping_test(
@@ -73,22 +51,27 @@ def pumping_test(
     *,
     transmissivity: Any,
     storage: Any,
-    wells: Any,
-    schedules: Sequence[Any],
+    wells: Any = (),
+    schedules: Sequence[Any] = (),
     also_at: Any = (),
     sensor_radius: float = 0.0,
     refine: float = 1.0,
+    source: Any = 0.0,
+    zones: Mapping[str, Mapping[str, Any]] | None = None,
+    anisotropy: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """The drawdown s, with `S ∂s/∂t - div(T ∇s) = -Σ rate(t) δ(well)` and s = 0 at first.
+    """The drawdown s, with `S ∂s/∂t - div(T ∇s) = -source - Σ rate δ(well)` and s = 0 at first.
 
-    x holds what is uncertain of T, and then of S. The design is a (sensors, 2) array, and each
-    sensor reads at all `times`. Or it is a dict of `"sensors"` and `"times"`, and readings are
-    interpolated linearly between the model's own times, so give it some forty.
+    x holds what is uncertain of T, of S, of the anisotropy, of the conditions and of the sources,
+    in that order. The design is a (sensors, 2) array, and each sensor reads at all `times`. Or it
+    is a dict of `"sensors"` and `"times"`, and readings are interpolated linearly between the
+    model's own times, so give it some forty.
 
     Args:
         mesh: The aquifer, with fine cells at the wells.
         conditions: On the drawdown: `Dirichlet()` where the head is held, as by a river. Edges
-            without one let nothing through.
+            without one let nothing through. A `Leakage` makes the aquifer leaky. A value or a flux
+            may be a prior, or rows of (start, value); a transfer may be a prior.
         times: Of the readings, in rising order.
         noise: Of the readings, which are all those of the first sensor and then the next's.
         transmissivity: T: a number, a prior of one positive parameter, or a `RandomField`.
@@ -99,6 +82,9 @@ def pumping_test(
             nodes), at these and the `times` in order.
         sensor_radius: Sensors average over this disc.
         refine: Divides the steps in time.
+        source: The recharge beyond that before time 0: a number, a prior or rows of (start, rate).
+        zones: As for `elliptic`, with a `"transmissivity"`, a `"storage"` or a `"source"`.
+        anisotropy: Of T, as for `elliptic`.
 
     Returns:
         The problem, whose forward map is a `FieldModel`.
@@ -119,16 +105,19 @@ def pumping_test(
         >>> test.prior.dim
         1
     """
-    unknowns, logger = Unknowns(mesh), Logger.of(mesh, times, also_at, sensor_radius)
-    coefficient = unknowns.add(transmissivity, "transmissivity", may_vary=True)
-    storativity = unknowns.add(storage, "storage", may_vary=True)
-    if np.shape(wells)[1:] != (2,) or not 0 < len(wells) == len(schedules):
+    logger = Logger.of(mesh, times, also_at, sensor_radius)
+    unknowns = Unknowns(mesh, zones, "transmissivity", "storage", "source")
+    ground = unknowns.zoned(transmissivity, "transmissivity"), unknowns.zoned(storage, "storage")
+    tensor = Anisotropy.of(unknowns, anisotropy)
+    if (len(wells) and np.shape(wells)[1:] != (2,)) or len(wells) != len(schedules):
         raise ValueError("Give one (x, y) in wells= and one entry in schedules= for each well.")
-    changes, rates = _rates(list(map(_as_schedule, schedules)))
-    schedule = _Schedule(to_device(changes), to_device(-rates @ point_loads(mesh, wells, "A well")))
+    # What flows in raises the head, and so lowers the drawdown.
+    driving = Driving(unknowns, conditions, is_steady=False)
+    known = mesh._lumped(driving.add_sources(source, -1))
+    driving.add_wells(wells, schedules, -1)
+    (drivers, changes), load = driving.finished(), to_device(known) if known.any() else None
     # Nothing travels here, so the steps may grow with the time since the last change.
-    equation = Transient(
-        mesh, conditions, logger.times, breaks=changes, max_step=np.inf, refine=refine
-    )
-    solve = _Drawdown(equation, coefficient, storativity, schedule)
+    breaks = breaks_among(changes, np.array(logger.times))
+    equation = in_time(mesh, driving.conditions, logger.times, breaks, np.inf, refine)
+    solve = _Drawdown(equation, *ground, tensor, load, drivers, unknowns.numbers)
     return Problem(FieldModel(solve, logger, domain=mesh), unknowns.prior, noise)

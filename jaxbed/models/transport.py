@@ -17,8 +17,10 @@ from ..fem import Mesh, Transient
 from ..fem.conditions import Condition
 from ..fem.functionals import mean_weights
 from ..fem.stepping import Inputs
+from .drivers import Drivers, Driving
 from .elliptic import SteadySolve
-from .in_time import MOST_HELD_BYTES, Input, Logger, Unknowns
+from .inputs import Input, Numbers, Unknowns, if_any
+from .logger import MOST_HELD_BYTES, Logger, in_time
 
 # Unless told otherwise a release lasts this share of the last time. It takes so many steps at
 # least, which give its mass to 1% wherever it starts.
@@ -33,6 +35,7 @@ class _Pulse(ByIdentity):
     load: Float[Array, " nodes"]
     start: Array
     duration: Array
+    is_planned_for: ClassVar[bool] = True
 
     def __call__(self, time: Array) -> Array:
         phase = jnp.clip((time - self.start) / self.duration, 0, 1)
@@ -59,26 +62,28 @@ class _Release(eqx.Module):
         return _Pulse(self.mass(x) * shares / shares.sum(), start, self.duration)
 
 
-class _Flow(eqx.Module):
+class Flow(eqx.Module):
     """The flux of an uncertain steady solve, whose parameters are these entries of x."""
 
     solve: SteadySolve
     entries: tuple[int, int] = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
-        own = x[slice(*self.entries)]
-        return self.solve.equation.flux(self.solve.field(own), self.solve(own))
+        return self.solve.flux(x[slice(*self.entries)])
 
 
 class _Concentration(ByIdentity):
     equation: Transient
-    flux: _Flow | Input
+    flux: Flow | Input
     capacity: Array
     dispersivity: Input
+    transverse: Input | None
     diffusion: Array
     decay: Array
     release: _Release | None
     initial: Input | None
+    drivers: Drivers | None
+    numbers: Numbers = eqx.field(static=True)
     most_held_bytes: ClassVar[int] = MOST_HELD_BYTES
 
     def __call__(self, x: Array) -> Array:
@@ -86,20 +91,29 @@ class _Concentration(ByIdentity):
         flux = jnp.broadcast_to(flux, (len(transport.areas), 2))
         squares = jnp.sum(flux**2, axis=1)
         speed = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        along, anisotropy = self.dispersivity(x) * speed + self.capacity * self.diffusion, None
+        across = along
+        if self.transverse is not None:
+            across = self.transverse(x) * speed + self.capacity * self.diffusion
+            # Bear's tensor, in units of its part across the flow.
+            more = (along / across - 1) / jnp.where(squares > 0, squares, 1)
+            anisotropy = more[:, None, None] * flux[:, None] * flux[:, :, None]
+            anisotropy += jnp.eye(2, dtype=flux.dtype)[None]
         inputs = Inputs(
-            coefficient=self.dispersivity(x) * speed + self.capacity * self.diffusion,
+            coefficient=across,
             storage=self.capacity,
             decay=self.capacity * self.decay,
             velocity=flux,
             initial=jnp.zeros(()) if self.initial is None else self.initial(x),
-            source=None,
-            load=None if self.release is None else self.release(x),
+            load=if_any(self.release, x),
             dilution=transport.inflow(flux),
+            anisotropy=anisotropy,
+            changes=if_any(self.drivers, x),
         )
         return self.equation._solved(inputs).values
 
 
-def _flux(unknowns: Unknowns, velocity: Any, capacity: float) -> _Flow | Input:
+def _flux(unknowns: Unknowns, velocity: Any, capacity: float) -> Flow | Input:
     if not isinstance(velocity, Problem):
         if (speeds := as_finite(velocity, "velocity")).shape not in (
             (2,),
@@ -110,11 +124,11 @@ def _flux(unknowns: Unknowns, velocity: Any, capacity: float) -> _Flow | Input:
             )
         return Input(to_device(capacity * np.asarray(speeds)), None, (0, 0))
     solve = getattr(velocity.forward, "solve", None)
-    if not isinstance(solve, SteadySolve) or solve.field.mesh is not unknowns.mesh:
+    if not isinstance(solve, SteadySolve) or solve.equation.mesh is not unknowns.mesh:
         raise ValueError(
             "A problem that gives the velocity must be from `elliptic`, on the same mesh."
         )
-    return _Flow(solve, unknowns.entries(velocity.prior))
+    return Flow(solve, unknowns.entries(velocity.prior, solve.numbers))
 
 
 def _release(unknowns: Unknowns, given: Mapping[str, Any], duration: float) -> _Release:
@@ -124,14 +138,13 @@ def _release(unknowns: Unknowns, given: Mapping[str, Any], duration: float) -> _
         raise ValueError(
             'release needs "place", "mass" and "radius", and may have "start" and "duration".'
         )
-    mesh, place = unknowns.mesh, unknowns.add(given["place"], "place of the release", 2)
+    mesh, place = unknowns.mesh, unknowns.add(given["place"], "place of the release", "point")
     if place.value is not None:
         mean_weights(mesh, shapely.Point(np.asarray(place.value)))
     mass, start = unknowns.add(given["mass"], "mass"), given.get("start", 0.0)
     is_at_once = isinstance(start, int | float) and start == 0
     start = Input(to_device(0.0), None, (0, 0)) if is_at_once else unknowns.add(start, "start")
-    areas = np.bincount(mesh.cells.ravel(), mesh.areas.repeat(3) / 3)
-    constants = map(to_device, (duration, mesh._local, mesh._origin, areas))
+    constants = map(to_device, (duration, mesh._local, mesh._origin, mesh._lumped(1)))
     return _Release(place, mass, start, unknowns.add(given["radius"], "radius"), *constants)
 
 
@@ -151,17 +164,19 @@ def plume(
     also_at: Any = (),
     sensor_radius: float = 0.0,
     refine: float = 1.0,
+    transverse_dispersivity: Any = None,
 ) -> Problem:
     """The concentration c, with `∂c/∂t + v · ∇c - div(D ∇c) + decay c = release / capacity`.
 
-    D is `dispersivity |v| + diffusion`, the same in every direction. Water that enters, through the
-    outline or as recharge, is clean. x holds what is uncertain of the flow, the dispersivity, the
-    release's place, mass, start and radius, and the initial field, in that order. The design is as
-    for `pumping_test`.
+    D is `dispersivity |v| + diffusion` along the flow, and likewise across it. Water that enters,
+    through the outline or as recharge, is clean. x holds what is uncertain of the flow, the two
+    dispersivities, the release's place, mass, start and radius, the initial field and the
+    conditions, in that order. The design is as for `pumping_test`.
 
     Args:
         mesh: The site. Its cells should be no larger than the radius of the release.
         conditions: On the concentration; `{}` lets the flow carry it out wherever that leaves.
+            They may be uncertain or change in time, as for `pumping_test`.
         times: Of the readings, in rising order.
         noise: Of the readings, which are all those of the first sensor and then the next's.
         velocity: v, of the substance: one vector, or one for each cell. Or a problem from
@@ -177,6 +192,7 @@ def plume(
         also_at: Further times to solve for, as for `pumping_test`.
         sensor_radius: Sensors average over this disc.
         refine: Divides the steps in time.
+        transverse_dispersivity: That across the flow; by default the same as along it.
 
     Returns:
         The problem, whose forward map is a `FieldModel`.
@@ -189,8 +205,8 @@ def plume(
         2
     """
     unknowns, logger = Unknowns(mesh), Logger.of(mesh, times, also_at, sensor_radius)
-    if release is None and initial is None:
-        raise ValueError("A plume needs a release, or an initial field.")
+    if release is None and initial is None and not conditions:
+        raise ValueError("A plume needs a release, an initial field, or a boundary that feeds it.")
     duration = (release or {}).get("duration", _DURATION * logger.times[-1])
     if not (0 < capacity < np.inf and 0 < duration < np.inf and diffusion >= 0 and decay >= 0):
         raise ValueError(
@@ -200,23 +216,37 @@ def plume(
         _flux(unknowns, velocity, capacity),
         unknowns.add(dispersivity, "dispersivity"),
     )
+    across = None
+    if transverse_dispersivity is not None:
+        across = unknowns.add(transverse_dispersivity, "transverse dispersivity")
     source = None if release is None else _release(unknowns, release, duration)
-    longest = min(logger.times[-1] / _STEPS, duration / _RELEASE_STEPS)
+    longest, breaks = logger.times[-1] / _STEPS, np.zeros(0)
+    if source is not None and duration < _RELEASE_STEPS * longest:
+        if source.start.value is None:
+            longest = duration / _RELEASE_STEPS
+        else:
+            breaks = float(source.start.value) + np.array([0, duration])
     first = None
     if isinstance(initial, np.ndarray | Array):
         first = Input(as_finite(initial, "initial"), None, (0, 0))
     elif initial is not None:
-        first = unknowns.add(initial, "initial field", may_vary=True)
+        first = unknowns.add(initial, "initial field", "field")
     # Stagnant cells must conduct something. In all, this spreads by a millionth of the mesh.
     diffusion = max(diffusion, 1e-12 * mesh.areas.sum() / logger.times[-1])
+    drivers, changes = (driving := Driving(unknowns, conditions, is_steady=False)).finished()
     solve = _Concentration(
-        Transient(mesh, conditions, logger.times, max_step=longest, refine=refine),
+        in_time(
+            mesh, driving.conditions, logger.times, np.append(breaks, changes), longest, refine
+        ),
         flux,
         to_device(float(capacity)),
         spreading,
+        across,
         to_device(float(diffusion)),
         to_device(float(decay)),
         source,
         first,
+        drivers,
+        unknowns.numbers,
     )
     return Problem(FieldModel(solve, logger, domain=mesh), unknowns.prior, noise)
