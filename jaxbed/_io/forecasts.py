@@ -8,11 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import matmul, to_device
+from .._base.shapes import as_shape
 from .._problem.forecast import AbstractOfBoth, Forecast
-from .._search.spaces.regions import as_shape
 from ..fem.functionals import BoundaryFlux, mean_weights
+from ..models.drivers import built_with
+from ..models.elliptic import SteadySolve
+from ..models.inputs import if_any
 from . import schema
 from .parsing import suggest
+from .quantities import Quantity, quantity_named
 
 
 class Study(Protocol):
@@ -24,10 +28,10 @@ class Study(Protocol):
     def mesh(self) -> Any: ...
 
     @property
-    def field(self) -> Any: ...
+    def conditions(self) -> Any: ...
 
     @property
-    def conditions(self) -> Any: ...
+    def quantities(self) -> dict[str, Quantity]: ...
 
     @property
     def solve(self) -> Any: ...
@@ -38,29 +42,24 @@ class Study(Protocol):
     def function(self, name: str) -> Any: ...
 
 
-class _OfSolution(eqx.Module):
+class _Mean(eqx.Module):
+    quantity: Quantity
     weights: Array
     # Which of a solution's times, if it has several.
     row: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, x: Array, solution: Array) -> Array:
-        return matmul(solution[self.row], self.weights)
-
-
-class _OfCoefficient(eqx.Module):
-    field: Callable[[Array], Array]
-    weights: Array
-
-    def __call__(self, x: Array, solution: Array) -> Array:
-        return jnp.sum(self.field(x) * self.weights)
+        return matmul(self.quantity.values(x, solution)[self.row], self.weights)
 
 
 class _OfFlux(eqx.Module):
-    field: Callable[[Array], Array]
+    solve: SteadySolve
     flux: BoundaryFlux
 
     def __call__(self, x: Array, solution: Array) -> Array:
-        return self.flux(self.field(x), solution)
+        solve = self.solve
+        changed = None if solve.drivers is None else solve.drivers.changed(x)
+        return self.flux(solve.coefficient(x), solution, if_any(solve.anisotropy, x), changed)
 
 
 class _OfFunction(eqx.Module):
@@ -86,29 +85,24 @@ def _part(study: Study, spec: schema.ForecastSpec) -> Callable[[Array, Any], Arr
     if isinstance(spec, schema.FromFunction):
         return _OfFunction(study.function(spec.function), spec.solved)
     solve = study.solve
-    coefficient = study.field or (
-        solve.coefficient if study.is_in_time and hasattr(solve, "storage") else None
-    )
-    is_there = {"solution": True, "coefficient": coefficient, "flux": study.field}[spec.kind]
-    if study.mesh is None or not is_there:
+    if study.mesh is None or (
+        spec.kind == "flux" and not isinstance(study.spec.model, schema.Elliptic)
+    ):
         raise ValueError(f'this model has no {spec.kind} to read. Use kind = "python".')
     if isinstance(spec, schema.Flux):
-        assert study.field is not None
-        return _OfFlux(
-            study.field, BoundaryFlux(study.mesh, study.conditions, spec.boundary, solve.load)
-        )
+        conditions = built_with(study.conditions)
+        return _OfFlux(solve, BoundaryFlux(study.mesh, conditions, spec.boundary, solve.load))
+    quantity = quantity_named(spec.kind, study.quantities)
     if (spec.at is None) == (spec.region is None):
         raise ValueError("give either `at`, a point, or a `region` to average over.")
     shape = shapely.Point(spec.at) if spec.region is None else as_shape(spec.region, "region")
     nodal, by_cell = map(to_device, mean_weights(study.mesh, shape))
-    if (spec.time is not None) != (study.is_in_time and spec.kind == "solution"):
+    if (spec.time is not None) != (study.is_in_time and quantity.is_solution):
         if spec.time is None:
-            raise ValueError("the solution changes in time. Say when, with `time`.")
+            raise ValueError(f"the {quantity.name} changes in time. Say when, with `time`.")
         raise ValueError("this does not change in time. Remove `time`.")
-    if spec.kind == "solution":
-        return _OfSolution(nodal, (solve.equation.times.index(spec.time),) if spec.time else ())
-    assert coefficient is not None
-    return _OfCoefficient(coefficient, by_cell)
+    row = (solve.equation.times.index(spec.time),) if spec.time else ()
+    return _Mean(quantity, by_cell if quantity.is_by_cell else nodal, row)
 
 
 def forecast_of(study: Study, names: Sequence[str], needs_resolution: bool) -> Forecast:

@@ -1,6 +1,6 @@
 """The mesh of a problem file: read, or made from an outline."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ def _from_outline(model: schema.OnAMesh, site: Site, inside: Any) -> fem.Mesh:
     outer = shapely.make_valid(shapely.Polygon(site.rings[0]))
     holes = (own for own in spec.holes if isinstance(own, list) or outer.intersects(own))
     site = site._replace(rings=[*site.rings, *(as_ring(own, "A hole") for own in holes)])
-    sizes = Sizes(spec.size, spec.well_size, spec.growth, wells)
+    sizes = Sizes.of(spec.size, spec.well_size, spec.growth, wells)
     return mesh_of_site(site, sizes, spec.stretches, inside)
 
 
@@ -50,7 +50,7 @@ def mesh_of(
     else:
         mesh = _from_outline(model, site, inside)
     for name, part in [*model.boundaries.items(), *(flow.boundaries.items() if flow else ())]:
-        if part.region is None:
+        if part.region is None or part.kind == "leakage":
             continue
         if name in mesh.boundaries:
             raise ValueError(
@@ -62,8 +62,3 @@ def mesh_of(
         )
         mesh.boundaries[name] = mesh._outline[is_within]
     return mesh
-
-
-def conditions_of(boundaries: Mapping[str, schema.Boundary]) -> dict[str, fem.conditions.Condition]:
-    kinds = {schema.Dirichlet: fem.Dirichlet, schema.Neumann: fem.Neumann, schema.Robin: fem.Robin}
-    return {name: kinds[type(part)](**part.given("region")) for name, part in boundaries.items()}  # type: ignore[index]

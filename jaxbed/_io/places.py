@@ -14,10 +14,13 @@ from ..fem.files.reader import read_quietly
 from ..fem.frame import Frame
 from ..fem.site import Site, site_of
 from . import schema
-from .tables.side import read_points
+from .inputs import Surveyed
+from .tables.reading import Reading
+from .tables.side import SideTable, read_points
 
 # Points may also be rows of a table.
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_TIMES = ("time", "start", "day", "days", "t")
 
 
 def site_for(model: Any, beside: Callable[[str], Path]) -> Site:
@@ -66,6 +69,7 @@ class Places:
             "stretches": lambda lines: {name: self._line(own) for name, own in lines.items()},
             "on": self._track,
             "outline": self._noted,
+            **dict.fromkeys(("value", "flux", "source", "schedule"), self._level),
         }
         if isinstance(value, schema.Sensors):
             rules["fixed"] = lambda sites: self._sites(sites, schema.Site)
@@ -84,7 +88,9 @@ class Places:
 
     def features(self, layer: schema.Layer, kind: Kind) -> list[Feature]:
         path = self.beside(self._noted(layer).file)
-        if kind == "Point" and path.suffix.lower() in _TABLES:
+        if kind and layer.buffer:
+            raise ValueError(f"a buffer makes a region, and {layer.file} is none here. Remove it.")
+        if kind in ("Point", "") and path.suffix.lower() in _TABLES:
             table = read_points(path)
             return self.frame.brought(table, table.pick(kind, layer.feature), layer.crs)
         return self.frame.read(path, kind, **layer.picks)
@@ -110,11 +116,28 @@ class Places:
         box = {"low": corners.min(axis=0).tolist(), "high": corners.max(axis=0).tolist()}
         return place.model_copy(update=box)
 
+    def _areas(self, layer: schema.Layer) -> list[Any]:
+        if layer.buffer is None:
+            return [one.shape for one in self.features(layer, "Polygon")]
+        return [one.shape.buffer(layer.buffer, quad_segs=4) for one in self.features(layer, "")]
+
+    def _level(self, level: Any) -> Any:
+        """A table has values by place, or a schedule."""
+        if not isinstance(level, schema.Table):
+            return level
+        self.files.append(path := self.beside(level.file))
+        table = SideTable.read(path, Reading())
+        if table.has_places:
+            return Surveyed(self.frame.inward(table.places, table.crs), table.levels(level.column))
+        return np.column_stack(
+            [table.filled(*_TIMES), table.levels(level.column, *_TIMES)]
+        ).tolist()
+
     def _region(self, region: Any) -> Any:
         import shapely
 
         if isinstance(region, schema.Layer):
-            shapes = [one.shape for one in self.features(region, "Polygon")]
+            shapes = self._areas(region)
             whole = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
             return shapely.union_all(whole)
         is_box = len(region) == 2 and np.all(np.less(*region))
@@ -131,9 +154,7 @@ class Places:
             own
             for hole in holes
             for own in (
-                [one.shape for one in self.features(hole, "Polygon")]
-                if isinstance(hole, schema.Layer)
-                else [self.points(hole)]
+                self._areas(hole) if isinstance(hole, schema.Layer) else [self.points(hole)]
             )
         ]
 
@@ -161,9 +182,17 @@ class Places:
             if "name" in site.model_fields_set:
                 _check_column(site, site.name, features[0].values)
             for one in features:
-                own = {"rate": _rate(site, one)} if isinstance(site, schema.WellLayer) else {}
+                own = self._rates(site, one, kind) if isinstance(site, schema.WellLayer) else {}
                 found.append(kind(at=list(one.shape.coords[0]), name=one.text(site.name), **own))
         return found
+
+    def _rates(self, layer: schema.WellLayer, well: Feature, kind: type) -> dict[str, Any]:
+        if layer.schedule is None:
+            return {"rate": _rate(layer, well)}
+        if kind is not schema.ScheduledWell:
+            raise ValueError("the wells of a steady flow have no schedule. Give their `rate`.")
+        column = well.text(layer.name) or None
+        return {"schedule": self._level(schema.Table(file=layer.schedule, column=column))}
 
 
 def _check_column(layer: schema.Layer, column: str, values: Mapping[str, Any]) -> None:

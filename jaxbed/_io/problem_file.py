@@ -18,15 +18,19 @@ from .._problem.priors import Independent, Prior
 from .._problem.problem import FieldModel, Problem
 from ..fem.frame import Frame
 from ..fem.site import Site
-from ..models.in_time import AtTimes
+from ..models.logger import AtTimes
 from . import schema
 from .designs import Designs
 from .distributions import likelihood_of, prior_of
+from .fit import Fit
 from .forecasts import forecast_of
-from .in_time import field_of, problem_in_time
-from .meshes import conditions_of, mesh_of
+from .in_time import problem_in_time
+from .inputs import Inputs
+from .meshes import mesh_of
 from .parsing import naming, parse
 from .places import Places, site_for
+from .quantities import Quantity, Words, quantities_of, words_of
+from .readings import Readings, Rows, read_rows
 from .user_code import import_file, problem_in
 
 # A solve in time takes milliseconds. So many end within minutes, with a warning if they do not do.
@@ -50,10 +54,13 @@ class Study:
     text: str
     site: Site
     layers: list[Path]
+    # For the fit to the readings.
+    seed: int = 0
+    finer: int = 1
     _modules: dict[Path, ModuleType] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
-    def read(cls, path: Path) -> "Study":
+    def read(cls, path: Path, seed: int = 0) -> "Study":
         spec, text = parse(path)
         if spec.wells and not isinstance(spec.model, schema.Elliptic):
             raise ValueError(f'{path}: [wells] needs [model] kind = "elliptic".')
@@ -70,10 +77,21 @@ class Study:
             raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
         if spec.sensors and isinstance(spec.model, schema.Deconvolution):
             raise ValueError(f"{path}: deconvolution has no sensors. Remove [sensors].")
+        if spec.readings and not isinstance(spec.model, schema.OnAMesh):
+            raise ValueError(
+                f"{path}: [readings] are for a model on a mesh. In a Python model's own file, give "
+                "its problem the data with jaxbed.condition."
+            )
+        if isinstance(model := spec.model, schema.Elliptic) and (model.field is None) == (
+            model.transmissivity is None
+        ):
+            raise ValueError(
+                f"{path}: [model] needs the key 'field' or 'transmissivity', not both."
+            )
         beside = functools.partial(_beside, path)
         with naming(path):
             places = Places((site := site_for(spec.model, beside)).frame, beside)
-            return cls(path, places.located(spec), spec, text, site, places.files)
+            return cls(path, places.located(spec), spec, text, site, places.files, seed)
 
     @property
     def inputs(self) -> list[Path]:
@@ -81,7 +99,8 @@ class Study:
         name = getattr(self.spec.model, "mesh", None) or getattr(self.spec.model, "file", None)
         functions = [getattr(spec, "function", "") for spec in self.spec.forecasts]
         functions.append(self.spec.search.constraint or "")
-        names = [name, *(function.rpartition(":")[0] for function in functions)]
+        names = [name, *(own.file for own in self.spec.readings)]
+        names += [*(function.rpartition(":")[0] for function in functions)]
         files = [self._beside(name) for name in names if name and isinstance(name, str)]
         return list(dict.fromkeys(self.layers + files))
 
@@ -107,41 +126,52 @@ class Study:
     def _own_mesh(self) -> fem.Mesh:
         assert isinstance(self.spec.model, schema.OnAMesh)
         inside = [own for one in self.spec.forecasts if (own := getattr(one, "at", None))]
+        inside += [] if self.rows is None else list(np.unique(self.rows.places, axis=0))
         inside += [*self.designs.fixed, *(getattr(self.spec.sensors, "sites", None) or ())]
         with naming(self.path):
             return mesh_of(self.spec.model, self.site, self._beside, inside)
 
+    @property
+    def _inputs(self) -> Inputs:
+        return Inputs(self._own_mesh, self.finer)
+
+    def refined(self) -> "Study":
+        """With cells and steps in time of half the size, and twice the terms in each field."""
+        finer = dataclasses.replace(self, finer=2)
+        vars(finer).update(_own_mesh=self._own_mesh._split(), rows=self.rows)
+        return finer
+
     @functools.cached_property
     def field(self) -> models.RandomField | None:
-        """That of a steady model."""
-        if not isinstance(self.spec.model, schema.Elliptic):
+        """That of a steady model, outside its zones."""
+        model = self.spec.model
+        if not isinstance(model, schema.Elliptic) or not getattr(model.coefficient, "length", None):
             return None
-        mesh = self._own_mesh
+        inputs = self._inputs
         with naming(self.path):
-            return field_of(mesh, self.spec.model.field)
+            return inputs.of(model.coefficient)
 
     @property
     def fields(self) -> list[models.RandomField]:
-        """All that a model on a mesh has."""
-        if not self.is_in_time:
-            return [self.field] if self.field else []
-        parts = jax.tree.leaves(
-            self.problem.forward, is_leaf=lambda one: isinstance(one, models.RandomField)
-        )
+        """All that a model on a mesh has, in the order of x."""
+        if not isinstance(self.spec.model, schema.OnAMesh):
+            return []
+        parts = jax.tree.leaves(self.solve, is_leaf=lambda one: isinstance(one, models.RandomField))
         return [part for part in parts if isinstance(part, models.RandomField)]
 
     @functools.cached_property
-    def problem(self) -> Problem:
-        """With the wells that are there, and none to place."""
+    def before(self) -> Problem:
+        """The problem without the readings in hand."""
         model = self.spec.model
         if model is None:
             raise ValueError(f"{self.path} has no [model]. `jaxbed init NAME` writes an example.")
         if isinstance(model, schema.Elliptic):
-            problem = self.with_wells([], [])
+            problem = self._steady([], [])
         elif self.is_in_time:
-            mesh, noise = self._own_mesh, self.noise()
+            inputs, noise = self._inputs, self.noise()
+            times = np.zeros(0) if self.rows is None else self.rows.times
             with naming(self.path):
-                problem = problem_in_time(mesh, self.spec, noise)
+                problem = problem_in_time(inputs, self.spec, noise, times[~np.isnan(times)])
         else:
             if isinstance(model, schema.Python):
                 problem = problem_in(self._module(model.file), model.name)
@@ -158,27 +188,69 @@ class Study:
         return problem
 
     @property
+    def words(self) -> Words:
+        return words_of(self.spec.model)
+
+    @functools.cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        return quantities_of(self.spec.model, self.solve)
+
+    @functools.cached_property
+    def rows(self) -> Rows | None:
+        if not self.spec.readings:
+            return None
+        with naming(self.path):
+            return read_rows(self.spec.readings, self._beside, self.site.frame, self.words)
+
+    @functools.cached_property
+    def readings(self) -> Readings | None:
+        if self.rows is None:
+            return None
+        given = self.rows, self.quantities, self._own_mesh, self.before.forward
+        with naming(self.path):
+            return Readings.of(*given, self.spec.noise or schema.Noise())
+
+    @functools.cached_property
+    def fit(self) -> Fit | None:
+        if self.readings is None:
+            return None
+        with naming(self.path):
+            return Fit.of(self.readings, self.before.prior, self.seed)
+
+    def _after_the_readings(self, problem: Problem) -> Problem:
+        return Problem(problem.forward, self.fit.posterior, problem.noise) if self.fit else problem
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """With the wells that are there, and none to place."""
+        return self._after_the_readings(self.before)
+
+    @property
     def mesh(self) -> fem.Mesh | None:
-        return getattr(self.problem.forward, "domain", None)
+        return getattr(self.before.forward, "domain", None)
 
     @property
     def conditions(self) -> dict[str, Any]:
-        return conditions_of(getattr(self.spec.model, "boundaries", {}))
+        return self._inputs.conditions(getattr(self.spec.model, "boundaries", {}))
+
+    def _steady(self, points: Any, rates: Any, movable: bool = False) -> Problem:
+        model, noise, inputs, field = self.spec.model, self.noise(), self._inputs, self.field
+        assert isinstance(model, schema.Elliptic)
+        with naming(self.path):
+            given = inputs.steady(model, field)
+            given["wells"] += np.asarray(points).tolist()
+            given["rates"] += np.asarray(rates).tolist()
+            options = model.given(*model.model_fields_set - {"sensor_radius", "preconditioner"})
+            return models.elliptic(noise=noise, movable_wells=movable, **given, **options)
 
     def with_wells(self, points: Any, rates: Any, *, movable: bool = False) -> Problem:
-        model, noise = self.spec.model, self.noise()
-        assert isinstance(model, schema.Elliptic) and self.field is not None
-        return models.elliptic(
-            self.field,
-            self.conditions,
-            noise,
-            source=model.source,
-            wells=[*(well.at for well in model.wells), *np.asarray(points).tolist()],
-            rates=[*(well.rate for well in model.wells), *np.asarray(rates).tolist()],
-            movable_wells=movable,
-            sensor_radius=model.sensor_radius,
-            preconditioner=model.preconditioner,
-        )
+        return self._after_the_readings(self._steady(points, rates, movable))
+
+    def forward_at(self, design: Any) -> tuple[Any, Any]:
+        """The model that is solved once, with any new wells of `design`; and the rest of that."""
+        if self.spec.wells:
+            return self._steady(design["wells"], design["rates"]).forward, design["sensors"]
+        return self.before.forward, design
 
     def for_sensors(self, design: dict[str, Any]) -> Problem:
         """With the wells or the times of `design` built in."""
@@ -192,7 +264,7 @@ class Study:
     @property
     def solve(self) -> Any:
         """That of a `FieldModel`."""
-        return getattr(self.problem.forward, "solve", None)
+        return getattr(self.before.forward, "solve", None)
 
     @functools.cached_property
     def searched(self) -> Problem:
@@ -241,7 +313,7 @@ class Study:
     def forecasts(self) -> Forecast | None:
         if not (names := [spec.name for spec in self.spec.forecasts]):
             return None
-        _ = self.problem  # its faults are no forecast's
+        _ = self.before  # its faults are no forecast's
         with naming(self.path):
             return forecast_of(self, names, needs_resolution=False)
 
@@ -259,7 +331,7 @@ class Study:
 
     def estimate_options(self) -> dict[str, Any]:
         """Every forecast is checked here, before anything is spent on a search."""
-        options = self.budget | self.spec.estimate.given("std_rtol")
+        options = self.budget | self.spec.estimate.given("std_rtol", "check_mesh")
         if self.forecasts is None and not self.target_names:
             return options
         with naming(self.path):

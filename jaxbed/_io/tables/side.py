@@ -3,7 +3,8 @@
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +50,11 @@ class SideTable:
     headings: tuple[str, ...] = ()
 
     @staticmethod
-    def read(path: Path, reading: Reading) -> "SideTable":
-        """With the user's encoding, decimal mark and marks for no data."""
+    def read(path: Path, reading: Reading, headings: Sequence[str] | None = None) -> "SideTable":
+        """With the user's encoding, decimal mark and marks for no data.
+
+        `headings` stand in for those of the file, which then need have none.
+        """
         reading = Reading(
             encoding=reading.encoding, decimal=reading.decimal, missing=reading.missing
         )
@@ -72,7 +76,11 @@ class SideTable:
             for k, row in enumerate(head)
             if len(row.filled) > 1 and set(map(fold, row.filled)) & set(_NAME_HEADINGS)
         )
-        header, *rows = rows[next(named, None) or first_of_table(head, separator) :]
+        if headings is None:
+            header, *rows = rows[next(named, None) or first_of_table(head, separator) :]
+        else:
+            header = Row(0, list(headings))
+            rows = list(itertools.dropwhile(lambda row: not any(map(is_number, row.cells)), rows))
         width = len(header.cells)
         if long := [row for row in rows if any(map(spelled, row.cells[width:]))]:
             raise ValueError(f"{path}: {long[0]}, has more cells than the header.")
@@ -92,6 +100,23 @@ class SideTable:
         if twice := [name for name, times in counts.items() if times > 1]:
             raise ValueError(f"{self.path} lists {listed(twice)} twice. Keep one.")
         return names
+
+    def only(self, is_kept: Host) -> "SideTable":
+        columns = {key: list(itertools.compress(own, is_kept)) for key, own in self.columns.items()}
+        return dataclasses.replace(self, columns=columns)
+
+    @property
+    def has_places(self) -> bool:
+        return not self.columns.keys().isdisjoint(_EAST_HEADINGS)
+
+    def levels(self, column: str | None, *others: str) -> Host:
+        """Those of this `column`, or of the only one of numbers that is no place and no other."""
+        rest = self.unknown_headings(*others, *_EAST_HEADINGS, *_NORTH_HEADINGS)
+        if column is None and len(rest) != 1:
+            raise ValueError(
+                f"{self.path} has numbers under {listed(rest) or 'no heading'}. Give the `column`."
+            )
+        return self.filled(fold(column or rest[0]))
 
     def label(self, row: int) -> str:
         names = [spelled(self.columns[one][row]) for one in _NAME_HEADINGS if one in self.columns]
