@@ -59,7 +59,7 @@ def answers_for(
     seed: int,
     campaign: Campaign | None = None,
 ) -> Answers:
-    options = study.budget | study.spec.estimate.given("rtol", "atol", "target")
+    options = study.budget | study.spec.estimate.given("rtol", "atol", "target", "check_mesh")
     if rtol := options.pop("std_rtol", None):
         options["rtol"] = rtol
     if not (forecasts := study.spec.forecasts):

@@ -118,7 +118,7 @@ def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
 
 def field_warnings(study: Study) -> list[str]:
     """On what was changed in the mesh, and left out of the field."""
-    warnings = list(study.mesh.notes) if study.mesh and (study.field or study.is_in_time) else []
+    warnings = list(study.mesh.notes) if study.mesh and hasattr(study.spec.model, "mesh") else []
     for field in study.fields:
         if (kept := float(field.variance_kept)) < 0.8:
             warnings.append(

@@ -14,6 +14,7 @@ from .._io.problem_file import Study
 from .._io.results import record
 from .answers import Answers, answers_for
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
+from .fitted import Fitted
 from .inputs import emulator_fields, emulator_rows, read_inputs
 from .options import Common, TableOptions
 from .output import finish, provenance, summary, write
@@ -26,7 +27,7 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
         return _on_table(path, options, common)
     if given := options.given:
         raise ValueError(f"{given[0]} is for tables of runs. For a problem file, edit the file.")
-    study = Study.read(path)
+    study = Study.read(path, common.seed)
     design, key = study.designs.to_score(), jax.random.key(common.seed)
     estimate = eig(
         study.problem, design, key=key, devices=all_devices(), **study.estimate_options()
@@ -36,12 +37,16 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
         design_tables(study, design),
     )
     warnings = [*answers.warnings, *estimate.warnings, *field_warnings(study)]
-    stored = record(estimate, seed=common.seed, **design_fields(study, design), **answers.fields)
-    shown = [*answers.tables, *tables, summary(estimate)]
-    finish(common, stored, shown, warnings, design_files(study, design))
+    fields, files, shown = design_fields(study, design), design_files(study, design), answers.tables
+    if (fitted := Fitted.of(study)) is not None:
+        fields, files = fields | fitted.fields, files | fitted.files
+        shown, warnings = shown + fitted.tables, fitted.warnings + warnings
+    stored = record(estimate, seed=common.seed, **fields, **answers.fields)
+    finish(common, stored, [*shown, *tables, summary(estimate)], warnings, files)
     if common.out and sensors_of(study, design) is not None:
         from ..plot.canvas import as_png, panels
         from ..plot.report import Part, render
+        from .fit_report import fit_parts, fitted_maps
         from .place_report import draw_background, draw_sites
 
         figure, (ax,) = panels(7, height=5)
@@ -50,6 +55,7 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
         picture, rows = as_png(figure), provenance(common, [path, *study.inputs])
         parts = [
             Part("The sensors", picture=picture, rows=tables[0]),
+            *(fit_parts(fitted, fitted_maps(fitted)) if fitted else ()),
             Part("To repeat this run", rows=rows, listing=study.text),
         ]
         report = render(f"The sensors of {path.name}", estimate, warnings, parts, answers.lines)

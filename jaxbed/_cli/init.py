@@ -11,6 +11,11 @@ EXAMPLES = {
     "aquifer": ("aquifer.toml", "aquifer.msh"),
     "pumping_test": ("pumping_test.toml",),
     "plume": ("plume.toml",),
+    "catchment": (
+        "catchment.toml",
+        *(f"catchment/{name}.geojson" for name in ("basin", "geology", "roads", "streams")),
+        *(f"catchment/{name}.csv" for name in ("heads", "stream_levels")),
+    ),
 }
 
 
@@ -34,14 +39,14 @@ def run(name: str, example: str | None) -> None:
         files = {path: Path(__file__).with_name("starter.toml").read_bytes()}
     else:
         first, *others = EXAMPLES[example]
-        files = {path.with_name(other): _example_file(other) for other in others}
+        files = {path.parent / other: _example_file(other) for other in others}
         files[path] = _example_file(first)
     for target, content in files.items():
         if target.exists() and target.read_bytes() != content:
             raise ValueError(f"{target} exists, and is left as it is. Start in another folder.")
     for target, content in files.items():
         write_atomically(target, content)
-    written = " and ".join(map(str, reversed(files)))
+    written = ", ".join(map(str, reversed(files)))
     print(printable(f"Wrote {written}. Next: jaxbed place {shlex.quote(str(path))} --out results"))
     if example is None:
         print(f"For a worked case instead, add --example with one of {', '.join(EXAMPLES)}.")

@@ -15,6 +15,8 @@ from .._search.survey import criteria_for
 from .answers import answers_for, check_forecasts
 from .curve import Curve
 from .designs import design_fields, design_files, design_tables, field_warnings, sensors_of
+from .fitted import Fitted
+from .mesh_check import checked
 from .options import Common
 from .output import finish, summary, write
 from .process import all_devices
@@ -25,7 +27,7 @@ _LOOSER, _RUNS_FOR_EACH = 5, 4096
 
 
 def run(path: Path, with_curve: bool, common: Common) -> None:
-    study, key = Study.read(path), jax.random.key(common.seed)
+    study, key = Study.read(path, common.seed), jax.random.key(common.seed)
     space = study.designs.space()
     if with_curve and study.spec.design:
         raise ValueError("--curve counts sensors, and this file has a [design]. Leave it out.")
@@ -51,7 +53,17 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
             target, devices = options.get("target"), options["devices"]
             criteria = criteria_for(problem, placed, target, rng, devices, campaign)
     fields, tables = design_fields(study, design), design_tables(study, design)
-    warnings = [*answers.warnings, *optimum.estimate.warnings, *field_warnings(study)]
+    fitted, (check, doubts) = (
+        Fitted.of(study),
+        checked(study, design, optimum.estimate, answers.left),
+    )
+    warnings = [*answers.warnings, *optimum.estimate.warnings, *doubts, *field_warnings(study)]
+    files = design_files(study, design)
+    if fitted is not None:
+        fields, files = fields | fitted.fields, files | fitted.files
+        tables, warnings = fitted.tables + tables, fitted.warnings + warnings
+    if check is not None:
+        fields["mesh_check"], tables = check.fields, [*tables, check.rows]
     options["rtol"], curve = _LOOSER * options.get("rtol", RTOL), None
     # A model in time is too costly to score at every count unasked, and its report has a guide.
     wants_curve = with_curve or (common.out and not study.is_in_time)
@@ -67,10 +79,10 @@ def run(path: Path, with_curve: bool, common: Common) -> None:
         record(optimum, seed=common.seed, **fields, **answers.fields),
         [*answers.tables, *tables, [*summary(optimum.estimate), *optimum._search_rows()]],
         warnings,
-        design_files(study, design),
+        files,
     )
     if common.out:
         from .place_report import Pages
 
-        pages = Pages(study, problem, criteria, optimum, common, options, held_out)
+        pages = Pages(study, problem, criteria, optimum, common, options, held_out, fitted, check)
         write(common, pages.files(curve, answers, warnings))

@@ -11,6 +11,7 @@ from scipy.interpolate import griddata
 
 from .. import plot
 from .._base.arrays import Host
+from .._base.shapes import as_shape
 from .._io.meshes import wells_of
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
@@ -20,10 +21,11 @@ from .._runtime.campaign import HeldOut
 from .._search.baselines import against_even, baselines
 from .._search.criteria import Criteria
 from .._search.field_spread import field_spreads
-from .._search.spaces.regions import as_lines, as_shape, as_zones
+from .._search.spaces.regions import as_lines, as_zones
 from .._search.survey import added_at
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import spread_by_count
+from ..plot.in_time import short_time
 from ..plot.maps import before_and_after, lines, mark, zones
 from ..plot.report import Part, render
 from . import time_report
@@ -31,7 +33,10 @@ from .answers import Answers
 from .curve import Curve
 from .designs import design_tables, sensors_of
 from .emulator_report import held_out_part
+from .fit_report import draw_readings, fit_parts, fitted_maps
+from .fitted import Fitted
 from .gis import as_vtu
+from .mesh_check import MeshCheck
 from .options import Common
 from .output import provenance
 
@@ -49,6 +54,7 @@ def draw_sites(study: Study, design: Any, ax: Axes) -> None:
     plot.sensors(design, fixed=len(study.designs.fixed), names=names, ax=ax)
     wells = wells_of(study.spec.model)
     mark(ax, [well.at for well in wells], [well.name for well in wells], "v", "gold", "well")
+    draw_readings(study, ax)
     if study.spec.wells:
         new = np.asarray(plain["wells"])
         mark(ax, new, [f"N{k + 1}" for k in range(len(new))], "v", "darkorange", "new well")
@@ -68,7 +74,9 @@ def draw_sites(study: Study, design: Any, ax: Axes) -> None:
 
 def draw_background(study: Study, problem: Problem, seed: int, ax: Axes) -> None:
     if study.mesh is not None and isinstance(problem.forward, FieldModel):
-        plot.spread(problem, key=jax.random.key(seed), ax=ax)
+        plot.spread(
+            problem, key=jax.random.key(seed), ax=ax, label=f"± in the {study.words.solution} now"
+        )
     elif study.mesh is not None:
         plot.field(study.mesh, ax=ax)
 
@@ -84,6 +92,8 @@ class Pages:
     options: dict[str, Any]
     # Of the design's outputs, if an emulator gave its estimate.
     held_out: HeldOut | None
+    fitted: Fitted | None
+    check: MeshCheck | None
     # Those that have been drawn, by node or by cell.
     maps: dict[str, Host] = dataclasses.field(default_factory=dict)
 
@@ -94,6 +104,9 @@ class Pages:
         parts = [Part("The design", self._aim(), picture, first)]
         title = "New wells" if study.spec.wells else "When to read"
         parts += [Part(title, rows=rows) for rows in others if any(rows[0])]
+        if self.fitted is not None:
+            parts += fit_parts(self.fitted, maps := fitted_maps(self.fitted))
+            self.maps |= {f"fitted {name}": values for name, values in maps.items()}
         if sensors is not None and study.is_in_time:
             times = design["times"] if study.spec.times else study.reading_times
             parts.append(time_report.over_time(study, self.criteria, sensors))
@@ -119,14 +132,21 @@ class Pages:
                     name + f", reading {k + 1}" * (each > 1) for name in own for k in range(each)
                 ]
             parts.append(held_out_part(self.held_out, names, self.optimum.estimate))
+        if self.check is not None:
+            text = (
+                "The answer once more with cells and any steps in time of half the size, and then "
+                "with twice the terms in each uncertain field. These are estimates, from the "
+                "linearised model. A change within the interval does not matter."
+            )
+            parts.append(Part("Can I trust this mesh?", text, rows=self.check.rows))
         notes = " ".join(f"The field's {rows[1][1]}." for rows in others if not any(rows[0]))
         rows = provenance(self.common, [study.path, *study.inputs])
         parts.append(Part("To repeat this run", notes, rows=rows, listing=study.text))
         report = render(
             f"Design for {study.path.name}", self.optimum.estimate, warnings, parts, answers.lines
         )
-        maps = {"maps.vtu": as_vtu(study.mesh, self.maps)} if study.mesh and self.maps else {}
-        return {"design.png": picture, "report.html": report, **maps}
+        vtu = {"maps.vtu": as_vtu(study.mesh, self.maps)} if study.mesh and self.maps else {}
+        return {"design.png": picture, "report.html": report, **vtu}
 
     def _aim(self) -> str:
         study = self.study
@@ -163,13 +183,7 @@ class Pages:
         states, is_in_time = secants.solved.states, self.study.is_in_time
         if not is_in_time and getattr(states, "shape", ())[1:] != (len(mesh.points),):
             return []
-        fields = {"the solution": np.asarray(states)}
-        if is_in_time:
-            fields = time_report.fields_at(self.study, np.asarray(states), criteria.secant_points)
-        elif (field := self.study.field) is not None:
-            fields["the logarithm of the coefficient"] = criteria.secant_points @ np.asarray(
-                field._modes
-            )
+        fields = _uncertain_fields(self.study, criteria.secant_points, np.asarray(states))
         parts = []
         for name, values in fields.items():
             figure, axes = panels(5.5, 5.5, height=3.6)
@@ -245,6 +259,23 @@ class Pages:
             "spacing and the forbidden zones."
         )
         return Part(title, text, as_png(figure))
+
+
+def _uncertain_fields(study: Study, points: Host, states: Host) -> dict[str, Host]:
+    """The solution, at the time when it is least known; and the logarithm of each coefficient."""
+    name, solutions = f"the {study.words.solution}", states
+    if study.is_in_time:
+        k = states.var(axis=0).mean(axis=1).argmax()
+        name, solutions = (
+            f"{name} at time {short_time(study.solve.equation.times[k])}",
+            states[:, k],
+        )
+    fields = {name: solutions}
+    for own in {own.name: own for own in study.quantities.values() if own.is_by_cell}.values():
+        logs = np.log(jax.jit(jax.vmap(own.values))(points, states))
+        if np.ptp(logs - logs[:1], axis=1).any():  # else it is known, or one number
+            fields[f"the logarithm of the {own.name}"] = logs
+    return fields
 
 
 def _covering(shape: Any) -> Host:

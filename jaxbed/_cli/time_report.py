@@ -7,39 +7,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._base.arrays import Host
-from .._io import schema
 from .._io.problem_file import Study
 from .._runtime.forecasts import values_at
 from .._search.criteria import Criteria
 from .._search.criterion import LINEARISED, value_at
 from .._search.field_spread import field_spreads
 from .._search.survey import stages_of
-from ..models.in_time import Input
 from ..plot import sensors as draw_sensors
 from ..plot.canvas import INK, as_png, literal, panels
-from ..plot.in_time import reading_range, short_time, snapshots
+from ..plot.in_time import reading_range, snapshots
 from ..plot.report import Part
 
 # So many panels fit in a row, and so many sensors are drawn. The table has all.
 _COLUMNS, _MOST_DRAWN = 3, 12
 _QUANTILES = (0.05, 0.5, 0.95)
-
-
-def quantity(study: Study) -> str:
-    return "drawdown" if isinstance(study.spec.model, schema.PumpingTest) else "concentration"
-
-
-def fields_at(study: Study, states: Host, points: Host) -> dict[str, Host]:
-    """The solution at the time when it is least known, and the logarithm of each random field."""
-    solve = study.solve
-    k = states.var(axis=0).mean(axis=1).argmax()
-    fields = {f"the {quantity(study)} at time {short_time(solve.equation.times[k])}": states[:, k]}
-    names = {"coefficient": "transmissivity", "storage": "storage", "initial": "initial field"}
-    for attribute, name in names.items():
-        if isinstance(one := getattr(solve, attribute, None), Input) and one.field is not None:
-            modes = np.asarray(one.field._modes)
-            fields[f"the logarithm of the {name}"] = points[:, slice(*one.entries)] @ modes
-    return fields
 
 
 def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
@@ -48,12 +29,10 @@ def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
     shown = np.unique(np.linspace(0, len(times) - 1, _COLUMNS).round().astype(int))
     width, height = np.ptp(study.mesh.points, axis=0)
     figure, axes = panels(*[4] * len(shown), height=1 + np.clip(3.2 * height / width, 1, 4))
-    snapshots(study.mesh, times[shown], states[:, shown].mean(axis=0), quantity(study), axes)
+    snapshots(study.mesh, times[shown], states[:, shown].mean(axis=0), study.words.solution, axes)
     for ax in axes:
         draw_sensors(sensors, fixed=len(study.designs.fixed), ax=ax).label_outer()
-    text = (
-        f"The {quantity(study)}, averaged over all that the prior allows. The maps have one scale."
-    )
+    text = f"The {study.words.solution}, averaged over all that is possible now, on one scale."
     return Part("The field over time", text, as_png(figure))
 
 
@@ -68,7 +47,7 @@ def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Par
     for k in range(count):
         ax = figure.add_subplot(*shape, k + 1)
         reading_range(times, ranges[:, k], names[k], None if np.ndim(low) else low, ax)
-        ax.set_ylabel(quantity(study))
+        ax.set_ylabel(study.words.solution)
     # Three digits of the greatest reading, so that rounding about zero shows as zero.
     places = int(np.clip(2 - np.floor(np.log10(np.abs(ranges).max() or 1)), 0, 15))
     ends = np.round([ranges[0].min(axis=1), ranges[2].max(axis=1)], places).T + 0.0
@@ -76,7 +55,7 @@ def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Par
         (name, f"{least:g}", f"{most:g}") for name, (least, most) in zip(names, ends, strict=True)
     ]
     text = (
-        "Nine in ten of the cases that the prior allows lie within each bar, before noise. The "
+        "Nine in ten of the cases that are possible now lie within each bar, before noise. The "
         "line is their median. Choose instruments whose range covers the bars."
     )
     return Part(

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import AutoLocator, LogLocator
 from scipy.special import softmax
 
 from .._base.arrays import generator
@@ -68,9 +68,16 @@ def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) ->
     for ax, values, title in zip(pair, stds, ("now", "after the measurements"), strict=True):
         colours = painted(mesh, np.maximum(values, 1e-300), ax, scale)
         outlined(mesh, ax).set_title(title)
-    ticks = LogLocator(subs=(1, 2, 5)) if is_wide else None
-    pair[0].figure.colorbar(
-        colours, ax=pair, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
+    plain_colorbar(colours, pair, label)
+
+
+def plain_colorbar(colours: Any, beside: Sequence[Axes], label: str) -> None:
+    """With plain numbers on a logarithmic scale too."""
+    scale = colours.norm
+    is_wide = isinstance(scale, LogNorm) and colours.get_clim()[1] > 5 * colours.get_clim()[0]
+    ticks = LogLocator(subs=(1, 2, 5)) if is_wide else AutoLocator()
+    beside[0].figure.colorbar(
+        colours, ax=beside, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
     ).minorticks_off()
 
 
@@ -95,7 +102,9 @@ def _as_map(ax: Axes) -> Axes:
     return ax
 
 
-def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
+def spread(
+    problem: Problem, *, key: Array, ax: Axes | None = None, label: str = "prior std of the field"
+) -> Axes:
     """The standard deviation, under the prior, of the field that a `FieldModel` solves for.
 
     Of a field in time, it is the largest over the times.
@@ -104,6 +113,7 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
         problem: The model, the prior and the noise.
         key: The same key gives the same answer.
         ax: The axes to draw on; by default new ones.
+        label: Of the colour bar.
 
     Returns:
         The axes.
@@ -129,7 +139,7 @@ def spread(problem: Problem, *, key: Array, ax: Axes | None = None) -> Axes:
     mean = np.average(states, axis=0, weights=weights)
     std = np.sqrt(np.average((np.asarray(states) - mean) ** 2, axis=0, weights=weights))
     std = std.reshape(-1, std.shape[-1]).max(axis=0)
-    return field(forward.domain, std, label="prior std of the field", ax=ax)
+    return field(forward.domain, std, label=label, ax=ax)
 
 
 def sensors(
