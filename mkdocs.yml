@@ -27,6 +27,7 @@ nav:
   - choosing.md
   - intervals.md
   - problem-files.md
+  - site.md
   - in-time.md
   - slow-models.md
   - tables.md

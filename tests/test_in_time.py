@@ -174,12 +174,13 @@ def test_a_search_that_would_hold_too_much_is_refused(tmp_path):
 
 
 def test_init_offers_the_examples(tmp_path):
-    for name in ("aquifer", "pumping_test", "plume"):
+    for name in ("aquifer", "pumping_test", "plume", "catchment"):
         assert jaxbed("init", tmp_path / name, "--example", name).code == 0
         assert (tmp_path / f"{name}.toml").read_text() == (
             ROOT / f"examples/{name}.toml"
         ).read_text()
     assert len(Study.read(tmp_path / "aquifer.toml").mesh.points) > 100
+    assert Study.read(tmp_path / "catchment.toml").mesh.areas.sum() == pytest.approx(16.26e6, 0.01)
     written(tmp_path / "aquifer.msh", "my own")
     assert "left as it is" in refusal("init", tmp_path / "other", "--example", "aquifer")
     assert (tmp_path / "aquifer.msh").read_text() == "my own"
