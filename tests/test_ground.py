@@ -57,7 +57,7 @@ def test_the_anisotropic_well_of_papadopulos(plain):
 def test_a_river_that_rises_and_falls_in_steps(kind):
     mesh, times = fem.rectangle((150, 2), high=(1500, 20)), np.array([0.5, 1.0, 1.3, 2.2, 3.0])
     stage, distances = np.array([[0.2, 1.0], [1.0, 0.4], [2.0, 0.7]]), np.array([0, 40, 150])
-    options = {"transmissivity": UNSURE, "storage": 0.01}
+    options = {"transmissivity": UNSURE, "storage": 0.01, "wells": [], "schedules": []}
     problem = jb.models.pumping_test(mesh, {"left": kind(stage)}, times, NOISE, **options)
     found = problem.forward(np.array([400, 1e6])[: problem.prior.dim], np.c_[distances, [9] * 3])
     ages = times[:, None] - stage[:, 0]
@@ -163,7 +163,7 @@ def everything(values, in_time):
     options = {"zones": zones, "anisotropy": {"ratio": b, "angle": c}, "source": i}
     if not in_time:
         return jb.models.elliptic(UNSURE, conditions, NOISE, mesh=mesh, **options)
-    options |= {"transmissivity": UNSURE, "storage": 0.5}
+    options |= {"transmissivity": UNSURE, "storage": 0.5, "wells": [], "schedules": []}
     return jb.models.pumping_test(mesh, conditions, [0.3, 1.0], NOISE, **options)
 
 

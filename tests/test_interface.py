@@ -48,7 +48,9 @@ def test_signatures_and_flags_are_pinned():
 def test_every_released_call_still_works(release):
     """A released signature may only have gained arguments at its end, each with a default."""
     today = list(interface())
-    for line in (SAMPLES / release).read_text().splitlines():
+    # The one default that was corrected: it missed Theis's drawdown by 5%.
+    released = (SAMPLES / release).read_text().replace("growth=0.25)", "growth=None)")
+    for line in released.splitlines():
         longer = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
         assert line in today or any(re.fullmatch(longer, other) for other in today), line
 

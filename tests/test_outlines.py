@@ -98,7 +98,8 @@ def test_a_dense_outline_costs_no_nodes_and_keeps_what_matters(seed):
     ring, pond = wavy(3000, seed), wavy(400) / 100 + 500
     well, river = 0.999 * ring[np.random.default_rng(seed).integers(3000)], ring[100:700]
     with pytest.warns(UserWarning, match="simplified from 3,400 vertices"):
-        mesh = fem.triangulate(ring, 200, holes=[pond], stretches={"river": river}, wells=[well])
+        at_well = {"wells": [well], "well_size": 10, "growth": 0.25}
+        mesh = fem.triangulate(ring, 200, holes=[pond], stretches={"river": river}, **at_well)
     shape = shapely.Polygon(ring, [pond])
     assert len(mesh.points) < 2.5 * shape.area / 200**2
     assert mesh.areas.sum() == pytest.approx(shape.area, rel=0.003)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from commands import answer, jaxbed, refusal, written
+from commands import SAMPLES, answer, jaxbed, refusal, written
 from in_time import PUMPING, STORAGE, TRANSMISSIVITY, circle
 from scipy import stats
 
@@ -178,6 +178,37 @@ def test_schedules_and_levels_come_from_tables(tmp_path):
         2.5,
         3,
     ]
+
+
+@pytest.mark.slow
+def test_all_that_flows_in_flows_out_whatever_is_uncertain(strip):
+    more = """
+anisotropy = { ratio = { low = 1.0, high = 4.0 }, angle = 25.0 }
+zones.field = { region = [[0.0, 0.0], [310.0, 100.0]], source = { low = 0.0, high = 1e-3 } }
+boundaries.bed = { kind = "leakage", transfer = { median = 1e-4, std = 1.0 }, value = 30.0 }
+[model.boundaries.outline]
+kind = "robin"
+transfer = { median = 0.01, std = 1.0 }
+value = { low = 20.0, high = 25.0 }
+"""
+    text = STRIP.replace('boundaries.outline = { kind = "neumann", flux = 0.0 }', more)
+    for name in ("bed", "outline"):
+        text += f'[[forecasts]]\nname = "{name}"\nkind = "flux"\nboundary = "{name}"\n'
+    study = Study.read(written(strip, text))
+    x = study.before.prior.from_latent(np.random.default_rng(0).normal(size=7))
+    known = {name: float(x[place]) for name, place in study.solve.numbers}
+    recharge = 69_000 * known["source"] + 31_000 * known["source in field"]
+    assert float(study.forecasts._at(x, study.solve(x)).sum()) == pytest.approx(-recharge)
+
+
+def test_a_plume_takes_the_heads_of_its_flow(tmp_path):
+    """They fall by 1 over its 120 m, in ground that is uniform."""
+    written(tmp_path / "a.csv", "x,y,quantity,value,std\n30,20,head,1,0.1\n90,9,coefficient,9,1\n")
+    text = (SAMPLES / "in-time-v1" / "plume.toml").read_text() + '[readings]\nfile = "a.csv"\n'
+    study = Study.read(written(tmp_path / "p.toml", text))
+    ends = [part.value for part in study.spec.model.flow.boundaries.values()]
+    found = study.readings.forward(np.zeros(study.before.prior.dim))
+    np.testing.assert_allclose(found, [max(ends) - 0.25, np.log(10)])
 
 
 def test_a_hundred_thousand_times_are_refused_by_their_key(tmp_path):

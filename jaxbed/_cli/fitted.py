@@ -27,9 +27,14 @@ _FAR = 4.0
 
 
 def spelt(values: Any, spread: float) -> list[str]:
-    """To two digits of their `spread`."""
-    digits = 2 + np.floor(np.log10(np.abs(values).max() or 1)) - np.floor(np.log10(spread or 1))
-    return [f"{value:#.{int(np.clip(digits, 2, 12))}g}".rstrip(".") for value in np.ravel(values)]
+    """Each to two digits of the `spread`, or of itself if it is smaller."""
+
+    def one(value: float) -> str:
+        own, last = (int(np.floor(np.log10(size or 1))) for size in (abs(value), spread))
+        last = max(min(own, last) - 1, own - 11)
+        return f"{value:.{max(-last, 0)}f}" if -5 < own < 7 else f"{value:.{own - last}e}"
+
+    return list(map(one, np.ravel(values)))
 
 
 @dataclasses.dataclass

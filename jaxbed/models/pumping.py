@@ -51,8 +51,8 @@ def pumping_test(
     *,
     transmissivity: Any,
     storage: Any,
-    wells: Any = (),
-    schedules: Sequence[Any] = (),
+    wells: Any,
+    schedules: Sequence[Any],
     also_at: Any = (),
     sensor_radius: float = 0.0,
     refine: float = 1.0,
@@ -76,7 +76,7 @@ def pumping_test(
         noise: Of the readings, which are all those of the first sensor and then the next's.
         transmissivity: T: a number, a prior of one positive parameter, or a `RandomField`.
         storage: S, likewise.
-        wells: Rows of (x, y).
+        wells: Rows of (x, y). There may be none.
         schedules: For each well a rate, or rows of (start, rate). A negative rate pumps.
         also_at: Further times to solve for, as for a forecast. `forward.solve(x)` is (times,
             nodes), at these and the `times` in order.
