@@ -137,3 +137,13 @@ def test_a_hole_across_the_outline_keeps_its_name_and_so_does_the_next():
     with pytest.warns(UserWarning, match="repaired"):
         mesh = fem.triangulate(SQUARE, 100, holes=[bay, pond])
     assert (length(mesh, "hole1"), length(mesh, "hole2")) == pytest.approx((500, 600), rel=1e-4)
+
+
+def test_a_named_line_across_a_bay_follows_its_shore(tmp_path):
+    ring = np.array([[0, 0], [900, 0], [900, 600], [0, 400], [300, 200.0]]) + SITE[0]
+    text = geojson(ring, crs="ours").replace(
+        str(ring[[0, 3]].mean(0).tolist()), str(ring[3].tolist())
+    )
+    with pytest.warns(UserWarning, match="'ours', is not known"):
+        mesh = fem.triangulate(written(tmp_path / "site.geojson", text), 100)
+    assert length(mesh, "Río") == pytest.approx(2 * np.hypot(300, 200))

@@ -211,6 +211,20 @@ def test_a_plume_takes_the_heads_of_its_flow(tmp_path):
     np.testing.assert_allclose(found, [max(ends) - 0.25, np.log(10)])
 
 
+def test_the_sample_of_a_site_opens_whole():
+    study = Study.read(SAMPLES / "site-v1" / "catchment.toml")
+    assert (study.mesh.crs, study.before.prior.dim) == ("EPSG:26917", 23)
+    assert study.mesh.areas.sum() == pytest.approx(16_260_198, rel=0.001)
+    assert sorted(study.readings.y)[::7] == [713.9, 895.3]
+
+
+def test_a_scale_turns_the_std_with_the_value(strip, tmp_path):
+    written(tmp_path / "heads.csv", "x,y,value,std\n200,40,2230,5\n")
+    text = STRIP.replace("[sensors]", "scale.value = 0.01\n[sensors]")
+    rows = Study.read(written(strip, text)).rows
+    assert (*rows.values, *rows.stds) == pytest.approx((22.3, 0.05))
+
+
 def test_a_hundred_thousand_times_are_refused_by_their_key(tmp_path):
     times = str((np.arange(1, 100_001) / 1e5).tolist())
     text = logged(tmp_path, {}).read_text().replace("[0.001, 0.01, 0.1, 0.5]", times)

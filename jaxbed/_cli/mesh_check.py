@@ -197,9 +197,12 @@ def checked(
     try:
         if len(study.mesh.points) + len(study.mesh._edges) > MAX_NODES:
             raise ValueError(f"That would have over {MAX_NODES:,} nodes.")
+        if any(isinstance(own, schema.FromFunction) for own in study.spec.forecasts):
+            raise ValueError("A forecast's own function is written for this one.")
         check = MeshCheck.of(study, design, estimate, left)
     except ValueError as error:
-        return None, [f"The answer was not checked on a finer mesh. {error}", *warnings]
+        remedy = "Check it yourself, and set check_mesh = false in [estimate]."
+        return None, [f"The answer was not checked on a finer mesh. {error} {remedy}", *warnings]
     return check, check.warnings + warnings
 
 

@@ -76,19 +76,21 @@ def _rows_of(spec: schema.Readings, path: Path, frame: Frame, words: Any) -> Row
         frame.notes.append(f"{counted(blank, 'row')} of {path} without a {heading} left out.")
         table, values = table.only(~np.isnan(values)), values[~np.isnan(values)]
 
+    scales: Any = {"time": 1, "value": 1, "std": spec.scale.get("value", 1)} | spec.scale
+
     def texts(heading: str, default: str) -> Host:
         cells = table.columns.get(heading, [""] * len(values))
         return np.array([spelled(cell) or default for cell in cells], object)
 
-    def numbers(heading: Any, default: float | None) -> Host:
+    def numbers(heading: str, default: float | None) -> Host:
         own = table.numbers(heading) if heading in table.columns else math.nan * values
-        return np.where(np.isnan(own), default or math.nan, own * abs(spec.scale.get(heading, 1)))
+        return np.where(np.isnan(own), default or math.nan, own * abs(scales[heading]))
 
     places = (
         np.tile(spec.at, (len(values), 1)) if spec.at else frame.inward(table.places, table.crs)
     )
     quantities = texts("quantity", spec.quantity or ("solution" if heading == "value" else heading))
-    values, stds = values * spec.scale.get("value", 1), numbers("std", spec.std)
+    values, stds = values * scales["value"], numbers("std", spec.std)
     for row in np.flatnonzero(np.isinf(values) | np.isinf(stds) | (stds <= 0)):
         raise ValueError(f"{path}: {table.label(row)} needs a finite value, and a positive std.")
     return Rows(texts("name", spec.name), places, numbers("time", None), values, stds, quantities)

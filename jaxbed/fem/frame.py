@@ -32,6 +32,13 @@ def _system(crs: str) -> Any:
     return system
 
 
+def is_known(crs: str) -> bool:
+    try:
+        return bool(_system(crs))
+    except ValueError:
+        return False
+
+
 def _on_earth(crs: str | int | None) -> str | None:
     """A GeoPackage with no system names an engineering one."""
     if crs is None or crs == LOCAL:

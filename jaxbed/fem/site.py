@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arrays import Host, as_finite, brief
 from .files.layers import Layer, choices, read_layer
-from .frame import DEGREES, LOCAL, Frame, could_be_degrees
+from .frame import DEGREES, LOCAL, Frame, could_be_degrees, is_known
 from .tidy import AREA_KEPT, Ring
 
 _HOW = f'Give crs = "{DEGREES}" if they are, and crs = "{LOCAL}" if they are lengths.'
@@ -108,6 +108,9 @@ def _refuse_degrees(ring: Host, size: float) -> None:
 
 def _system_of(layer: Layer, ring: Host, size: float, crs: Any) -> tuple[str | None, list[str]]:
     """GeoJSON that names none is in degrees by its standard, which many files do not keep."""
+    if layer.crs and not is_known(layer.crs):
+        note = f"The system of {layer.path}, {layer.crs!r:.60}, is not known. State it as `crs`."
+        return None, [note] * (crs is None)
     if layer.crs or crs == LOCAL:
         return layer.crs, []
     is_in_range = could_be_degrees(ring)

@@ -26,8 +26,12 @@ def pieces_along(line: Any, rings: list[Ring]) -> list[Host]:
 
     near = _NEAR * np.ptp(rings[0], axis=0).max()
     reach = as_polygon(rings).simplify(near / 10).buffer(0.8 * near)
-    parts = shapely.get_parts(shapely.line_merge(line.simplify(near / 100).intersection(reach)))
-    return [shapely.get_coordinates(part) for part in parts if not part.is_empty]
+    pieces = []
+    for part in shapely.get_parts(shapely.line_merge(line).simplify(near / 100)):
+        # One that joins points of the outline may cut across a bay between them.
+        is_whole = follows([shapely.get_coordinates(part)], rings)
+        pieces += [part] if is_whole else list(shapely.get_parts(part.intersection(reach)))
+    return [shapely.get_coordinates(own) for own in pieces if own.length]
 
 
 def _nearest_ring(points: Host, lines: list[Any]) -> tuple[int, float]:
