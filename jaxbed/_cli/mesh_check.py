@@ -33,6 +33,10 @@ from .output import Rows
 _POINTS = 4
 # An exact answer has next to no interval, and a change under this share of it is no matter.
 _NEGLIGIBLE = 1e-3
+_STEPS = (
+    ("With cells of half the size", "Make the mesh finer, above all at wells and sensors"),
+    ("With twice the terms in each field", "Raise `terms`"),
+)
 
 
 class _Slopes(NamedTuple):
@@ -116,19 +120,12 @@ class MeshCheck(NamedTuple):
             weights, widening = np.asarray(study.fit.posterior.weights, float), study.fit.widening
             w = np.asarray(study.fit.posterior._latents)[systematic(weights, _POINTS, 0.5)]
         moved, shared = _on_the_finer(study, finer, w)
-        ours, slopes = (
-            _answers(study, _slopes(study, design, w, widening)),
-            _slopes(finer, design, moved, widening),
-        )
-        values, half_widths = (
-            np.array([estimate.eig]),
-            np.array([estimate.upper - estimate.lower]) / 2,
-        )
+        ours = _answers(study, _slopes(study, design, w, widening))
+        slopes = _slopes(finer, design, moved, widening)
+        found = np.array([[estimate.eig], [estimate.lower], [estimate.upper]])
         if left is not None:
-            values, half_widths = (
-                np.append(values, left.after),
-                np.append(half_widths, (left.upper - left.lower) / 2),
-            )
+            found = np.hstack([found, [left.after, left.lower, left.upper]])
+        values, half_widths = found[0], (found[2] - found[1]) / 2
         ratios = np.array([_answers(study, slopes, shared), _answers(study, slopes)]) + 1e-300
         names = ["EIG", *(own.name for own in study.spec.forecasts)]
         units = ["nats", *(f"± {own.unit}".strip() for own in study.spec.forecasts)]
@@ -161,27 +158,16 @@ class MeshCheck(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
-        steps = [
-            (
-                self.values,
-                self.by_cells,
-                "With cells of half the size",
-                "Make the mesh finer, above all at wells and sensors",
-            ),
-            (self.by_cells, self.by_both, "With twice the terms in each field", "Raise `terms`"),
-        ]
-        warnings, names = [], ["the EIG", *(f"the ± of {name!r}" for name in self.names[1:])]
+        """Two changes that pass the interval only together are put down to the greater."""
         allowed = np.maximum(self.half_widths, _NEGLIGIBLE * self.values)
-        for before, after, cause, remedy in steps:
-            changes = [
-                f"{names[k]} by {100 * (after[k] / before[k] - 1):+.2g}%"
-                for k in np.flatnonzero(np.abs(after - before) > allowed)
-            ]
-            if changes:
-                warnings.append(
-                    f"{cause} the answer would change by more than its interval: "
-                    f"{', '.join(changes)}. {remedy}."
-                )
+        changes = np.diff([self.values, self.by_cells, self.by_both], axis=0)
+        is_greater = abs(changes) == abs(changes).max(axis=0)
+        is_over = (abs(changes) > allowed) | (is_greater & (abs(changes.sum(axis=0)) > allowed))
+        warnings, names = [], ["the EIG", *(f"the ± of {name!r}" for name in self.names[1:])]
+        for (cause, remedy), own, rows in zip(_STEPS, changes, is_over, strict=True):
+            shares = [f"{names[k]} by {own[k] / self.values[k]:+.1%}" for k in np.flatnonzero(rows)]
+            text = f"{cause} the answer would leave its interval: {', '.join(shares)}. {remedy}."
+            warnings += [text] * bool(shares)
         return warnings
 
 

@@ -31,9 +31,10 @@ def _indices(plan: Any) -> Any:
 
 def _conductances(mesh: Mesh, anisotropy: Any) -> Float[Any, "cells 3"]:
     """-∫ ∇φ_i · A ∇φ_j over each cell, for the two ends of the side opposite each corner."""
-    first, second = mesh._gradients[:, [1, 2, 0]], mesh._gradients[:, [2, 0, 1]]
-    products = -mesh.areas[:, None, None, None] * first[..., None] * second[..., None, :]
-    return (anisotropy.reshape(-1, 1, 2, 2) * products.astype(anisotropy.dtype)).sum(axis=(2, 3))
+    tensor, slopes = anisotropy.reshape(-1, 1, 2, 2), mesh._gradients.astype(anisotropy.dtype)
+    first, second = slopes[:, [1, 2, 0]], slopes[:, [2, 0, 1]]
+    pairs = sum(tensor[..., i, j] * first[..., i] * second[..., j] for i, j in np.ndindex(2, 2))
+    return -mesh.areas[:, None].astype(anisotropy.dtype) * pairs
 
 
 def _sides_of_edges(mesh: Mesh) -> Int[np.ndarray, "2 edges"]:
