@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from commands import ROOT, answer
+from few_runs import twisted
 from oracles import gaussian_eig, normal_scalar_eig, skfem_solve
 from problems import AQUIFER_LAYOUT, aquifer_study, known
 from scipy.special import entr, logsumexp
@@ -13,7 +14,8 @@ import jaxbed as jb
 from jaxbed._bounds.importance import modes, ridges
 from jaxbed._bounds.importance.effort import Effort, harder_efforts
 from jaxbed._bounds.importance.linearised import linear_gains
-from jaxbed._bounds.importance.working import workings
+from jaxbed._bounds.importance.terms import Choice, weights_of
+from jaxbed._bounds.importance.working import Earlier, workings
 from jaxbed._bounds.interval import Bounds, Tolerance
 from jaxbed._bounds.way import AbstractWay, Budget, Plan
 from jaxbed._estimate.estimator import gain_about, model_for
@@ -176,20 +178,58 @@ def bent_after_data(key):
     return jb.condition(problem, [-1.0, 0.0, 1.0], [0.4, 0.2, 0.1], key=key)
 
 
+def terms_for(problem, design, target):
+    model, latents = model_for(problem, design, target, None)
+    question, rng = gain_about(model, latents), np.random.default_rng(0)
+    (experiment,), _ = first_runs(model, [Case(design, problem.noise)], question, 10**5, rng)
+    return question.on_draws(experiment)
+
+
 @pytest.mark.parametrize("target", [None, [1]])
 def test_the_control_of_weighted_nodes_has_mean_zero(target, key):
-    problem, design, rng = bent_after_data(key), jnp.array([0.5, 2.0]), np.random.default_rng(0)
-    model, latents = model_for(problem, design, target, None)
-    question = gain_about(model, latents)
-    (experiment,), _ = first_runs(model, [Case(design, problem.noise)], question, 10**5, rng)
-    asked, u = question.on_draws(experiment), rng.standard_normal((2**16, 3))
+    asked = terms_for(bent_after_data(key), jnp.array([0.5, 2.0]), target)
+    u, model = np.random.default_rng(0).standard_normal((2**16, 3)), asked.experiment.model
+
+    def control_at(u):
+        alone = Choice(u[None], np.ones((1, len(u))), np.zeros(len(u), int))
+        return asked._node_controls(alone, u, np.zeros((1, 1, 2)))[0]
+
     with jax.enable_x64(True):
-        control = asked._node_control(u, u, np.zeros((1, 1, 2)))
-        runs = model.evaluations
-        asked._node_control(u[:8], u[:8], np.zeros((1, 1, 2)))
+        control, runs = control_at(u), model.evaluations
+        control_at(u[:8])
     assert control.std() > 0.1
     assert abs(control.mean()) < 4 * control.std() / 2**8
     assert model.evaluations == runs
+
+
+def curved_after_data(key):
+    """Linear in twelve latents that are twisted in pairs. Also a design, and its gain."""
+    rows, std = np.random.default_rng(1).normal(size=(8, 12)) / 12**0.5, 0.1
+
+    def forward(x, rows):
+        return rows @ twisted(x.reshape(6, 2), 0.03, jnp).ravel()
+
+    problem = jb.Problem(forward, jb.Normal(np.zeros(12), std=1), jb.GaussianNoise(std=std))
+    cov = np.linalg.inv(np.eye(12) + rows[:3].T @ rows[:3] / std**2)
+    after = jb.condition(problem, rows[:3], [0.5, -1.0, 0.2], key=key)
+    return after, rows[3:], gaussian_eig(rows[3:], cov, std**2 * np.eye(5))
+
+
+@pytest.mark.slow
+def test_a_node_counts_for_all_its_candidates(key):
+    problem, design, truth = curved_after_data(key)
+    asked, model = (asked := terms_for(problem, design, None)), asked.experiment.model
+    assert asked.candidates > 4
+    with jax.enable_x64(True):
+        u = np.random.default_rng(0).standard_normal((4096, 17))
+        truths, first = asked.nodes(Earlier.of(model, u[:1, :12]), u, 0)
+    weights, gains, lucks = weights_of(truths)[:, None], first[:, :1], first[:, 5:]
+    errors = np.sqrt(np.sum((weights * lucks) ** 2, axis=0))
+    assert np.all(np.abs(np.sum(weights * lucks, axis=0)) < 4 * errors)
+    assert (gains[:, 0] - lucks[:, 0]).std() < 0.9 * gains.std()
+    estimate = jb.eig(problem, design, key=key)
+    assert (estimate.method, estimate.converged) == ("importance", True)
+    assert estimate.lower <= truth <= estimate.upper
 
 
 @pytest.mark.slow

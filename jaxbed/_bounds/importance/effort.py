@@ -25,7 +25,7 @@ _DRAWS_FOR_HEAVY_TAILS = 64
 # better without them.
 _VARIANCE_OF_WIDE_DRAWS = 0.1
 # In more dimensions than this, some direction is poorly seen however many outputs there are.
-_FEW_DIMENSIONS = 8
+FEW_DIMENSIONS = 8
 # Posteriors count as curved if more than this share of them have uneven weights.
 _CURVED_SHARE = 0.1
 # Among this many draws some weights are always uneven. If the gap is then under this many nats,
@@ -80,7 +80,7 @@ def _for_a_noise_level(dim: int, has_target: bool) -> Effort:
     level. A target's gain has the gaps of two evidences, which more draws close for less than
     more steps do.
     """
-    if dim > _FEW_DIMENSIONS:
+    if dim > FEW_DIMENSIONS:
         return Effort(1, 3, 16, _PILOT_DRAWS, min(power_of_two_below(dim / 2), _MOST_COPIES))
     return Effort(1, 1, 64, _PILOT_DRAWS) if has_target else Effort(1, 2, 16, _PILOT_DRAWS)
 
@@ -95,7 +95,7 @@ def first_efforts(
     is a small difference, in which wide draws are mostly noise, so it tries without them too. Its
     draws come in antithetic pairs, which cancel the skewness of a nearly Gaussian posterior.
     """
-    efforts, has_ridge = [], dim > min(rows, _FEW_DIMENSIONS)
+    efforts, has_ridge = [], dim > min(rows, FEW_DIMENSIONS)
     if likelihood._has_scale:
         efforts.append(_for_a_noise_level(dim, has_target))
     if likelihood._has_heavy_tails:

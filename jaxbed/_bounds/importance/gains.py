@@ -18,7 +18,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from ..._base.arrays import Host
 from ..._nodes.stream import REPLICATES, groups_of
@@ -32,7 +32,16 @@ from ..pilot import excess_gain, features
 from .effort import FAILURE, Effort, first_efforts
 from .evidence import Known, Sampler, Truths
 from .linearised import linear_gains, without_trend
-from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
+from .terms import (
+    FAILED_GAP,
+    AbstractTerms,
+    Choice,
+    Errors,
+    Terms,
+    by_both,
+    weighted_std,
+    weights_of,
+)
 from .working import Earlier, in_noise_units, tamed
 
 # A trend in w is fitted once there are this many nodes for each of its slopes.
@@ -89,9 +98,9 @@ class GainTerms(AbstractTerms):
         return np.outer(np.repeat([known.has_y, known.has_readings, True], counts), known.free)
 
     def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
-        """Columns: the node's gain, the noise's, log p(y | w), the noise's entropy, a control."""
+        """Columns: the node's gain, the noise's, log p(y | w), the noise's entropy, controls."""
         one, likelihood = self.experiment, self.experiment.likelihood
-        truths, ys, jacobians = self.truths(u, place, True, _DRAWS_AT_A_NODE)
+        truths, ys, jacobians, choice = self.drawn(u, place, True, _DRAWS_AT_A_NODE)
         assert jacobians is not None
         noise, slopes = self._in_noise_units(ys, truths.outputs, jacobians)
         seen = earlier.workings(truths.w)
@@ -116,8 +125,7 @@ class GainTerms(AbstractTerms):
         if ys.shape[1] == 1:
             entropy -= 0.5 * (np.sum(noise[:, 0, : one.size] ** 2, axis=1) - one.size)
         columns = node_gain + mean, by_draw[:, 0] - mean, logs[:, 0], entropy
-        control = self._node_control(u[:, : one.model.prior.dim], truths.w, ys)
-        return truths, np.column_stack([*columns, control])
+        return truths, np.column_stack([*columns, *self._node_controls(choice, truths.w, ys)])
 
     def of_data(
         self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
@@ -165,44 +173,54 @@ class GainTerms(AbstractTerms):
         seen = [(sign, slopes * self._masks(known, len(slopes))) for sign, known in self._signed()]
         return -np.sum([sign * excess_gain(w, own.T) for sign, own in seen], axis=0)
 
-    @property
-    def _followed(self) -> Proposal | None:
-        """The nodes' proposal, unless truths are chosen among nodes: no control follows that."""
-        return self.experiment.model.proposal if self.candidates == 1 else None
-
     @functools.cached_property
     def _at_the_centres(self) -> tuple[Proposal, Host, Host]:
         """The Gaussians φ, and the outputs and Jacobians at their centres."""
-        assert self._followed is not None
-        fit = self._followed.sharpened(np.flatnonzero(self.given.free == 0).tolist())
         one = self.experiment
+        assert one.model.proposal is not None
+        fit = one.model.proposal.sharpened(np.flatnonzero(self.given.free == 0).tolist())
         return fit, *one.model.source.jacobians(fit.centres, one.design, one.columns)
 
     def setup_runs(self, jacobian_runs: int) -> int:
-        return SMALL_BATCH * jacobian_runs * (self._followed is not None)
+        return SMALL_BATCH * jacobian_runs * self.experiment.model.is_weighted
 
-    def _node_control(self, u: Host, w: Host, ys: Host) -> Float[np.ndarray, " nodes"]:
-        """A quadratic h that follows the weighted node gains, and has mean zero.
+    @property
+    def _least_candidates(self) -> int:
+        """They do the averaging, so they get as many runs as the truth's Jacobians have passes."""
+        one = self.experiment
+        rows = one.columns, sum(len(seen.y) for seen in one.model.history.seen)
+        return sum(1 + min(one.model.prior.dim, own) for own in rows) // one.model.history.cost
+
+    def _node_controls(self, choice: Choice, w: Host, ys: Host) -> list[Host]:
+        """From a quadratic h that follows the node gains, and has mean zero.
 
         After data the nodes come from a proposal q. For a Gaussian φ under which h has mean zero,
         hφ / q has too. It follows the weighted h as closely as such Gaussians do the posterior
         (Owen and Zhou, "Safe and effective importance sampling").
+
+        Where a truth is chosen among candidates, the luck of the choice in h and in the latents
+        follows. With that taken off, a node counts for all its candidates, which take no Jacobian.
         """
-        one, proposal = self.experiment, self._followed
+        one, proposal = self.experiment, self.experiment.model.proposal
         if one.pilot is not None:
             slopes = np.hstack([fit.whitened_slopes() for fit in one.pilot.fits]).T
-            return self._excess_gain(features(w, one.pilot.measured.flat), slopes)
+            return [self._excess_gain(features(w, one.pilot.measured.flat), slopes)]
         if proposal is None:
-            return np.zeros(len(w))
-        w, (fit, columns, jacobians) = proposal.draw(u), self._at_the_centres
-        ratios = np.exp(fit.log_parts(w) - logsumexp(proposal.log_parts(w), axis=1, keepdims=True))
+            return [np.zeros(len(w))]
+        w, shape = proposal.draw(np.concatenate(choice.u)), choice.chances.shape
+        fit, columns, jacobians = self._at_the_centres
         any_data = np.resize(ys, (len(columns), *ys.shape[1:]))
         slopes = self._in_noise_units(any_data, columns[:, : one.size], jacobians)[1] @ fit.roots
         excesses = [
             self._excess_gain(np.linalg.solve(root, (w - centre).T).T, own)
             for centre, root, own in zip(fit.centres, fit.roots, slopes, strict=True)
         ]
-        return np.sum(ratios.T * excesses, axis=0)
+        h = np.sum(softmax(parts := fit.log_parts(w), axis=1).T * excesses, axis=0)
+        ratios = np.exp(logsumexp(parts, axis=1) - logsumexp(proposal.log_parts(w), axis=1))
+        control = (h * ratios).reshape(shape).mean(axis=0)
+        if self.candidates == 1:
+            return [control]
+        return [control, choice.luck(np.column_stack([h, w]).reshape(*shape, -1))]
 
     def _in_noise_units(self, ys: Host, outputs: Host, jacobians: Host) -> tuple[Host, Host]:
         """The noise of the data, and the slopes of the measurements and of any forecasts."""
@@ -215,17 +233,18 @@ class GainTerms(AbstractTerms):
         one = self.experiment
         return np.ones(one.columns - one.size) if one.resolution is None else one.resolution
 
-    def _with_trend(self, control: Host, w: Host) -> Float[np.ndarray, "nodes controls"]:
-        """The latents are controls too, unless weights have moved their mean."""
-        if self.experiment.model.is_weighted or len(w) < _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1):
-            return control[:, None]
-        return np.column_stack([control, w])
+    def _with_trend(self, own: Host, w: Host, weights: Host) -> Float[np.ndarray, "nodes controls"]:
+        """The latents are controls too; after data, only the luck of a choice in them is."""
+        control, luck = own[:, :1], len(w) * weights[:, None] * own[:, 1:]
+        quadratic, trend = luck[:, :1], luck[:, 1:] if self.experiment.model.is_weighted else w
+        is_fitted = len(w) >= _NODES_FOR_EACH_SLOPE * (w.shape[1] + 1)
+        return np.hstack([control, quadratic, *[trend] * is_fitted])
 
     def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Bounds, Errors]:
         likelihood, nodes, data = self.experiment.likelihood, len(first), len(terms.low)
         node_weights, weights = weights_of(truths), weights_of(truths, data)
         terms = self.finite(terms, weights)
-        node_gain, noise_gain, own, entropy, node_control = first.T
+        node_gain, noise_gain, own, entropy = first[:, :4].T
         middle, gaps = (terms.low + terms.high) / 2, terms.high - terms.low
         # An outlier's low likelihood escapes the slopes.
         controls = [node_gain, noise_gain] + [own + entropy] * likelihood._has_heavy_tails
@@ -239,7 +258,8 @@ class GainTerms(AbstractTerms):
             corrections = without_trend(corrections, products, groups_of(data))
         mean = slopes[0] * node_weights @ node_gain
         excess = nodes * node_weights * (slopes[0] * node_gain - mean)
-        level = without_trend(excess, self._with_trend(node_control, truths.w), groups_of(nodes))
+        node_controls = self._with_trend(first[:, 4:], truths.w, node_weights)
+        level = without_trend(excess, node_controls, groups_of(nodes))
         by_nodes = mean + by_replicate(level, np.full(nodes, 1 / nodes), groups_of(nodes))
         ends = corrections - gaps / 2, corrections + gaps / 2
         low, high = (by_replicate(own, weights, groups_of(data)) for own in ends)

@@ -7,7 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from ..._base.arrays import Host, effective_size
@@ -15,8 +15,9 @@ from ..._problem.likelihoods import GaussianNoise
 from ..allowances import RULE_OF_THREE
 from ..experiment import Experiment, without_failures
 from ..interval import TYPICAL_QUANTILE, Interval
-from .effort import Effort
+from .effort import FEW_DIMENSIONS, Effort
 from .evidence import Sampler, Truths
+from .modes import FAILED
 from .working import Earlier
 
 # With more nodes Sobol points and a trend take more off each: about this rate, on the aquifer.
@@ -26,7 +27,8 @@ FAILED_GAP = 1e4
 # More nodes for one truth would cost more than its datum does.
 _MOST_CANDIDATES = 64
 # Even the best proposal takes 1.7 nodes for the worth of a plain draw. Up to about twice that, a
-# choice among them wins less than it loses of Sobol's balance and of the nodes' control variate.
+# choice among them wins less than it loses of Sobol's balance. In many dimensions there is little
+# of that to lose, and the first nodes seldom show how uneven the weights are.
 _FAIRLY_EVEN = 4
 
 
@@ -38,6 +40,27 @@ class Terms(NamedTuple):
     # Those of its worst evidence, which say what is wrong with a proposal.
     gaps: Float[np.ndarray, " data"]
     unevenness: Float[np.ndarray, " data"]
+
+
+class Choice(NamedTuple):
+    """The candidates for each truth, as the standard normal points that they came from."""
+
+    u: Float[np.ndarray, "candidates nodes dim"]
+    chances: Float[np.ndarray, "candidates nodes"]
+    picks: Int[np.ndarray, " nodes"]
+
+    def luck(self, values: Float[np.ndarray, "candidates nodes ..."]) -> Host:
+        """The value at each pick, less its mean over the picks that might have been."""
+        own = values[self.picks, np.arange(len(self.picks))]
+        return own - np.einsum("kn,kn...->n...", self.chances, values)
+
+
+class Drawn(NamedTuple):
+    truths: Truths
+    # Data at each, of which the first is its own.
+    ys: Float[np.ndarray, "nodes draws y"]
+    jacobians: Host | None
+    choice: Choice
 
 
 class Errors(NamedTuple):
@@ -116,13 +139,11 @@ class AbstractTerms(abc.ABC):
     def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Interval, Errors]:
         """From all nodes with their `first` level, of which the leading ones have `terms`."""
 
-    def truths(
-        self, u: Host, place: int, with_jacobians: bool, draws: int = 1
-    ) -> tuple[Truths, Float[np.ndarray, "nodes draws y"], Host | None]:
-        """Also `draws` data at each, of which the first is its own, and the Jacobians."""
+    def drawn(self, u: Host, place: int, with_jacobians: bool, draws: int = 1) -> Drawn:
+        """Truths, with `draws` data at each."""
         one, model, rng = self.experiment, self.experiment.model, self._rng(place)
         u, noise = np.split(u, [model.prior.dim], axis=1)
-        w, log_weights, log_earlier = self._resampled(u, rng)
+        w, log_weights, log_earlier, choice = self._resampled(u, rng)
         if with_jacobians:
             columns, jacobians = model.source.jacobians(w, one.design, one.columns)
             # Either the model fails there, or only its derivative does.
@@ -148,16 +169,23 @@ class AbstractTerms(abc.ABC):
             0 if one.resolution is None else one.resolution
         )
         truths = Truths(w, log_weights, outputs, forecasts, ys[:, 0], readings, log_earlier[rows])
-        return truths, ys, None if jacobians is None else jacobians[rows]
+        return Drawn(truths, ys, None if jacobians is None else jacobians[rows], choice)
 
     @functools.cached_property
     def candidates(self) -> int:
         """The weighted nodes that are worth two plain draws. Fairly even ones need no choice."""
-        weights = self.experiment.first_sample.weights
+        model, weights = self.experiment.model, self.experiment.first_sample.weights
         count = len(weights) / effective_size(weights)
-        return min(int(2 * count), _MOST_CANDIDATES) if count > _FAIRLY_EVEN else 1
+        is_large = model.is_weighted and model.prior.dim > FEW_DIMENSIONS
+        if count <= _FAIRLY_EVEN and not is_large:
+            return 1
+        return min(max(int(2 * count), is_large * self._least_candidates), _MOST_CANDIDATES)
 
-    def _resampled(self, u: Host, rng: np.random.Generator) -> tuple[Host, Host, Host]:
+    @property
+    def _least_candidates(self) -> int:
+        return 1
+
+    def _resampled(self, u: Host, rng: np.random.Generator) -> tuple[Host, Host, Host, Choice]:
         """Latents, their log weights, and the log likelihoods of any earlier data.
 
         A truth costs far more than a node. So it is chosen among several by their weights, and
@@ -167,9 +195,10 @@ class AbstractTerms(abc.ABC):
         u = np.vstack([u, rng.standard_normal(((count - 1) * len(u), u.shape[1]))])
         w = model.at_nodes(u if one.rotation is None else u @ one.rotation)
         logs = model.log_weights(w, earlier := model.log_earlier(w)).reshape(count, -1)
-        picks = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0) if count > 1 else 0
+        picks = np.argmax(logs + rng.gumbel(size=logs.shape) if count > 1 else logs, axis=0)
         rows = picks * logs.shape[1] + np.arange(logs.shape[1])
-        return w[rows], np.logaddexp.reduce(logs, axis=0) - math.log(count), earlier[rows]
+        choice = Choice(u.reshape(*logs.shape, -1), softmax(np.fmax(logs, FAILED), axis=0), picks)
+        return w[rows], np.logaddexp.reduce(logs, axis=0) - math.log(count), earlier[rows], choice
 
     def _rng(self, place: int) -> np.random.Generator:
         return np.random.default_rng([self.experiment.seed, 2, place])

@@ -106,7 +106,7 @@ class VarianceTerms(AbstractTerms):
         u = Stream(dim + one.columns, np.random.default_rng([one.seed, 3]), 1).take(count)
         points, variances = [], []
         for block in np.split(u, count // SMALL_BATCH):
-            truths, ys, jacobians = self.truths(block, 0, True)
+            truths, ys, jacobians, _ = self.drawn(block, 0, True)
             assert jacobians is not None
             of_y, of_forecasts = np.split(tamed(jacobians), [one.size], axis=1)
             slopes = in_noise_units(one.likelihood, ys, truths.outputs, of_y)[1]
@@ -119,7 +119,7 @@ class VarianceTerms(AbstractTerms):
 
     def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
         """There is no first level."""
-        return self.truths(u, place, False)[0], np.zeros((len(u), 0))
+        return self.drawn(u, place, False).truths, np.zeros((len(u), 0))
 
     def of_data(
         self, sampler: Sampler, truths: Truths, wanted: Host, seed: list[int], spare_runs: float
