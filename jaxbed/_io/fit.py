@@ -1,7 +1,7 @@
 """The prior of a problem file after its readings."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from .._problem.problem import Problem
 from .._results.accuracy import AccuracyWarning
 from .._runtime.sources import source_of
 from .readings import Readings
+
+# Each particle is solved some fifty times. A thousand place a quantile of 5% to about 1%, and so
+# many for each latent fit the proposal, from which every other result draws its own nodes.
+_FEWEST_PARTICLES, _PARTICLES_FOR_EACH_LATENT, _MOST_PARTICLES = 1024, 32, 4096
 
 
 class Fit(NamedTuple):
@@ -33,7 +37,9 @@ class Fit(NamedTuple):
         with warnings.catch_warnings(
             record=True, action="always", category=AccuracyWarning
         ) as caught:
-            posterior = condition(problem, None, readings.y, key=fresh_key(rng)).prior
+            count = max(_FEWEST_PARTICLES, _PARTICLES_FOR_EACH_LATENT * prior.dim)
+            options: Any = {"key": fresh_key(rng), "particles": min(count, _MOST_PARTICLES)}
+            posterior = condition(problem, None, readings.y, **options).prior
         assert isinstance(posterior, Posterior)
         remarks = [str(own.message) for own in caught]
         if widening > 1:
