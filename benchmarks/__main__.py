@@ -9,6 +9,7 @@ from jaxbed._base.files import write_atomically
 SPEED = [
     "headline",
     "aquifer",
+    "readings",
     "emulator",
     "solves",
     "transient",
@@ -31,6 +32,7 @@ ACCURACY = [
     "placement",
     "studies",
     "adaptive",
+    "fits",
 ]
 
 
