@@ -148,6 +148,21 @@ def test_a_narrow_peak_is_found(key):
     np.testing.assert_allclose(best.design, [[0.23, 0.71]], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_peak_that_is_forbidden_draws_a_sensor_to_its_edge(key):
+    mesh = fem.triangulate(
+        7e3 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]), 3e3, wells=[[0, 0]], well_size=4
+    )
+    signal, probe = (
+        np.log(1e4 / np.hypot(np.linalg.norm(mesh.points, axis=1), 1)) / 8,
+        fem.Probe(mesh),
+    )
+    model = jb.FieldModel(lambda x: x * signal, lambda u, at: probe(u, at).repeat(2), domain=mesh)
+    space = jb.Sensors(1, forbidden=[[-10, -10], [10, 10]])
+    best = jb.optimize(jb.Problem(model, bump().prior, bump().noise), space, key=key, **QUICK)
+    assert 10 <= np.linalg.norm(best.design) < 11
+
+
 def test_map_and_curve_agree_with_closed_forms(key):
     points = np.array([[0.9, 0.9], [0.5, 0.3], [0.3, 0.3]])
     signal = np.exp(-2 * np.sum((points - 0.3) ** 2, axis=1) / 0.1)

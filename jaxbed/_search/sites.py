@@ -71,7 +71,8 @@ def seeds_for(
 def _peaks(criteria: Criteria, chart: Placement) -> Host:
     """Feasible mesh nodes where the field varies more than around them, as it does at a well.
 
-    Such peaks are too narrow for random sites or for a gradient to find.
+    Such peaks are too narrow for random sites or for a gradient to find. For a high one that is
+    barred, as a well is by its pad, the nearest feasible place stands in.
     """
     mesh, states = criteria.model.source.forward.domain, criteria.whole.states
     if mesh is None or getattr(states, "shape", ())[1:][-1:] != (len(mesh.points),):
@@ -81,7 +82,8 @@ def _peaks(criteria: Criteria, chart: Placement) -> Host:
     is_top = np.ones(len(spread), bool)
     is_top[np.where(spread[a] < spread[b], a, b)] = False
     tops = np.flatnonzero(is_top)
-    return chart.among(mesh.points[tops[np.argsort(-spread[tops])]])[:_PEAKS]
+    places = mesh.points[tops[np.argsort(-spread[tops])]]
+    return np.vstack([chart.among(places), chart.beside(places[:_PEAKS])])[:_PEAKS]
 
 
 class _Survey:

@@ -198,6 +198,13 @@ class Placement(Chart):
             points = points[np.linalg.norm(points - given, axis=1) <= REACH * self.clearance]
         return points[self.clear_of(points, self.local(self.fixed))]
 
+    def beside(self, places: Host) -> Host:
+        """For those that `among` leaves out of an area, the nearest points of that."""
+        points = nearest_points(self.shape, given := self.local(places))
+        is_outside = np.linalg.norm(points - given, axis=1) > REACH * self.clearance
+        points = points[is_outside & bool(self.shape.area)]
+        return points[self.clear_of(points, self.local(self.fixed))]
+
     def clear_of(self, points: Host, others: Host) -> Host:
         x, y = (points[:, None, axis] - others[None, :, axis] for axis in range(2))
         return (x**2 + y**2).min(axis=1, initial=np.inf) >= self.room**2
