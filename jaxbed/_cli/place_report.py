@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from scipy.interpolate import griddata
 
 from .. import plot
@@ -26,7 +27,7 @@ from .._search.survey import added_at
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import spread_by_count
 from ..plot.in_time import short_time
-from ..plot.maps import before_and_after, lines, mark, zones
+from ..plot.maps import before_and_after, closed_in, lines, mark, zones
 from ..plot.report import Part, render
 from . import time_report
 from .answers import Answers
@@ -212,6 +213,8 @@ class Pages:
             searched = Problem(model.source.forward, model.prior, self.problem.noise)
             draw_background(self.study, searched, self.common.seed, left)
             draw_sites(self.study, self.optimum, left)
+            marks = [own for own in left.collections if isinstance(own, PathCollection)]
+            closed_in(left, np.vstack([own.get_offsets() for own in marks]))
         plot.history(self.optimum, ax=right)
         return as_png(figure)
 

@@ -28,6 +28,8 @@ from .canvas import ACCENT, axes, literal
 _SPREAD_NODES = 128
 # A move across this share of the map is no step of a climb.
 _JUMP = 0.2
+# Within this share of it, labels cover each other.
+_SPECK = 0.1
 # Beyond this ratio of the largest value to a typical one, a colour scale is logarithmic.
 _WIDE = 8
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
@@ -201,6 +203,15 @@ def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str
             path_effects=_HALO,
             zorder=5,
         )
+
+
+def closed_in(ax: Axes, points: Any) -> None:
+    """On points that would crowd into a speck of the map, as loggers do around a well."""
+    low, high = np.min(points, axis=0), np.max(points, axis=0)
+    span, whole = (high - low).max(), max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
+    if 0 < span < _SPECK * whole:
+        x, y = (low + high)[:, None] / 2 + np.array([-span, span]) * 1.5
+        ax.set(xlim=x, ylim=y)
 
 
 def zones(ax: Axes, shapes: Sequence[Any], label: str, **style: Any) -> None:
