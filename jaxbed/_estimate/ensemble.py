@@ -209,14 +209,18 @@ def deviations(values: Host, weights: Host) -> Host:
     return centred
 
 
+def spanning(forecasts: Host) -> Host:
+    """Orthonormal columns that span these, whatever their units."""
+    forecasts = forecasts[:, (norms := np.linalg.norm(forecasts, axis=0)) > 0] / norms[norms > 0]
+    basis, sizes, _ = np.linalg.svd(forecasts, full_matrices=False)
+    return basis[:, sizes > 1e-8 * sizes.max(initial=0)]
+
+
 def forecast_basis(values: Host, weights: Host) -> tuple[Host, float]:
     """Orthonormal columns that span the forecasts, and what unbiases a residual's variance."""
-    spread = deviations(values, weights)
-    spread = spread[:, (norms := np.linalg.norm(spread, axis=0)) > 0] / norms[norms > 0]
-    if not spread.size:
+    if not (basis := spanning(deviations(values, weights))).size:
         raise ValueError("The target is the same in every member, so there is nothing to learn.")
-    basis, sizes, _ = np.linalg.svd(spread, full_matrices=False)
-    basis, freedom = basis[:, sizes > 1e-8 * sizes[0]], effective_size(weights) - 1
+    freedom = effective_size(weights) - 1
     return basis, freedom / max(freedom - basis.shape[1], 1)
 
 

@@ -1,17 +1,20 @@
 """How subsets of a table's columns are ranked: by the Gaussian criterion, or by the mixture."""
 
+import abc
 import collections
+import functools
 import math
 
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Float
 from scipy.linalg import solve_triangular
 from scipy.special import xlogy
 
 from .._base.arrays import Host
 from .._bounds.mixture.gaussian import own_gains
 from .._bounds.mixture.whole import node_gains
-from .._estimate.ensemble import Ensemble, forecast_basis, naming_members
+from .._estimate.ensemble import Ensemble, deviations, forecast_basis, naming_members, spanning
 from .._problem.likelihoods import GaussianNoise
 from .candidates import Candidates
 from .subsets import Subset
@@ -39,7 +42,57 @@ def _as_gaussian(ensemble: Ensemble, candidates: Candidates) -> tuple[GaussianNo
     return GaussianNoise(std=1.0), values
 
 
-class Whitened:
+class AbstractSignal(abc.ABC):
+    """Measurements in units of their noise. Their covariance is a weighted sum along `values`."""
+
+    candidates: Candidates
+    values: Float[np.ndarray, "columns terms"]
+    correlation: Host | None
+    forecasts: Float[np.ndarray, "terms forecasts"]
+    # What each column gains beyond its variance.
+    bonus: Host
+
+    @functools.cached_property
+    def buckets(self) -> list[tuple[Host, Host]]:
+        """The candidates of each size, and their columns."""
+        columns = self.candidates.columns
+        sizes = np.array([len(own) for own in columns])
+        places = (np.flatnonzero(sizes == size) for size in np.unique(sizes))
+        return [(own, np.array([columns[k] for k in own])) for own in places]
+
+    @abc.abstractmethod
+    def centre(self, weights: Host) -> tuple[Host, float]:
+        """The means of the columns, and what the sum of their squares is divided by."""
+
+    @abc.abstractmethod
+    def forecast_basis(self, weights: Host) -> tuple[Host, float]:
+        """Orthonormal columns that span the forecasts, and what unbiases a residual's variance."""
+
+    @abc.abstractmethod
+    def links(self, weights: Host) -> Float[np.ndarray, "columns forecasts"]:
+        """The covariances with the forecasts, which are in units of their prior stds."""
+
+
+class Slopes(AbstractSignal):
+    """Those of a linear model in standard normal latents. Its weights are all one."""
+
+    def __init__(
+        self, slopes: Host, correlation: Host | None, candidates: Candidates, forecasts: Host
+    ) -> None:
+        self.values, self.correlation, self.candidates = slopes, correlation, candidates
+        self.forecasts, self.bonus = forecasts.T, np.zeros(len(slopes))
+
+    def centre(self, weights: Host) -> tuple[Host, float]:
+        return np.zeros(len(self.values)), 1.0
+
+    def forecast_basis(self, weights: Host) -> tuple[Host, float]:
+        return spanning(self.forecasts), 1.0
+
+    def links(self, weights: Host) -> Host:
+        return self.values @ self.forecasts
+
+
+class Whitened(AbstractSignal):
     """The table, centred and in units of each column's mean noise."""
 
     def __init__(self, ensemble: Ensemble, candidates: Candidates, forecasts: list[int]) -> None:
@@ -60,20 +113,33 @@ class Whitened:
         self.correlation = None if cov is None else cov / np.outer(scale, scale)
         if self.correlation is not None:
             np.fill_diagonal(self.correlation, 1)
-        sizes = np.array([len(columns) for columns in candidates.columns])
-        self.buckets = [
-            (own, np.array([candidates.columns[k] for k in own]))
-            for own in (np.flatnonzero(sizes == size) for size in np.unique(sizes))
-        ]
+
+    def centre(self, weights: Host) -> tuple[Host, float]:
+        return self.values @ weights, max(1 - float(weights @ weights), 1e-12)
+
+    def forecast_basis(self, weights: Host) -> tuple[Host, float]:
+        return forecast_basis(self.forecasts, weights)
+
+    def links(self, weights: Host) -> Host:
+        forecasts = standardised(self.forecasts, weights) * weights[:, None]
+        return self.values @ forecasts / (1 - weights @ weights)
+
+
+def standardised(forecasts: Host, weights: Host) -> Host:
+    """Those that vary."""
+    stds = np.linalg.norm(deviations(forecasts, weights), axis=0)
+    return (forecasts - weights @ forecasts)[:, stds > 0] / stds[stds > 0]
 
 
 class _Covariance:
     """`noise + factor (signal - explainedᵀ explained)`, of which only a few rows are formed."""
 
-    def __init__(self, table: Whitened, weights: Host, factor: float, explained: Host) -> None:
+    def __init__(
+        self, table: AbstractSignal, weights: Host, factor: float, explained: Host
+    ) -> None:
         self.table, self.weights, self.explained = table, weights, explained
-        self.factor = factor / max(1 - float(weights @ weights), 1e-12)
-        self.means = table.values @ weights
+        self.means, divisor = table.centre(weights)
+        self.factor = factor / divisor
         self.rows: dict[int, Host] = {}
         self.blocks = [self._blocks(columns) for _, columns in table.buckets]
 
@@ -142,12 +208,12 @@ class _Covariance:
 class GaussianRanking:
     """`½ log det` of the data's covariance, less that of what the target leaves of it."""
 
-    def __init__(self, table: Whitened, weights: Host) -> None:
+    def __init__(self, table: AbstractSignal, weights: Host) -> None:
         self.table, self.candidates = table, table.candidates
         nothing = np.zeros((0, len(table.values)))
         self.whole, self.left = _Covariance(table, weights, 1, nothing), None
         if table.forecasts.size:
-            basis, factor = forecast_basis(table.forecasts, weights)
+            basis, factor = table.forecast_basis(weights)
             explained = (np.sqrt(weights)[:, None] * basis).T @ table.values.T
             self.left = _Covariance(table, weights, factor, explained)
         elif table.correlation is not None:

@@ -5,24 +5,23 @@ from scipy.linalg import solve_triangular
 
 from .._base.arrays import Host
 from .._bounds.mixture.variances import node_errors
-from .._estimate.ensemble import deviations
-from .rankings import DATA, LEADERS_FOR_OTHER_DATA, GaussianRanking, MixtureRanking, Whitened
+from .rankings import (
+    DATA,
+    LEADERS_FOR_OTHER_DATA,
+    AbstractSignal,
+    GaussianRanking,
+    MixtureRanking,
+    standardised,
+)
 from .subsets import Subset
-
-
-def _standardised(forecasts: Host, weights: Host) -> Host:
-    """Those that vary."""
-    stds = np.linalg.norm(deviations(forecasts, weights), axis=0)
-    return (forecasts - weights @ forecasts)[:, stds > 0] / stds[stds > 0]
 
 
 class GaussianVarianceRanking(GaussianRanking):
     """Cov(q, y) Cov(y)⁻¹ Cov(y, q), over Var(q)."""
 
-    def __init__(self, table: Whitened, weights: Host) -> None:
+    def __init__(self, table: AbstractSignal, weights: Host) -> None:
         super().__init__(table, weights)
-        forecasts = _standardised(table.forecasts, weights) * weights[:, None]
-        self.links = table.values @ forecasts / (1 - weights @ weights)
+        self.links = table.links(weights)
 
     def value(self, chosen: Subset) -> float:
         if not (columns := self.candidates.columns_of(chosen)):
@@ -49,7 +48,7 @@ class MixtureVarianceRanking(MixtureRanking):
 
     def _gains_of_members(self, columns: list[int]) -> Host:
         ensemble, rng = self.ensemble, np.random.default_rng(self.seed)
-        forecasts = _standardised(self.forecasts, ensemble.weights)
+        forecasts = standardised(self.forecasts, ensemble.weights)
         rounds = max(DATA // len(forecasts), 2)
         errors = node_errors(ensemble.sample(columns), forecasts, rounds, rng, self.devices)
         return 1 - errors.mean(axis=-1)
