@@ -2,7 +2,7 @@
 
 from .elliptic import elliptic
 from .field import RandomField
-from .linear import linear_eig
+from .linear import linear, linear_eig
 from .paper import darcy, deconvolution
 from .pumping import pumping_test
 from .transport import plume
@@ -12,6 +12,7 @@ __all__ = [
     "darcy",
     "deconvolution",
     "elliptic",
+    "linear",
     "linear_eig",
     "plume",
     "pumping_test",

@@ -7,23 +7,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import issparse
 
 from .._base.arrays import as_design, as_finite, half_log_det, is_concrete, matmul
-from .._base.callables import ByIdentity
-from .._problem.likelihoods import AbstractLikelihood
+from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from .._problem.linear import Rows
 from .._problem.priors import Normal, Prior, isolate
 from .._problem.problem import Problem, run
 
 
-class _Matrix(ByIdentity):
-    matrix: Array
+def linear(jacobian: Any, prior: Prior, noise: AbstractLikelihood) -> Problem:
+    """The problem `y = jacobian @ x + noise`. Its design is the indices of rows, or None for all.
 
-    def __call__(self, x: Any, design: Any = None) -> Array:
-        return matmul(self.matrix, as_finite(x, "x"))
+    `select` chooses among its rows in closed form, and says which existing ones could go.
 
+    Args:
+        jacobian: A row for each measurement or forecast, and a column for each parameter.
+        prior: Of the parameters.
+        noise: Of a measurement. A `GaussianNoise` may have a std for each row, or their `cov`.
 
-def linear(matrix: Any, prior: Prior, noise: AbstractLikelihood) -> Problem:
-    return Problem(_Matrix(as_finite(matrix, "matrix")), prior, noise)
+    Returns:
+        The problem.
+
+    Examples:
+        >>> rows = [[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]
+        >>> problem = jb.models.linear(rows, jb.Normal([0, 0], std=1), jb.GaussianNoise(std=0.5))
+        >>> jb.select(problem, None, 1, key=key, existing=[1], target=[2]).selected
+        (0,)
+    """
+    matrix = as_finite(jacobian.toarray() if issparse(jacobian) else jacobian, "jacobian")
+    problem = Problem(Rows(matrix), prior, noise)
+    if matrix.shape[1:] != (prior._size,):
+        raise ValueError(
+            f"The jacobian has shape {matrix.shape}, and the prior has {prior._size} parameters. "
+            "Give it a row for each measurement, and a column for each parameter."
+        )
+    if isinstance(noise, GaussianNoise):
+        return Problem(problem.forward, prior, noise._by_rows(len(matrix)))
+    return problem
 
 
 def linear_eig(

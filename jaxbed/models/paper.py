@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_count, matmul, to_device
+from .._base.arrays import as_count, as_finite, matmul, to_device
 from .._base.callables import ByIdentity
 from .._problem.likelihoods import GaussianNoise
 from .._problem.priors import Normal, Uniform
 from .._problem.problem import FieldModel, Problem
 from ..fem import Diffusion, Probe, rectangle
-from .linear import linear
 
 PAPER_SENSORS = ((0.25, 0.25), (0.25, 0.5), (0.75, 0.5))
 MAX_TERMS = 10_000
@@ -88,6 +87,13 @@ def darcy(
     )
 
 
+class _Matrix(ByIdentity):
+    matrix: Array
+
+    def __call__(self, x: Any, design: Any = None) -> Array:
+        return matmul(self.matrix, as_finite(x, "x"))
+
+
 def deconvolution(*, noise_std: Any = 2.0) -> Problem:
     """The paper's weighted Gaussian blur of 20 values, each of prior standard deviation 10.
 
@@ -103,5 +109,5 @@ def deconvolution(*, noise_std: Any = 2.0) -> Problem:
     """
     t, width = np.linspace(0, 1, 20), 0.1
     kernel = np.exp(-0.5 * ((t[:, None] - t) / width) ** 2) / (np.sqrt(2 * np.pi) * width)
-    matrix = kernel * (1 - t) ** 4 / (len(t) - 1)
-    return linear(matrix, Normal(np.zeros(len(t)), std=10.0), GaussianNoise(std=noise_std))
+    blur = _Matrix(to_device(kernel * (1 - t) ** 4 / (len(t) - 1)))
+    return Problem(blur, Normal(np.zeros(len(t)), std=10.0), GaussianNoise(std=noise_std))

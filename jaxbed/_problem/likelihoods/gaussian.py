@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.arrays import Host, as_covariance, as_finite, brief, is_concrete, matmul, namespace
+from ..linear import OfRows
 from .base import AbstractLikelihood, Working
 from .entrywise import like, special
 
@@ -59,7 +60,7 @@ class GaussianNoise(AbstractLikelihood):
         """The noise for one design, free of functions."""
         if not (callable(self.std) or callable(self.cov)):
             return self
-        if design is None:
+        if design is None and OfRows not in map(type, (self.std, self.cov)):
             raise ValueError("This noise depends on the design. Pass noise.at(design) instead.")
         return GaussianNoise(
             std=None if self.std is None else self.std(design),
@@ -257,6 +258,15 @@ class GaussianNoise(AbstractLikelihood):
 
         relative = 0.0 if self.relative is None else part(self.relative)
         return GaussianNoise(std=part(self.std), cov=part(self.cov), relative=relative)
+
+    def _by_rows(self, rows: int) -> "GaussianNoise":
+        """For designs that are indices among so many outputs."""
+        given = self.std if self.cov is None else self.cov
+        if callable(given) or not given.ndim:
+            return self
+        self._check_size(rows)
+        spread: Any = {"std" if self.cov is None else "cov": OfRows(given)}
+        return GaussianNoise(**spread, relative=0.0 if self.relative is None else self.relative)
 
     def _spelled_out(self, outputs: int) -> "GaussianNoise":
         self._check_size(outputs)

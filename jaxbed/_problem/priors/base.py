@@ -64,6 +64,10 @@ class Prior(ByIdentity):
         """The probability of the rarest value of any discrete part; 1 if there is none."""
         return 1.0
 
+    def _slopes_of(self, rows: Float[np.ndarray, "rows parameters"]) -> Host | None:
+        """Those of `rows @ x` in the latents; None unless x is Gaussian."""
+        return None
+
     def _isolate(self, target: Sequence[int]) -> tuple["Prior", list[int]]:
         """The same distribution, and the latents that determine `x[target]` one to one."""
         return self, list(target)

@@ -84,6 +84,10 @@ class Normal(_Gaussian):
     def _latents_of(self, x: Host, drawn: Host | None) -> Host:
         return self._standardised(x)
 
+    def _slopes_of(self, rows: Host) -> Host:
+        root = np.asarray(self._root, float)
+        return rows * root if root.ndim == 1 else rows @ root
+
 
 class LogNormal(_Gaussian):
     """`log x` is Gaussian: `mean`, `std` and `cov` are those of the logarithm.

@@ -87,6 +87,11 @@ class Independent(Prior):
         pieces = zip(self.parts, np.split(x, sizes, axis=1), known, strict=True)
         return np.hstack([part._latents_of(own, w) for part, own, w in pieces])
 
+    def _slopes_of(self, rows: Host) -> Host | None:
+        pieces = np.split(rows, np.cumsum([part._size for part in self.parts])[:-1], axis=1)
+        found: Any = [part._slopes_of(own) for part, own in zip(self.parts, pieces, strict=True)]
+        return None if any(own is None for own in found) else np.hstack(found)
+
     def _isolate(self, target: Sequence[int]) -> tuple[Prior, list[int]]:
         parts, latents = [], []
         first = first_latent = 0
