@@ -41,7 +41,8 @@ _KINDS: dict[str, Any] = {
     "rehearsal": Rehearsal,
 }
 # A result has these only where they apply, and files from before them have none.
-_OPTIONAL = ("search_evaluations", "starts", "uncertainty")
+_OF_A_LINEAR_MODEL = ("present", "losses", "spare")
+_OPTIONAL = ("search_evaluations", "starts", "uncertainty", *_OF_A_LINEAR_MODEL)
 Result = Estimate | Optimum | Selection | Comparison | ErrorTerms | Uncertainty | Rehearsal
 
 
@@ -57,6 +58,8 @@ def record(result: Result, **extra: Any) -> dict[str, Any]:
             del fields["starts"], fields["search_evaluations"]
     if isinstance(result, Rehearsal):
         return plain({"format": FORMAT, "kind": kind, **extra, **fields})
+    if isinstance(result, Selection) and not result.criterion.startswith("linear"):
+        fields = {name: own for name, own in fields.items() if name not in _OF_A_LINEAR_MODEL}
     if fields.get("uncertainty", 0) is None:
         del fields["uncertainty"]
     estimate = vars(fields.pop("estimate")) if "estimate" in fields else {}
@@ -118,7 +121,7 @@ def _build(kind: Any, stored: dict[str, Any]) -> Any:
         value = stored[name]
         if name in ("fixed", "random"):
             return value and _build(Rehearsal, value)
-        if name == "upper" and kind is Rehearsal:
+        if name == "upper" and kind in (Rehearsal, Uncertainty):
             return np.nan_to_num(np.asarray(value, float), nan=math.inf)
         if name == "uncertainty":
             return _build(Uncertainty, value)

@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from .._base.arrays import Host, brief
-from .._base.text import printable
+from .._base.text import listed, printable
 from .display import Shown, interval_text, two_digits
 
 # An interval narrower than this share of its value says no more than the two digits of that do.
 _SHARP = 0.2
 # No value is shown within an interval whose ends are further apart than this factor.
 _VAGUE = 3.0
-_ROUNDS_SHOWN = 5
+_ROUNDS_SHOWN, _LOSSES_SHOWN = 5, 10
+# The method of an answer from a Jacobian. Its interval is from zero to infinity.
+LINEARISED = "linearised"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Estimate(Shown):
         lower: With `upper`, a 95% interval that covers sampling error and the estimator's bias.
         upper: Its upper end.
         converged: Whether the half-width met the tolerance.
-        method: `linear`, `mixture`, `importance`, `nested`, `emulator` or `gaussian`.
+        method: `linear`, `mixture`, `importance`, `nested`, `emulator` or `gaussian`; from a
+            Jacobian `linearised`, which has no interval.
         evaluations: The model runs and derivative passes.
         warnings: What would help, and what else to know.
 
@@ -54,9 +57,13 @@ class Estimate(Shown):
 
     @property
     def _has_a_value(self) -> bool:
-        return self.converged or self.method == "gaussian" or self.upper <= _VAGUE * self.lower
+        is_assumed = self.method in ("gaussian", LINEARISED)
+        return self.converged or is_assumed or self.upper <= _VAGUE * self.lower
 
     def _rows(self) -> list[tuple[str, ...]]:
+        if self.method == LINEARISED:
+            value = ("EIG", f"{self.eig:.5g} nats if the model is linear, with no interval")
+            return [value, *(("warning", message) for message in self.warnings)]
         return [
             (
                 "EIG",
@@ -107,7 +114,9 @@ class Uncertainty(Shown):
         for k, name in enumerate(self.names):
             unit = f" {units[k]}" if units and units[k] else ""
             after = f"±{two_digits(self.after[k])}{unit} after"
-            if not self.converged and self.upper[k] - self.lower[k] > _SHARP * self.after[k]:
+            if self.method == LINEARISED:
+                after += " if the model is linear"
+            elif not self.converged and self.upper[k] - self.lower[k] > _SHARP * self.after[k]:
                 ends = (
                     f"between ±{two_digits(self.lower[k])} and ±{two_digits(self.upper[k])}{unit}"
                 )
@@ -124,6 +133,8 @@ class Uncertainty(Shown):
         return "\n".join(map(printable, self._lines()))
 
     def _rows(self) -> list[tuple[str, ...]]:
+        if self.method == LINEARISED:
+            return [(line,) for line in self._lines()]
         is_shown = (
             (self.upper <= _VAGUE * self.lower) | self.converged | (self.method == "gaussian")
         )
@@ -244,13 +255,18 @@ class Selection(Shown):
         gains: What each adds by the `criterion`: nats, or the share of the variance that it
             removes.
         runners_up: For each pick, the best others in its place, with what they would add.
-        survival: The share of resampled ensembles that choose each again.
+        survival: The share of resampled ensembles that choose each again. Empty for a linear model.
         baseline: What the existing measurements give alone.
         cost: Of the picks.
-        criterion: `mixture`, `gaussian` or, with an emulator, `laplace`; followed by `variance`
-            for that goal.
+        criterion: `mixture`, `gaussian`, `linear` or, with an emulator, `laplace`; followed by
+            `variance` for that goal.
         estimate: The EIG of the existing measurements and the picks together.
         uncertainty: With a target, each forecast's std before and after those.
+        present: For a linear model, each forecast's std with the existing measurements alone.
+        losses: For a linear model, each existing measurement, what is lost by the `criterion`
+            without it alone, and the forecasts' stds then. The picks are not counted on.
+        spare: Those that can go together, up to 200: no forecast's std rises by over 1%, or
+            without a target the gain falls by no more.
 
     Examples:
         >>> runs = np.random.default_rng(0).normal(size=(400, 1)) * [0.1, 1.0, 0.5]
@@ -269,29 +285,50 @@ class Selection(Shown):
     criterion: str
     estimate: Estimate
     uncertainty: Uncertainty | None = None
+    present: tuple[float, ...] = ()
+    losses: tuple[tuple[str | int, float, tuple[float, ...]], ...] = ()
+    spare: tuple[str | int, ...] = ()
 
     @property
     def _unit(self) -> str:
         return "share of the variance" if self.criterion.endswith("variance") else "nats"
 
     def _picks(self) -> list[tuple[str, ...]]:
-        rows = zip(self.selected, self.gains, self.survival, self.runners_up, strict=True)
+        columns = {
+            "pick": list(map(str, self.selected)),
+            f"adds ({self._unit})": [f"{gain:.4g}" for gain in self.gains],
+            "chosen again": [f"{share:.0%}" for share in self.survival],
+            "runners-up": [", ".join(f"{n} ({g:.4g})" for n, g in own) for own in self.runners_up],
+        }
+        return list(zip(*([name, *own] for name, own in columns.items() if own), strict=True))
+
+    def _forecasts(self) -> list[tuple[str, ...]]:
+        if (left := self.uncertainty) is None or not self.present:
+            return left._rows() if left else []
+        rows = zip(left.names, left.before, self.present, left.after, strict=True)
         return [
-            ("pick", f"adds ({self._unit})", "chosen again", "runners-up"),
-            *(
-                (
-                    str(name),
-                    f"{gain:.4g}",
-                    f"{share:.0%}",
-                    ", ".join(f"{n} ({g:.4g})" for n, g in others),
-                )
-                for name, gain, share, others in rows
-            ),
+            ("std of", "from the prior", "with the present network", "after the picks"),
+            *((name, *(f"{std:#.6g}" for std in stds)) for name, *stds in rows),
         ]
 
+    def _losses(self, most: int = _LOSSES_SHOWN, *, spare: bool = False) -> list[tuple[str, ...]]:
+        """The cheapest of those that are `spare`, or of the others."""
+        shown = [own for own in self.losses if (own[0] in self.spare) == spare][:most]
+        title = "spare" if spare else "next to retire"
+        rows = [(title, f"loses ({self._unit})", *["worst rise of a std"] * bool(self.present))]
+        for name, loss, stds in shown:
+            rise = [f"{max(np.divide(stds, self.present)) - 1:.2%}"] if stds else []
+            rows.append((str(name), f"{round(loss, 9):.3g}", *rise))
+        return rows * bool(shown)
+
+    def _spare(self) -> list[tuple[str, ...]]:
+        names = f": {listed(self.spare, 6)}" * bool(self.spare)
+        text = f"{len(self.spare):,} of the {len(self.losses):,} present{names}"
+        return [("can be retired together", text)] * bool(self.losses)
+
     def _rows(self) -> list[tuple[str, ...]]:
-        left = self.uncertainty._rows() if self.uncertainty else []
-        return [*left, *self._picks(), *self.estimate._rows()]
+        retired = [*self._losses(), *self._spare()]
+        return [*self._forecasts(), *self._picks(), *retired, *self.estimate._rows()]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

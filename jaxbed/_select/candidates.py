@@ -9,7 +9,6 @@ import numpy as np
 
 from .._base.arrays import Host
 from .._base.text import fold, listed
-from .._estimate.ensemble import MAX_COLUMNS
 from .._tables.names import find_names
 from .._tables.table import Table
 
@@ -143,8 +142,6 @@ def gather(
         raise ValueError("min_spacing needs the coordinates of the candidates.")
     if not (units := names.units(offered)):
         raise ValueError("No candidate is left: every column is existing, excluded or a target.")
-    if max(len(columns) for _, columns in units) + len(existing) > MAX_COLUMNS:
-        raise ValueError(f"At most {MAX_COLUMNS:,} columns can be measured. Use smaller groups.")
     prices, points = np.ones(len(units)), np.zeros((len(units), 1))
     if costs is not None:
         rows = _complete(names.look_up(costs, units, "costs"), units, "costs")

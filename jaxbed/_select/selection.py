@@ -3,16 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._base.arrays import Host, as_count, generator
+from .._base.arrays import Host, generator
 from .._bounds.interval import as_tolerance
 from .._estimate.defaults import ATOL, RTOL
-from .._estimate.ensemble import HEADROOM, Ensemble, as_ensemble, gaussian_criterion, score_columns
+from .._estimate.ensemble import (
+    HEADROOM,
+    MAX_COLUMNS,
+    Ensemble,
+    as_ensemble,
+    gaussian_criterion,
+    score_columns,
+)
 from .._estimate.table_uncertainty import (
     FEWEST_MEMBERS,
     is_resolved,
@@ -22,30 +29,35 @@ from .._estimate.table_uncertainty import (
 from .._estimate.uncertainty import as_goal
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Prior
+from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Selection
 from .._runtime.progress import progress
 from .._tables.frames import as_table
-from .candidates import Candidates, Names, gather
+from .candidates import Names, gather
 from .inputs import as_inputs
 from .linearised import LinearisedRanking
 from .rankings import LEADERS_FOR_OTHER_DATA, GaussianRanking, MixtureRanking, Whitened
-from .subsets import Subset, count_branches, exchanged, leading_subsets
+from .subsets import (
+    RUNNERS_UP,
+    Subset,
+    best_subsets,
+    checked_count,
+    exchanged,
+    in_order,
+    runners_up,
+)
 from .variance import GaussianVarianceRanking, MixtureVarianceRanking
+from .worth import Linear, worth
 
-AnyRanking: TypeAlias = GaussianRanking | MixtureRanking | LinearisedRanking
-
-MAX_PICKS = 200
-_RESAMPLES, _RUNNERS_UP = 25, 3
+_RESAMPLES = 25
 # The members that the mixture needs in order to rank, and the most that it ranks with.
 _FEWEST, _MOST = 100, 2048
-# An exhaustive search extends at most this many subsets, and the mixture scores the leading ones.
-_BRANCHES, _LEADING = 2000, 256
 
 
 def select(
     outputs: Any,
-    noise: AbstractLikelihood,
+    noise: AbstractLikelihood | None,
     count: int | None,
     *,
     key: Array,
@@ -67,13 +79,14 @@ def select(
     points: Any = None,
     prior: Prior | None = None,
 ) -> Selection:
-    """The `count` columns of a table of runs that teach most.
+    """The `count` columns of a table of runs, or rows of a linear model, that teach most.
 
     Args:
         outputs: Runs by candidate measurements: an array, a data frame, or what `read_table` gives.
-            The runs are at independent draws from the prior, or at labelled `replicates`.
+            The runs are at independent draws from the prior, or at labelled `replicates`. Or a
+            problem from `models.linear`, whose rows then stand for the columns.
         noise: Of a measurement, such as `GaussianNoise(std=0.1)`; with one std, or one for each
-            column of the table.
+            column of the table. None for that of the problem.
         count: How many to choose. Under a `budget` the most, or None for any number.
         key: The same key gives the same picks.
         columns: The candidates; by default all that have no other role. This and the next two, and
@@ -107,32 +120,33 @@ def select(
         (1,)
     """
     is_variance = as_goal(goal) == "variance"
-    table, rng = as_table(outputs).restoring(columns, existing, target), generator(key)
+    model = Linear.of(outputs, noise) if isinstance(outputs, Problem) else outputs
+    is_linear, rng = isinstance(model, Linear), generator(key)
+    table = model.table if is_linear else as_table(outputs).restoring(columns, existing, target)
     names, tolerance = Names(table, groups), as_tolerance(rtol, atol)
     roles = names.roles(columns=columns, existing=existing, exclude=exclude, target=target)
     forecasts, taken = roles.forecasts, roles.existing
+    limits: Any = {"costs": costs, "budget": budget, "coordinates": coordinates}
+    candidates = gather(names, roles.offered, taken, spacing=min_spacing, **limits)
+    count = checked_count(count, candidates)
+    if is_variance and not forecasts:
+        raise ValueError("The variance is that of forecasts. Name their columns as the target.")
+    if max(map(len, candidates.columns)) + len(taken) * (not is_linear) > MAX_COLUMNS:
+        raise ValueError(f"At most {MAX_COLUMNS:,} columns can be measured. Use smaller groups.")
+    if is_linear:
+        if any(own is not None for own in (weights, replicates, points, prior)):
+            raise ValueError("weights, replicates, points and prior are for runs. Leave them out.")
+        return worth(model, names, roles, candidates, count, is_variance)
     inputs = as_inputs(points, prior, table, weights, replicates)
     if inputs is not None:
         table, replicates = inputs.without_failed(roles.used), None
     table = table.usable(roles.used, is_chosen=columns is not None)
-    ensemble = as_ensemble(table, noise, weights, replicates, rng)
-    candidates = gather(
-        names,
-        roles.offered,
-        taken,
-        costs=costs,
-        budget=budget,
-        coordinates=coordinates,
-        spacing=min_spacing,
-    )
-    count = _checked_count(count, candidates)
-    if is_variance and not forecasts:
-        raise ValueError("The variance is that of forecasts. Name their columns as the target.")
+    ensemble = as_ensemble(table, noise, weights, replicates, rng)  # type: ignore[arg-type]
     whitened, few = Whitened(ensemble, candidates, forecasts), ensemble.thinned(_MOST)
     gaussian = (GaussianVarianceRanking if is_variance else GaussianRanking)(
         whitened, ensemble.weights
     )
-    chosen, leading = _by_gaussian(gaussian, count)
+    chosen, leading = best_subsets(gaussian, count)
     seed, by_mixture = (
         int(rng.integers(2**63)),
         MixtureVarianceRanking if is_variance else MixtureRanking,
@@ -149,7 +163,7 @@ def select(
     ranking: Any = mixture if enough else gaussian
     if enough:
         chosen = _by_mixture(mixture, count, chosen, leading)
-    chosen, gains = _in_order(ranking, chosen)
+    chosen, gains = in_order(ranking, candidates, chosen)
     samples = _resampled(few if enough else ensemble, rng)
     again, flattery = zip(*_choose_again(ranking, count, chosen, samples), strict=True)
     optimism = max(float(np.mean(flattery)), 0.0)
@@ -184,7 +198,7 @@ def select(
         )
         if rival is not None and winner:
             ranking, criterion = rival, "laplace"
-            chosen, gains = _in_order(rival, picks[winner])
+            chosen, gains = in_order(rival, candidates, picks[winner])
             again = tuple(
                 exchanged(one, candidates, count, chosen)
                 for one in rival.resampled(_RESAMPLES, rng)
@@ -192,12 +206,13 @@ def select(
     notes = table.notes + (inputs.notes if inputs else ())
     estimate = dataclasses.replace(estimate, warnings=notes + estimate.warnings)
     warn(estimate.warnings)
-    runners_up = [_runners_up(ranking, chosen, *pair) for pair in zip(chosen, gains, strict=True)]
+    wanted = {"leaders": RUNNERS_UP} if isinstance(ranking, MixtureRanking) else {}
+    pairs = zip(chosen, gains, strict=True)
     return Selection(
         selected=tuple(candidates.names[k] for k in chosen),
         columns=tuple(candidates.columns_of(chosen)[len(taken) :]),
         gains=tuple(gains),
-        runners_up=tuple(runners_up),
+        runners_up=tuple(runners_up(ranking, candidates, chosen, *own, **wanted) for own in pairs),
         survival=tuple(float(np.mean([k in other for other in again])) for k in chosen),
         baseline=ranking.value(()),
         cost=float(candidates.costs[list(chosen)].sum()),
@@ -205,37 +220,6 @@ def select(
         estimate=estimate,
         uncertainty=left,
     )
-
-
-def _checked_count(count: int | None, candidates: Candidates) -> int:
-    available, limited = len(candidates.names), candidates.budget < math.inf
-    if count is None and not limited:
-        raise ValueError("Give the count of measurements to choose, or costs and a budget.")
-    count = min(available, MAX_PICKS) if count is None else as_count(count, "count")
-    if count > MAX_PICKS:
-        raise ValueError(f"At most {MAX_PICKS} measurements can be chosen at once; got {count}.")
-    if not available or (count > available and not limited):
-        raise ValueError(f"{count} picks were asked for, of {available} candidates. Ask for fewer.")
-    if not candidates.allowed(()).any():
-        raise ValueError(
-            f"The cheapest candidate costs {candidates.costs.min():g}. Raise the budget."
-        )
-    return min(count, available)
-
-
-def _by_gaussian(ranking: GaussianRanking, count: int) -> tuple[Subset, list[Subset]]:
-    """The best subset and, where the search is exhaustive, all the leading ones."""
-    candidates, leading = ranking.candidates, []
-    branches = count_branches(candidates, count)
-    if branches <= _BRANCHES and branches * len(ranking.table.values) <= 4096 * _BRANCHES:
-        leading = leading_subsets(ranking, candidates, count, _LEADING)
-    chosen = leading[0] if leading else exchanged(ranking, candidates, count)
-    if len(chosen) < count and candidates.budget == math.inf:
-        raise ValueError(
-            f"No way was found to keep {count} picks {candidates.spacing:g} apart. Lower "
-            "min_spacing or the count."
-        )
-    return chosen, leading
 
 
 def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list[Subset]) -> Subset:
@@ -248,32 +232,6 @@ def _by_mixture(ranking: MixtureRanking, count: int, best: Subset, leading: list
             return best
         best = max(best, subset, key=ranking.value)
     return exchanged(ranking, ranking.candidates, count, best)
-
-
-def _in_order(ranking: AnyRanking, chosen: Subset) -> tuple[Subset, list[float]]:
-    order: Subset = ()
-    left, gains = np.isin(np.arange(len(ranking.candidates.names)), chosen), []
-    while left.any():
-        adds = ranking.gains(order, left)
-        order, left[adds.argmax()] = (*order, int(adds.argmax())), False
-        gains.append(max(float(adds.max()), 0.0))
-    return order, gains
-
-
-def _runners_up(
-    ranking: AnyRanking, chosen: Subset, pick: int, gain: float
-) -> tuple[tuple[Any, float], ...]:
-    """The best substitutes for `pick`, each with its gain less what the swap would lose."""
-    rest = tuple(k for k in chosen if k != pick)
-    allowed = ranking.candidates.allowed(rest)
-    allowed[pick] = False
-    if isinstance(ranking, MixtureRanking):
-        adds = ranking.gains(rest, allowed, leaders=_RUNNERS_UP)
-    else:
-        adds = ranking.gains(rest, allowed)
-    own = ranking.value(chosen) - ranking.value(rest)
-    best = [k for k in np.argsort(-adds, kind="stable")[:_RUNNERS_UP] if adds[k] > -np.inf]
-    return tuple((ranking.candidates.names[k], max(float(gain - own + adds[k]), 0.0)) for k in best)
 
 
 def _resampled(ensemble: Ensemble, rng: np.random.Generator) -> list[Host]:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Host
+from .._base.arrays import Host, as_count
 from .candidates import Candidates
 
 Subset: TypeAlias = tuple[int, ...]
-_SWEEPS = 4
+MAX_PICKS, RUNNERS_UP, _SWEEPS = 200, 3, 4
+# An exhaustive search extends at most this many subsets, and the mixture scores the leading ones.
+_BRANCHES, _LEADING = 2000, 256
 
 
 class Ranking(Protocol):
@@ -21,6 +23,22 @@ class Ranking(Protocol):
 
         With `prices`, the lead is by gain for each unit of price.
         """
+
+
+def checked_count(count: int | None, candidates: Candidates) -> int:
+    available, limited = len(candidates.names), candidates.budget < math.inf
+    if count is None and not limited:
+        raise ValueError("Give the count of measurements to choose, or costs and a budget.")
+    count = min(available, MAX_PICKS) if count is None else as_count(count, "count")
+    if count > MAX_PICKS:
+        raise ValueError(f"At most {MAX_PICKS} measurements can be chosen at once; got {count}.")
+    if not available or (count > available and not limited):
+        raise ValueError(f"{count} picks were asked for, of {available} candidates. Ask for fewer.")
+    if not candidates.allowed(()).any():
+        raise ValueError(
+            f"The cheapest candidate costs {candidates.costs.min():g}. Raise the budget."
+        )
+    return min(count, available)
 
 
 def count_branches(candidates: Candidates, count: int) -> int:
@@ -96,3 +114,43 @@ def exchanged(ranking: Ranking, candidates: Candidates, count: int, *rivals: Sub
     starts = [fill(ranking, candidates, count, ()), *rivals]
     start = max(starts, key=lambda chosen: merit(ranking, candidates, chosen))
     return improve(ranking, candidates, count, start)
+
+
+def best_subsets(ranking: Any, count: int) -> tuple[Subset, list[Subset]]:
+    """By a Gaussian ranking. Also, where the search is exhaustive, all the leading ones."""
+    candidates, leading = ranking.candidates, []
+    branches = count_branches(candidates, count)
+    if branches <= _BRANCHES and branches * len(ranking.table.values) <= 4096 * _BRANCHES:
+        leading = leading_subsets(ranking, candidates, count, _LEADING)
+    chosen = leading[0] if leading else exchanged(ranking, candidates, count)
+    if len(chosen) < count and candidates.budget == math.inf:
+        raise ValueError(
+            f"No way was found to keep {count} picks {candidates.spacing:g} apart. Lower "
+            "min_spacing or the count."
+        )
+    return chosen, leading
+
+
+def in_order(
+    ranking: Ranking, candidates: Candidates, chosen: Subset
+) -> tuple[Subset, list[float]]:
+    """Of what each adds to those before it; and those gains."""
+    order: Subset = ()
+    left, gains = np.isin(np.arange(len(candidates.names)), chosen), []
+    while left.any():
+        adds = ranking.gains(order, left)
+        order, left[adds.argmax()] = (*order, int(adds.argmax())), False
+        gains.append(max(float(adds.max()), 0.0))
+    return order, gains
+
+
+def runners_up(
+    ranking: Ranking, candidates: Candidates, chosen: Subset, pick: int, gain: float, **options: Any
+) -> tuple[tuple[Any, float], ...]:
+    """The best substitutes for `pick`, each with its gain less what the swap would lose."""
+    rest = tuple(k for k in chosen if k != pick)
+    allowed = candidates.allowed(rest)
+    allowed[pick] = False
+    adds, own = ranking.gains(rest, allowed, **options), ranking.value(chosen) - ranking.value(rest)
+    best = [k for k in np.argsort(-adds, kind="stable")[:RUNNERS_UP] if adds[k] > -np.inf]
+    return tuple((candidates.names[k], max(float(gain - own + adds[k]), 0.0)) for k in best)

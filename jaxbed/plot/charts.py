@@ -160,8 +160,10 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
         >>> ax = jb.plot.selection(picks)
     """
     ax, rows = axes(ax), np.arange(len(selection.selected))
-    bars = ax.barh(rows, selection.gains, 0.6, color=INK, label="pick, and how often chosen again")
-    ax.bar_label(bars, [f"{share:.0%}" for share in selection.survival], padding=8, fontsize=8)
+    label = "pick, and how often chosen again" if selection.survival else "pick"
+    bars = ax.barh(rows, selection.gains, 0.6, color=INK, label=label)
+    if selection.survival:
+        ax.bar_label(bars, [f"{share:.0%}" for share in selection.survival], padding=8, fontsize=8)
     rivals = [others[0][1] if others else np.nan for others in selection.runners_up]
     ax.plot(rivals, rows, "D", color=MUTED, markeredgecolor="white", label="best runner-up")
     ax.set_yticks(rows, [literal(name) for name in selection.selected])
