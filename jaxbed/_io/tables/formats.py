@@ -29,7 +29,7 @@ _OTHERS = [
         "a PEST control file",
         rb"(?i)pcf\s",
         ".pst",
-        "Its weights go in --noise-table; the runs are in an ensemble such as CASE.0.obs.csv",
+        "Add its --jacobian; or give it as --noise-table, with an ensemble such as CASE.0.obs.csv",
     ),
     ("an old Excel workbook", rb"\xd0\xcf\x11\xe0", ".xlsb", "Save it as xlsx, without a password"),
     ("a spreadsheet of another kind", None, ".ods .numbers", "Save it as xlsx or CSV"),

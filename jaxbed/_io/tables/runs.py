@@ -103,7 +103,7 @@ def read_unchecked(path: Path, reading: Reading) -> Table:
     """With every column. A fault in one is raised only when `Table.settled` finds it in use."""
     paths, sheets = files_of(path), list[Sheet]()
     for own in paths:
-        sheets.append(_read_sheet(own, reading))
+        sheets.append(read_sheet(own, reading))
         check_size(sum(sheet.cells.values.size for sheet in sheets), at_least=own != paths[-1])
     return assemble(_noting_inputs(_stacked(paths, sheets)), reading.missing)
 
@@ -131,7 +131,7 @@ def _stacked(paths: list[Path], sheets: list[Sheet]) -> Sheet:
     )
 
 
-def _read_sheet(path: Path, reading: Reading) -> Sheet:
+def read_sheet(path: Path, reading: Reading) -> Sheet:
     if (kind := format_of(path)) == "netcdf":
         return read_netcdf(path, reading)
     if (reading.member is None) != (reading.value is None):

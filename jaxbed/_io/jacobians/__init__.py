@@ -1,0 +1,1 @@
+"""A calibrated model as PEST keeps it: control file, Jacobian and prior."""
