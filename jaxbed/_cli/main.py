@@ -159,7 +159,10 @@ def eig(
 
 @app.command()
 def select(
-    table: Annotated[Path, Argument(metavar="TABLE", help="Runs by candidate measurements.")],
+    table: Annotated[
+        Path | None,
+        Argument(metavar="TABLE", help="Runs by candidate measurements; or a PEST control file."),
+    ] = None,
     count: Annotated[
         int | None, Option("--count", "-k", metavar="K", help="How many to choose.")
     ] = None,
@@ -202,17 +205,23 @@ def select(
     value: Value = None,
     inputs: Inputs = None,
     prior: PriorFile = None,
+    jacobian: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="In place of runs. --prior is then a .unc or a covariance too."
+        ),
+    ] = None,
     seed: Seed = 0,
     out: Out = None,
     json: Json = False,
 ) -> None:
-    """Choose measurements from a table of any simulator's runs."""
+    """Choose measurements from a table of any simulator's runs, or from a Jacobian."""
     options = TableOptions.among(locals())
     start(out)
     from .select import Limits, run
 
     limits = Limits(count, existing, candidates, group_by, budget, min_spacing, goal)
-    run(table, options, limits, Common(seed, out, json))
+    run(table, jacobian, options, limits, Common(seed, out, json))
 
 
 @app.command()

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.text import counted, fold, listed, printable
 from .._io.distributions import likelihood_of
+from .._io.tables.formats import format_of
 from .._io.tables.reading import Reading
 from .._io.tables.runs import read_unchecked
 from .._io.tables.side import name_key, read_noise, unmatched
@@ -78,13 +79,17 @@ def likelihood_for(options: TableOptions, std: Any) -> AbstractLikelihood:
 
 
 def read_runs(path: Path, options: TableOptions, existing: list[str] | None = None) -> Table:
+    if path.suffix.lower() == ".pst":
+        format_of(path)
     if options.likelihood is None and not _has_noise(options):
         raise ValueError(
             "A table of runs needs the noise of a measurement: give --noise-std, --noise-table or "
             "--noise-relative, or for other data --likelihood. A problem file must end in .toml."
         )
     if options.prior and not options.inputs:
-        raise ValueError("--prior is that of the parameters in --inputs. Give both, or neither.")
+        raise ValueError(
+            "--prior is that of the parameters in --inputs or --jacobian. Give one of them."
+        )
     likelihood_for(options, 1.0)  # so that a wrong flag is refused before a long read
     table = read_unchecked(path, reading_of(options))
     named = (_split(flag, table._aside) for flag in (options.columns, options.target, existing))
@@ -122,6 +127,15 @@ def _with_noise(table: Table, roles: Roles, options: TableOptions) -> Runs:
     return Runs(table, Roles(offered, existing, roles.forecasts), std)
 
 
+def named_roles(
+    table: Table, options: TableOptions, groups: Iterable[str] | None, existing: list[str] | None
+) -> dict[str, Any]:
+    flags = options._asdict() | {"existing": existing}
+    known = [*table.names, *table._aside, *(groups or ())]
+    roles = "columns", "existing", "exclude", "target"
+    return {role: _split(flags[role], known) for role in roles}
+
+
 def in_use(
     path: Path,
     table: Table,
@@ -130,11 +144,7 @@ def in_use(
     existing: list[str] | None = None,
 ) -> Runs:
     """Gives the columns their roles and their noise, and says what was read."""
-    flags = options._asdict() | {"existing": existing}
-    known = [*table.names, *table._aside, *(groups or ())]
-    named = {
-        role: _split(flags[role], known) for role in ("columns", "existing", "exclude", "target")
-    }
+    named = named_roles(table, options, groups, existing)
     try:
         table, roles, std = _with_noise(
             table, Names(table, groups).roles(**named, prefix="--"), options
