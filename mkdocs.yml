@@ -31,6 +31,7 @@ nav:
   - in-time.md
   - slow-models.md
   - tables.md
+  - jacobians.md
   - clusters.md
   - method.md
   - performance.md

@@ -21,6 +21,7 @@ SPEED = [
     "search",
     "scaling",
     "selection",
+    "worth",
     "reading",
 ]
 ACCURACY = [
