@@ -72,7 +72,7 @@ def test_every_public_name_is_documented():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     allowed = {
-        "fem": ["_base"],
+        "fem": ["_sparse", "_base"],
         "_emulator": ["_base"],
         "_entropy": ["_nodes", "_problem", "_base"],
     }

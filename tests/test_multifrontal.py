@@ -8,7 +8,8 @@ from in_time import circle
 from oracles import scattered_square
 
 from jaxbed import fem
-from jaxbed.fem import fronts, multifrontal
+from jaxbed._sparse import fronts
+from jaxbed.fem import multifrontal
 
 
 def two_islands():

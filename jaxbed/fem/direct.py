@@ -17,8 +17,8 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.blocks import in_lanes
+from .._sparse.rows import added_at, take
 from .elimination import TERMS, Elimination, Updates
-from .rows import added_at, take
 
 
 class Factor(NamedTuple):

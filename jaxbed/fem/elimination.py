@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Host
-from .dissection import Pattern, dissect, fill_in, links_of
+from .._sparse.dissection import Pattern, dissect, fill_in, links_of
 
 # Products that are added up before they are written: more would mostly be padding.
 TERMS = 4

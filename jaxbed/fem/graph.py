@@ -13,16 +13,16 @@ from jaxtyping import Float, Int
 
 from .._base.arrays import Host, to_device
 from .._base.blocks import has_large_blocks
+from .._sparse.fronts import Level as Fronts
+from .._sparse.fronts import plan_fronts
+from .._sparse.rows import Rows, add_up, slots, spread, stored, take
 from .conditions import Boundary
 from .direct import direct_solver
 from .elimination import MAX_NODES, Elimination, plan_elimination
-from .fronts import Level as Fronts
-from .fronts import plan_fronts
 from .mesh import Mesh
 from .multifrontal import factorise, substitute
 from .multigrid import Level, build_levels, v_cycle
 from .pcg import System
-from .rows import Rows, add_up, slots, spread, stored, take
 
 
 def _indices(plan: Any) -> Any:

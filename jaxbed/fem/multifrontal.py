@@ -20,8 +20,8 @@ from jaxtyping import Float
 
 from .._base.arrays import matmul
 from .._base.blocks import has_large_blocks
-from .fronts import Level
-from .rows import added_at, take
+from .._sparse.fronts import Level
+from .._sparse.rows import added_at, take
 
 # Larger interiors go to the library, and on an accelerator all do, in one step for each level. On a
 # CPU that call keeps batches out of threads.

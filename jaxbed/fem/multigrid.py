@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, matmul, to_device
-from .rows import Rows, add_up, slots, spread, take
+from .._sparse.rows import Rows, add_up, slots, spread, take
 
 _COARSEST = 80
 

@@ -21,10 +21,10 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import matmul
+from .._sparse.rows import Rows
 from .changes import Changes
 from .diffusion import Solution
 from .multifrontal import Front, factorise, substitute, transposed
-from .rows import Rows
 from .steps import Steps
 from .transport import Transport
 

@@ -16,11 +16,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import to_device
+from .._sparse.fronts import Level, plan_fronts
+from .._sparse.rows import slots, spread, take
 from .conditions import Boundary
 from .diffusion import sized
-from .fronts import Level, plan_fronts
 from .mesh import Mesh
-from .rows import slots, spread, take
 
 # ∫ φ_i φ_j over a cell of unit area.
 _MASS = (1 + np.eye(3)) / 12

@@ -1,4 +1,4 @@
-"""A mesh cut into a few levels of dense fronts, for `multifrontal.py`. All of this is NumPy.
+"""A mesh cut into a few levels of dense fronts, to be factored. All of this is NumPy.
 
 Halving the mesh again and again makes a binary tree of parts. A *front* takes several successive
 cuts of one part, or all that is left of it, as its interior. Its border is the nodes of earlier
@@ -101,7 +101,15 @@ def plan_fronts(
     present: Bool[np.ndarray, "width nodes"],
 ) -> tuple[Level, ...]:
     """From the leaves up, for a matrix in padded rows with the symmetric pattern `present`."""
-    stored, links = links_of(columns, present)
+    return fronts_of(points, *links_of(columns, present))
+
+
+def fronts_of(
+    points: Float[np.ndarray, "nodes 2"],
+    stored: Int[np.ndarray, " entries"],
+    links: Int[np.ndarray, "entries 2"],
+) -> tuple[Level, ...]:
+    """The same from each entry's place among the values, and its row and column."""
     tree = _halved(points, links[links[:, 0] < links[:, 1]])
     borders = [tree.borders(links, top) for top in range(tree.depth.max() + 1)]
     # An entry belongs to the front that eliminates the first of its two nodes.

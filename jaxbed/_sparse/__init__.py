@@ -1,0 +1,1 @@
+"""Sparse matrices: their storage, their order of elimination, and roots of large covariances."""
