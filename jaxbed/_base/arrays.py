@@ -192,6 +192,17 @@ def half_log_det(rows: Any) -> Any:
     return 0.5 * xp.log1p(xp.linalg.svd(rows, compute_uv=False) ** 2).sum(-1)
 
 
+def reflector(basis: Host) -> tuple[Host, Host]:
+    """H and a small rotation O, for orthonormal columns V: (I - 2 H Hᵀ) [I; 0] = -V O.
+
+    With the top of V O made symmetric, H spans V O + [I; 0], whose columns are never short.
+    """
+    left, cosines, right = np.linalg.svd(basis[: (count := basis.shape[1])])
+    sums = basis @ right.T
+    sums[:count] += left
+    return sums / np.sqrt(2 + 2 * cosines), right.T @ left.T
+
+
 def first_axis_padded(array: Host, length: int, fill: float = 0.0) -> Host:
     padded = np.full((length, *array.shape[1:]), fill, array.dtype)
     padded[: len(array)] = array

@@ -17,6 +17,7 @@ from ..._base.arrays import (
     to_device,
 )
 from ..._base.callables import ByIdentity
+from .roots import AbstractRoot
 
 # A parameter that went through a file may be off by this share of its range.
 ROUNDING = 1e-4
@@ -63,6 +64,16 @@ class Prior(ByIdentity):
     def _least_atom(self) -> float:
         """The probability of the rarest value of any discrete part; 1 if there is none."""
         return 1.0
+
+    @property
+    def _has_operator(self) -> bool:
+        """Whether any of its covariance is known only as a function."""
+        return False
+
+    @property
+    def _gaussian_root(self) -> AbstractRoot | None:
+        """What takes the latents to x less its mean; None unless x is Gaussian."""
+        return None
 
     def _slopes_of(self, rows: Float[np.ndarray, "rows parameters"]) -> Host | None:
         """Those of `rows @ x` in the latents; None unless x is Gaussian."""

@@ -13,6 +13,7 @@ from .dirichlet import Dirichlet
 from .distribution import Distribution, is_from_scipy
 from .fitted import Fitted
 from .gaussian import _Gaussian
+from .roots import AbstractRoot, Blocks
 from .samples import Samples
 from .transformed import Transformed
 from .uniform import Uniform
@@ -70,6 +71,15 @@ class Independent(Prior):
     @property
     def _least_atom(self) -> float:
         return min(part._least_atom for part in self.parts)
+
+    @property
+    def _has_operator(self) -> bool:
+        return any(part._has_operator for part in self.parts)
+
+    @property
+    def _gaussian_root(self) -> AbstractRoot | None:
+        roots: Any = tuple(part._gaussian_root for part in self.parts)
+        return None if any(own is None for own in roots) else Blocks(roots)
 
     def _pieces(self, point: Array) -> Any:
         ends = np.cumsum([part.dim for part in self.parts])[:-1]

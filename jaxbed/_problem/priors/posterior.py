@@ -18,7 +18,7 @@ from ..._base.arrays import Host, is_concrete, namespace, to_device
 from ..likelihoods import AbstractLikelihood
 from .base import Prior
 from .fitted import Fitted
-from .gaussian import _Gaussian
+from .gaussian import _Gaussian, invertible
 from .independent import Independent
 from .proposal import Proposal
 from .samples import Samples, pick_row
@@ -102,7 +102,8 @@ def turn_between(old: Prior, new: Prior) -> Any:
         and isinstance(new, _Gaussian | Fitted)
         and old._root.ndim == 2
     ):
-        return xp.linalg.solve(xp.asarray(new._root, float), xp.asarray(old._root, float))
+        root = xp.asarray(invertible(old._root), float)
+        return xp.linalg.solve(xp.asarray(new._root, float), root)
     return xp.eye(old.dim)
 
 
