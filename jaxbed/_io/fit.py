@@ -17,6 +17,8 @@ from .readings import Readings
 # Each particle is solved some fifty times. A thousand place a quantile of 5% to about 1%, and so
 # many for each latent fit the proposal, from which every other result draws its own nodes.
 _FEWEST_PARTICLES, _PARTICLES_FOR_EACH_LATENT, _MOST_PARTICLES = 1024, 32, 4096
+# The particles would then be fewer than four for each.
+_MOST_LATENTS = 1024
 
 
 class Fit(NamedTuple):
@@ -28,6 +30,11 @@ class Fit(NamedTuple):
     @staticmethod
     def of(readings: Readings, prior: Prior, seed: int) -> "Fit":
         """Student noise allows for any outlier, and is never widened."""
+        if prior.dim > _MOST_LATENTS:
+            raise ValueError(
+                f"Readings can be fitted with up to {_MOST_LATENTS:,} uncertain terms and numbers; "
+                f"this model has {prior.dim:,}. Give its fields fewer `terms`, such as 100."
+            )
         rng, widening = np.random.default_rng([seed, 3]), 1.0
         if readings.noise.kind == "gaussian":
             source = source_of(readings.forward, prior, None, None)

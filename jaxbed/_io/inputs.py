@@ -49,7 +49,9 @@ class Inputs:
             options = {"smoothness": math.inf} | options
             if options["smoothness"] != math.inf:
                 raise ValueError('smoothness is for covariance = "matern". Remove it.')
-        if self.finer > 1:
+        if options["terms"] == "all":
+            options["terms"] = None
+        elif self.finer > 1:
             options["terms"] = min(self.finer * options["terms"], MAX_TERMS)
         return models.RandomField(self.mesh, region=region, **options)
 

@@ -1,16 +1,20 @@
-"""Log-normal random fields, by a truncated Karhunen-Loève expansion."""
+"""Log-normal random fields, by a truncated Karhunen-Loève expansion or whole."""
 
+import functools
 import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.arrays import Host, as_count, as_float, matmul, to_device
 from .._base.callables import ByIdentity
+from .._sparse.sweep import Steps, swept
+from .._sparse.vecchia import root_of_covariance, spread_out
 from ..fem import Mesh
 
 TERMS, MAX_TERMS = 50, 1000
@@ -28,7 +32,8 @@ class RandomField(ByIdentity):
         std: Of g.
         median: Of the field.
         smoothness: ν. `math.inf` gives the squared exponential, `exp(-r² / 2 length²)`.
-        terms: Of the Karhunen-Loève expansion, and so the length of x; at most 1,000.
+        terms: Of the Karhunen-Loève expansion, and so the length of x; at most 1,000. None
+            truncates nothing: x then has an entry for each cell, the broadest patterns first.
         region: Where the field is used, as in a zone. The terms are spent on that alone.
 
     Examples:
@@ -41,7 +46,12 @@ class RandomField(ByIdentity):
     mesh: Mesh = eqx.field(static=True)
     variance_kept: Float[Array, ""]
     _log_median: Array
-    _modes: Float[Array, "terms cells"] = eqx.field(repr=False)
+    terms: int = eqx.field(static=True)
+    # Or, if nothing is truncated, the draws in turn, and each cell's place among those.
+    _modes: Float[Array, "terms cells"] | None = eqx.field(repr=False, default=None)
+    _whole: tuple[tuple[Steps, ...], Int[Array, " cells"]] | None = eqx.field(
+        repr=False, default=None
+    )
 
     def __init__(
         self,
@@ -51,7 +61,7 @@ class RandomField(ByIdentity):
         std: float = 1.0,
         median: float = 1.0,
         smoothness: float = 1.5,
-        terms: int = TERMS,
+        terms: int | None = TERMS,
         region: Any = None,
     ) -> None:
         for name, value in (("length", length), ("std", std), ("median", median)):
@@ -60,24 +70,38 @@ class RandomField(ByIdentity):
         if not (0 < smoothness <= 30 or smoothness == math.inf):
             raise ValueError(f"smoothness must lie in (0, 30] or be infinite; got {smoothness}.")
         shares = mesh.areas * (1 if region is None else mesh._shares_of(region, "The region"))
-        terms, most = as_count(terms, "terms"), min(MAX_TERMS, int(np.count_nonzero(shares)))
-        if terms > most:
+        points, inside = mesh._local[mesh.cells].mean(axis=1) / length, np.flatnonzero(shares)
+        self.mesh, self._log_median = mesh, to_device(math.log(median))
+        if terms is None:
+            kernel = functools.partial(correlation, smoothness=smoothness)
+            stages, own = root_of_covariance(points[inside], kernel)
+            places = np.full(len(points), len(inside))
+            places[inside] = own
+            scaled = tuple(stage._replace(root=std * stage.root) for stage in stages)
+            self._whole = jax.tree.map(to_device, (scaled, places))
+            self.terms, self.variance_kept = len(inside), to_device(1.0)
+            return
+        self.terms, most = as_count(terms, "terms"), min(MAX_TERMS, len(inside))
+        if self.terms > most:
             where = "on this mesh" if region is None else "in this region's cells"
-            raise ValueError(f"terms is at most {most} {where}; got {terms}.")
-        shares = shares / shares.sum()
-        modes = _modes(mesh._local[mesh.cells].mean(axis=1) / length, shares, smoothness, terms)
-        self.mesh, self.variance_kept = mesh, to_device((shares @ modes**2).sum())
-        self._log_median, self._modes = to_device(math.log(median)), to_device(std * modes.T)
-
-    @property
-    def terms(self) -> int:
-        return len(self._modes)
+            raise ValueError(
+                f"terms is at most {most} {where}; got {terms}. To truncate nothing, give None, or "
+                '"all" in a problem file.'
+            )
+        modes = _modes(points, shares := shares / shares.sum(), smoothness, self.terms)
+        self.variance_kept = to_device((shares @ modes**2).sum())
+        self._modes = to_device(std * modes.T)
 
     def __call__(self, x: Any) -> Float[Array, " cells"]:
         x = as_float(x, "x")
         if x.shape != (self.terms,):
             raise ValueError(f"x has shape {x.shape}; this field has {self.terms} terms.")
-        return jnp.exp(self._log_median.astype(x.dtype) + matmul(x, self._modes.astype(x.dtype)))
+        if self._modes is not None:
+            deviations = matmul(x, self._modes.astype(x.dtype))
+        else:
+            assert self._whole is not None
+            deviations = jnp.append(swept(self._whole[0], x), 0)[self._whole[1]]
+        return jnp.exp(self._log_median.astype(x.dtype) + deviations)
 
 
 def correlation(distance: Host, smoothness: float) -> Host:
@@ -102,7 +126,7 @@ def _modes(points: Host, shares: Host, smoothness: float, terms: int) -> Host:
     # Fixed irregularities settle ties and signs, which rounding would on a symmetric mesh.
     irregular = np.random.default_rng(0).random(len(points))
     inside, favour = points[shares > 0], 1 + 0.01 * irregular[shares > 0]
-    landmarks = inside[_spread_out(inside, max(800, 4 * terms), favour)]
+    landmarks = inside[spread_out(inside, max(800, 4 * terms), favour)]
     values, vectors = np.linalg.eigh(correlation(cdist(landmarks, landmarks), smoothness))
     whitener = vectors / np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1])
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(points), _BLOCK)]
@@ -117,13 +141,3 @@ def _modes(points: Host, shares: Host, smoothness: float, terms: int) -> Host:
     leading = whitener @ np.linalg.eigh(gram)[1][:, ::-1][:, :terms]
     modes = np.concatenate([towards(block) @ leading for block in blocks])
     return modes * np.where((irregular - 0.5) @ modes < 0, -1, 1)
-
-
-def _spread_out(points: Host, count: int, favour: Host) -> list[int]:
-    """Indices of points, each the farthest from those before."""
-    chosen, squares = [0], np.full(len(points), np.inf)
-    x, y = points.T.copy()
-    for _ in range(min(count, len(points)) - 1):
-        squares = np.minimum(squares, (x - x[chosen[-1]]) ** 2 + (y - y[chosen[-1]]) ** 2)
-        chosen.append(int(np.argmax(squares * favour)))
-    return chosen

@@ -14,6 +14,10 @@ Array = float | list[float] | list[list[float]]
 BY_FORM = Discriminator(
     lambda value: "table" if isinstance(value, dict | pydantic.BaseModel) else "plain"
 )
+Terms = Annotated[
+    Annotated[Count, Tag("plain")] | Annotated[Literal["all"], Tag("word")],
+    Discriminator(lambda value: "word" if isinstance(value, str) else "plain"),
+]
 Flags = bool | list[bool] | list[list[bool]]
 Preconditioner = Literal["auto", "poisson", "direct", "multigrid", "jacobi"]
 
@@ -72,7 +76,7 @@ class Uncertain(Section):
     length: Positive | None = None
     covariance: Literal["matern", "squared_exponential"] = "matern"
     smoothness: Positive | None = None
-    terms: Count | None = None
+    terms: Terms | None = None
 
 
 class Table(Section):
