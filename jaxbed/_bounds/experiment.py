@@ -17,7 +17,7 @@ from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._runtime.model import Model
 from .allowances import RULE_OF_THREE, unseen_event
 from .nodes import FIRST_NODES, CommonNodes
-from .pilot import Pilot
+from .pilot import Pilot, Rotation
 from .probes import Probes
 from .rounding import rounding_error
 from .sample import Sample
@@ -61,7 +61,7 @@ class Experiment:
     seed: int
     pilot: Pilot | None
     # From Sobol coordinates to latents, so that the first get the pilot's leading directions.
-    rotation: Host | None
+    rotation: Rotation | None
     probes: Probes | None
     probed: Float[np.ndarray, "probes columns"] | None
 

@@ -8,23 +8,34 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Host
+from .._base.arrays import Host, power_of_two_below
 from .._nodes.stream import REPLICATES, Stream, groups_of
 from .._problem.priors.proposal import REACH, flattening
 from .._problem.problem import FieldModel
 from .._runtime.model import Model
+from .pilot import Rotation
 
 # The nodes of a first look: 64 in each replicate.
 FIRST_NODES = 512
 # Where nodes share values, a first look has up to this many at each.
 _FIRST_COPIES = 16
+# The nodes are held in memory, with their latents and outputs: so many, and 1 GB at most.
+_MOST_NODES, _MOST_NUMBERS = 2**20, 2**27
+
+
+def most_nodes(numbers_for_each: int) -> int:
+    return min(_MOST_NODES, max(power_of_two_below(_MOST_NUMBERS / numbers_for_each), FIRST_NODES))
 
 
 class CommonNodes:
     """Sobol replicates, turned by `rotation`. A `FieldModel`'s solves serve every design."""
 
     def __init__(
-        self, model: Model, designs: Sequence[Any], rng: np.random.Generator, rotation: Host | None
+        self,
+        model: Model,
+        designs: Sequence[Any],
+        rng: np.random.Generator,
+        rotation: Rotation | None,
     ) -> None:
         self.model, self.designs, self.rotation = model, designs, rotation
         self._stream = Stream(model.prior.dim, rng)
@@ -71,7 +82,8 @@ class CommonNodes:
     ) -> Float[np.ndarray, "count outputs"]:
         """NaN where the model failed, at nodes that are no ordinary draws."""
         if count > len(self.w):
-            self.w = np.vstack([self.w, self._more(count, copies)])
+            more = self._more(count, copies)
+            self.w = np.vstack([self.w, more]) if len(self.w) else more
         if count > (done := len(self.log_weights)):
             earlier, logs = self._weighed(self.w[done:count])
             self.log_earlier = np.append(self.log_earlier, earlier)
@@ -102,7 +114,7 @@ class SharingNodes(CommonNodes):
         model: Model,
         designs: Sequence[Any],
         rng: np.random.Generator,
-        rotation: Host | None,
+        rotation: Rotation | None,
         latents: list[int],
     ) -> None:
         super().__init__(model, designs, rng, rotation)

@@ -1,6 +1,7 @@
 """The runs that come before any bound: a pilot fit, probes of the tails, and the first nodes."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,19 +9,22 @@ import numpy as np
 
 from .._base.arrays import Host, power_of_two_below
 from .._bounds.experiment import Experiment
+from .._bounds.importance.working import tamed
 from .._bounds.nodes import FIRST_NODES, CommonNodes, SharingNodes
-from .._bounds.pilot import LinearFit, Pilot, fit_linear, leading_rotation, pilot_size
+from .._bounds.pilot import LinearFit, Pilot, Rotation, fit_linear, leading_rotation, pilot_size
 from .._bounds.probes import PROBES, Probes
 from .._bounds.questions import AbstractQuestion
 from .._entropy.mixture import gaussian_mixture, in_its_coordinates
 from .._nodes.stream import REPLICATES, Stream
 from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
+from .._runtime.batches import SMALL_BATCH
 from .._runtime.forecasts import check_varies
 from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
+from .._runtime.sources.base import MANY_LATENTS
 
-# A pilot fit in more dimensions than this would cost more than it saves.
-_MOST_FITTED_DIM = 4096
+# A regression in more dimensions than this would cost more than it saves; and Jacobians take 2 GB.
+_MOST_FITTED_DIM, _MOST_SLOPES = 4096, 2**28
 # Forecasts that are not read still steer the nodes, as if read to this share of their spread.
 _STEERING = 0.1
 
@@ -44,23 +48,64 @@ def in_two(model: Model, columns: Host) -> list[Host]:
     return np.split(columns, [size], axis=1)
 
 
-def _fit(w: Host, outputs: Host, likelihood: AbstractLikelihood, model: Model) -> LinearFit:
+def _fit(
+    w: Host, outputs: Host, likelihood: AbstractLikelihood, model: Model, jacobian: Host | None
+) -> LinearFit:
     mixture = gaussian_mixture(outputs, likelihood, np.full(len(w), 1 / len(w)))
-    return fit_linear(w, in_its_coordinates(outputs, likelihood), mixture, model.prior._flat)
+    outputs = in_its_coordinates(outputs, likelihood)
+    return fit_linear(w, outputs, mixture, model.prior._flat, jacobian)
 
 
 def _pilot(
     model: Model, case: Case, w: Host, columns: Host, resolution: Host | None
 ) -> tuple[AbstractLikelihood, Pilot]:
+    """With too few runs for a regression, its slopes are the Jacobian at the prior's centre."""
     outputs, forecasts = in_two(model, columns)
     with model.source.naming(w):
         likelihood = prepared(case.likelihood, outputs)
     if resolution is None:
         resolution = _STEERING * np.where((std := forecasts.std(axis=0)) > 0, std, 1)
-    measured, reader = _fit(w, outputs, likelihood, model), GaussianNoise(std=1.0)
+    slopes: Any = None, None
+    if len(w) <= model.prior.dim:
+        jacobian = model.source.jacobian(0 * w[0], case.design, columns.shape[1])[1]
+        slopes = np.split(tamed(jacobian), [outputs.shape[1]])
+    measured, reader = _fit(w, outputs, likelihood, model, slopes[0]), GaussianNoise(std=1.0)
     if not forecasts.size:
         return likelihood, Pilot(measured, None)
-    return likelihood, Pilot(measured, _fit(w, forecasts, reader._scaled(resolution), model))
+    read = _fit(w, forecasts, reader._scaled(resolution), model, slopes[1])
+    return likelihood, Pilot(measured, read)
+
+
+def _pilots(
+    model: Model,
+    cases: Sequence[Case],
+    resolution: Host | None,
+    runs: int,
+    rng: np.random.Generator,
+) -> list[tuple[AbstractLikelihood, Pilot]]:
+    """They only help the nodes, so they take a quarter of the `runs` at most, or are left out.
+
+    A Jacobian may take three quarters, since it is all that a linear model needs.
+    """
+    source, dim, designs = model.source, model.prior.dim, [case.design for case in cases]
+
+    def fitted(w: Host, outputs: list[Host]) -> list[tuple[AbstractLikelihood, Pilot]]:
+        pairs = zip(cases, outputs, strict=True)
+        return [_pilot(model, case, w, columns, resolution) for case, columns in pairs]
+
+    if model.is_weighted or not model.prior._smooth:
+        return []
+    regression = pilot_size(dim) * model.cost(len(cases)) if dim <= _MOST_FITTED_DIM else math.inf
+    is_gaussian = all(isinstance(case.likelihood, GaussianNoise) for case in cases)
+    can_look = SMALL_BATCH * model.cost(len(cases)) <= runs // 4
+    if dim > MANY_LATENTS and source.is_compiled and is_gaussian and can_look:
+        outputs = source.outputs(w := Stream(dim, rng, 1).take(SMALL_BATCH), designs)
+        passes = sum(map(source.derivative_passes, designs, (own.shape[1] for own in outputs)))
+        if passes <= min(0.75 * runs, regression) and passes * dim <= _MOST_SLOPES:
+            return fitted(w, outputs)
+    if regression > runs // 4:
+        return []
+    return fitted(w := Stream(dim, rng, 1).take(pilot_size(dim)), source.outputs(w, designs))
 
 
 def _likelihood(nodes: CommonNodes, k: int, case: Case, count: int) -> AbstractLikelihood:
@@ -86,15 +131,10 @@ def first_runs(
     def affordable() -> int:
         return (budget - model.evaluations) // model.cost(len(cases))
 
-    seed, count, pilots = int(rng.integers(2**63)), pilot_size(prior.dim), []
-    is_fittable = prior._smooth and not model.is_weighted and prior.dim <= _MOST_FITTED_DIM
-    # The pilot and the probes only help the nodes, so most of a small budget is kept for those.
-    if is_fittable and count <= affordable() // 4:
-        w = Stream(prior.dim, rng, 1).take(count)
-        pairs = zip(cases, model.source.outputs(w, designs), strict=True)
-        pilots = [_pilot(model, case, w, columns, question.resolution) for case, columns in pairs]
+    seed = int(rng.integers(2**63))
+    pilots = _pilots(model, cases, question.resolution, budget - model.evaluations, rng)
 
-    def rotation(latents: Host) -> Host | None:
+    def rotation(latents: Host) -> Rotation | None:
         # An unknown noise level sways the gain most, and must keep a Sobol coordinate of its own.
         if not pilots or any(likelihood._has_scale for likelihood, _ in pilots):
             return None

@@ -1,5 +1,6 @@
 """The drivers' nodes: independent Sobol sequences that can be extended without end."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from .._base.arrays import power_of_two_below
-from .sobol import MAX_DIM, MAX_POINTS, plain_bits, scrambled
+from .sobol import MAX_DIM, MAX_POINTS, STORED_DIM, plain_bits, scrambled
 
 # More replicates would tell their spread better, and leave each less of Sobol's balance.
 REPLICATES = 8
@@ -44,17 +45,20 @@ def _bits(index: Any, stop: int, seeds: Any) -> Any:
     return scrambled(plain[:, None], seeds.swapaxes(0, 1)).reshape(-1, seeds.shape[2])
 
 
-@jax.jit
-def _points(index: jax.Array, seeds: jax.Array) -> jax.Array:
-    return jax.scipy.special.ndtri((_bits(index, MAX_POINTS, seeds) + 0.5) / 2**32)
+@functools.partial(jax.jit, static_argnums=1)
+def _points(index: jax.Array, stop: int, seeds: jax.Array) -> jax.Array:
+    return jax.scipy.special.ndtri((_bits(index, stop, seeds) + 0.5) / 2**32)
 
 
 def _on_device(index: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """The same points up to rounding, in blocks of one shape."""
     size = power_of_two_below(_MANY_NUMBERS / (len(seeds) * seeds.shape[2]))
     blocks = np.resize(index, (math.ceil(len(index) / size), size))
+    # Direction numbers that are not stored take a step for each point that they could give.
+    digits = 4 * math.ceil(max(int(index[-1]).bit_length(), 8) / 4)
+    stop = MAX_POINTS if seeds.shape[2] <= STORED_DIM else 2**digits
     with jax.enable_x64(True):
-        parts = [_points(block, seeds) for block in blocks]
+        parts = [_points(block, stop, seeds) for block in blocks]
     return np.concatenate(parts)[: len(index) * len(seeds)]
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Host
+from .._base.arrays import Host, power_of_two_below
+from .._base.blocks import block_numbers
 from .._problem.priors import Prior
 from . import programs
 from .batches import batch_sizes, run_batches
@@ -19,7 +20,8 @@ def parameters_at(prior: Prior, w: Float[np.ndarray, "points dim"], digest: str 
     """The prior's `digest`, if it is known, spares tracing it."""
     digest = digest or digest_of(prior)
     # Mapping latents costs next to nothing, so one padded size serves.
-    sizes = batch_sizes(len(w), 1024, True, 1024)
+    size = min(1024, power_of_two_below(4 * block_numbers() / prior._size))
+    sizes = batch_sizes(len(w), size, True, size)
     return run_batches(
         Kernel(programs.parameters, (prior, digest)), w, sizes, label="Drawing nodes"
     )

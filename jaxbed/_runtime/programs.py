@@ -43,6 +43,21 @@ def observed_at_each(shared: Any, solved: Any) -> Float[Array, "rows room output
     return jax.lax.fori_loop(0, count, add, outputs).swapaxes(0, 1)
 
 
+def passes(shared: Any, index: Array) -> tuple[Array, Array]:
+    """Some rows of one Jacobian, or in forward mode some columns; and for each, the outputs."""
+    traced, prior, design, mode, w = shared
+
+    def model(w: Array) -> Array:
+        return run(traced.forward, prior.from_latent(w), design)
+
+    if mode is jax.jacfwd:
+        units = jax.nn.one_hot(index, len(w), dtype=w.dtype)
+        return jax.vmap(lambda unit: jax.jvp(model, (w,), (unit,))[::-1])(units)
+    outputs, pull = jax.vjp(model, w)
+    (rows,) = jax.vmap(pull)(jax.nn.one_hot(index, len(outputs), dtype=outputs.dtype))
+    return rows, jnp.broadcast_to(outputs[None], (len(index), len(outputs)))
+
+
 def jacobians(shared: Any, w: Array) -> tuple[Array, Array]:
     traced, prior, design, mode = shared
 

@@ -101,6 +101,18 @@ class Program(NamedTuple):
     def is_too_large(self) -> bool:
         return self.footprint.operations > _MOST_CHECKED
 
+    @property
+    def largest_own(self) -> int:
+        """The largest array that depends on its last argument. A batch shares all the others."""
+        moving, largest = {self.jaxpr.jaxpr.invars[-1]}, 1
+        for operation in self.jaxpr.eqns:
+            if any(not isinstance(var, Literal) and var in moving for var in operation.invars):
+                moving.update(operation.outvars)
+                sizes = [getattr(var.aval, "size", 1) for var in operation.outvars]
+                inner = map(_footprint, jaxprs_in_params(operation.params))
+                largest = max([largest, *sizes, *(part.largest_array for part in inner)])
+        return largest
+
     def check_indices(
         self, design: Any, user: str = "The model", x: Callable[[], Any] | None = None
     ) -> tuple[str, ...]:

@@ -24,6 +24,9 @@ CHEAP_WORK = 5e4
 # Of a difference, in prior stds and towards the centre. Slopes then hold to about 1%, against both
 # a model's curvature and outputs that keep only four digits of their spread.
 _STEP = 0.01
+# Beyond this many latents, nothing takes a run for each of them, or a matrix of them all, if a
+# derivative can do the work.
+MANY_LATENTS = 128
 NOT_FINITE = "Narrow the prior, or make the model finite wherever the prior has mass."
 
 
@@ -80,6 +83,13 @@ class AbstractSource(abc.ABC):
         found = np.broadcast_to(found, (len(found), outputs)).reshape(len(w), -1, outputs)
         with np.errstate(invalid="ignore"):
             return found[:, 0].copy(), (found[:, 1:] - found[:, :1]).mT / steps[:, None]
+
+    def jacobian(
+        self, w: Float[np.ndarray, " dim"], design: Any, outputs: int
+    ) -> tuple[Float[np.ndarray, " outputs"], Float[np.ndarray, "outputs dim"]]:
+        """The same at one point, however large it is."""
+        values, slopes = self.jacobians(w[None], design, outputs)
+        return values[0], slopes[0]
 
     def check_indices(self, design: Any) -> tuple[str, ...]:
         """Raises for an index out of range. Returns a warning on one that may be meant."""

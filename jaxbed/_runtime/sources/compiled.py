@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._base.arrays import Host, brief
-from ..._base.blocks import LANES_MARK
+from ..._base.arrays import Host, brief, to_device
+from ..._base.blocks import LANES_MARK, even_size
 from ..._problem.forecast import Forecast, with_forecast
 from ..._problem.priors import Prior
 from ..._problem.problem import FieldModel, run
@@ -53,7 +53,7 @@ class Compiled(AbstractSource):
         program = self._program(design)
         self.check_indices(design)
         self.placed, self._placed_prior = placed((self._traced(design), prior), devices)
-        self._sizes, self._modes = BatchSizes.of(program.footprint), dict[int, Any]()
+        self._sizes, self._modes = BatchSizes.of(program, prior._size), dict[int, Any]()
         self.work = program.footprint.work
         # A pass of a Jacobian shares much with the run, and most with a factorisation.
         self.pass_work = self.work * (0.2 if LANES_MARK in program.footprint.marks else 0.5)
@@ -172,12 +172,37 @@ class Compiled(AbstractSource):
         if (found := self._mode(design, outputs)) is None:
             return super().jacobians(w, design, outputs)
         mode, passes = found
+        if self._sizes.must_split(passes):
+            values, slopes = zip(*(self.jacobian(own, design, outputs) for own in w), strict=True)
+            return np.array(values), np.array(slopes)
         with jax.enable_x64(self.is_double):
             kernel, size = self._jacobian_kernel(design, mode), self._sizes.jacobians(passes)
             slopes, values = self._run(
                 kernel, w, self.prior, size, 1 + passes, kernel.suits_threads, True
             )
         return np.array(values, float), np.asarray(slopes, float)
+
+    def jacobian(self, w: Host, design: Any, outputs: int) -> tuple[Host, Host]:
+        """Its passes go in batches, as runs do. Each batch takes the run itself again."""
+        if (found := self._mode(design, outputs)) is None:
+            return super().jacobian(w, design, outputs)
+        mode, passes = found
+        size = even_size(passes, self._sizes.runs)
+        sizes = batch_sizes(passes, size, pad=True, smallest=size)
+        self.runs += sum(sizes) + len(sizes)
+        with jax.enable_x64(self.is_double), without_callback_logs():
+            shared = self._traced(design), self._placed_prior, design, mode, to_device(w)
+            kernel = Kernel(programs.passes, shared, self.devices)
+            slopes, values = run_batches(
+                guarded(kernel, tolerant=True),
+                np.arange(passes),
+                sizes,
+                label="Differentiating the model",
+                devices=self.devices,
+                threads_if=kernel.suits_threads,
+            )
+        slopes = np.asarray(slopes, float)
+        return np.array(values[0], float), slopes.T if mode is jax.jacfwd else slopes
 
     def _jacobian_kernel(self, design: Any, mode: Callable) -> Kernel:
         shared = self._traced(design), self._placed_prior, design, mode
