@@ -28,6 +28,8 @@ class AbstractQuestion(abc.ABC):
     # The latents whose values the nodes must share, and the noise with which forecasts are read.
     latents: list[int] | None = None
     resolution: Host | None = None
+    # Whether the mixture can hold its values at all nodes.
+    suits_nodes = True
 
     @abc.abstractmethod
     def if_affine(
@@ -35,11 +37,11 @@ class AbstractQuestion(abc.ABC):
     ) -> Interval | None:
         """The closed form."""
 
-    @abc.abstractmethod
     def on_nodes(
         self, sample: Sample, data: int, goal: float, rng: np.random.Generator, devices: Mesh | None
     ) -> Scored:
-        """With the posterior of each datum over the common nodes."""
+        """With the posterior of each datum over the common nodes, if it `suits_nodes`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def on_draws(self, experiment: Experiment) -> AbstractTerms:

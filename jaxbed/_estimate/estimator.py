@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from .._base.arrays import Host, power_of_two_below
+from .._base.arrays import Host
 from .._bounds.experiment import Experiment
 from .._bounds.importance.way import ImportanceWay
 from .._bounds.interval import Bounds, Tolerance
 from .._bounds.linear.way import LinearWay
 from .._bounds.mixture.way import MixtureWay, Step
-from .._bounds.nodes import FIRST_NODES, CommonNodes
+from .._bounds.nodes import CommonNodes, most_nodes
 from .._bounds.questions import AbstractQuestion, Gain
 from .._bounds.sample import FixedSample, Sample
 from .._bounds.way import Budget
@@ -26,8 +26,6 @@ from .finite import samples_on_points, uses_every_point
 from .first_runs import Case, check_budget, first_runs
 from .schedule import Knowledge, refined
 
-# The nodes are held in memory, with their latents and outputs: so many, and 1 GB at most.
-_MOST_NODES, _MOST_NUMBERS = 2**20, 2**27
 # Beyond this many nodes, scoring a settled design again only to pair it takes too long.
 _MOST_PAIRED_NODES = 2**15
 # A forecast of the runs that would do is raised by half, so that they mostly will.
@@ -88,7 +86,8 @@ def answer(
     If `paired`, mixtures end on the same nodes and noise, which sharpens their differences. The
     last two arguments are those of a `Budget`.
     """
-    if question.latents is None and uses_every_point(model, cases, budget - model.evaluations):
+    is_plain = question.latents is None and question.suits_nodes
+    if is_plain and uses_every_point(model, cases, budget - model.evaluations):
         seed = int(rng.integers(2**63))
         return [
             _on_points(FixedSample(sample, seed, model.devices, naming), question, tolerance)
@@ -96,13 +95,13 @@ def answer(
         ]
     check_budget(model, 2 * REPLICATES, cases, budget)
     experiments, first_nodes = first_runs(model, cases, question, budget, rng)
-    numbers = model.prior.dim + sum(one.columns for one in experiments)
-    most = min(_MOST_NODES, max(power_of_two_below(_MOST_NUMBERS / numbers), FIRST_NODES))
+    most = most_nodes(model.prior.dim + sum(one.columns for one in experiments))
     known = [
         Knowledge(
             (
                 LinearWay(question, one, tolerance),
-                MixtureWay(question, one, first_nodes, most, model.source.work),
+                *[MixtureWay(question, one, first_nodes, most, model.source.work)]
+                * question.suits_nodes,
                 ImportanceWay.start(question.on_draws(one)),
             )
         )
@@ -119,6 +118,11 @@ def answer(
                 if not known[k].is_settled(tolerance):
                     going_on.append(k)
         waiting = going_on
+    if any(own.bounds is None for own in known):
+        raise ValueError(
+            "The stds of so many parameters need a smooth prior, the model's derivatives, and more "
+            f"than max_evaluations={budget:,}. Raise that, or name those that matter in target=."
+        )
     unsettled = sum(not one.is_settled(tolerance) for one in known)
     outcomes = [
         Outcome(own.bounds, _advice(own, one, tolerance, budget, unsettled), own, one)

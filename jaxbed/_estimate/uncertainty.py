@@ -11,13 +11,15 @@ from jax.sharding import Mesh
 from .._base.arrays import Host, as_count, generator
 from .._bounds import questions
 from .._bounds.interval import Spreads, as_tolerance
-from .._problem.forecast import Forecast, of_parameters
+from .._bounds.parameters import ParameterVariance
+from .._problem.forecast import MAX_FORECASTS, Entries, Forecast, of_parameters
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import Problem
 from .._results.accuracy import warn
 from .._results.types import Uncertainty
 from .._runtime.campaign import Campaign
 from .._runtime.model import Model
+from .._runtime.sources.base import MANY_LATENTS
 from .defaults import MAX_EVALUATIONS, UNCERTAINTY_RTOL
 from .driver import checked_design, index_cautions
 from .emulated.choice import by_emulator, campaign_for, has_no_other_way
@@ -97,10 +99,21 @@ def uncertainties(
     goal = tolerance.rtol
     budget = as_count(max_evaluations, "max_evaluations")
     forecast = target if isinstance(target, Forecast) else of_parameters(problem.prior, target)
-    model, cautions = None, [tuple[str, ...]()] * len(cases)
+    indices = forecast.function.indices if isinstance(forecast.function, Entries) else ()
+    model, cautions, are_many = None, [tuple[str, ...]()] * len(cases), _are_many(problem, indices)
     if not has_no_other_way(problem):
-        model = Model(problem.forward, problem.prior, designs[0], devices, forecast=forecast)
+        beside = None if are_many else forecast
+        model = Model(problem.forward, problem.prior, designs[0], devices, forecast=beside)
         cautions = list(map(index_cautions, [model] * len(designs), noises, designs))
+    if model and are_many:
+        every = ParameterVariance(model, np.array(indices), goal, rng.spawn(1)[0])
+        answers = answer(model, cases, every, tolerance, budget, rng)
+        assert answers[0].experiment is not None and forecast.names is not None
+        shared = every.stds_before(answers[0].experiment), forecast.names, goal, model.evaluations
+        return [
+            summary(one.bounds, *shared, one.advice, caution)
+            for one, caution in zip(answers, cautions, strict=True)
+        ]
     outcomes: list[tuple[Spreads, Host, tuple[str, ...], str]] = []
     question = Question(problem.forward, cases, forecast, reads_forecast=False)
     new_campaign = functools.partial(campaign_for, problem, rng, devices)
@@ -123,6 +136,12 @@ def uncertainties(
         summary(spreads, before, names, goal, spent, advice, caution)
         for (spreads, before, names, advice), caution in zip(outcomes, cautions, strict=True)
     ]
+
+
+def _are_many(problem: Problem, indices: Sequence[int]) -> bool:
+    """Whether they cannot ride beside the outputs, or would each take a pass of a large model."""
+    is_large = problem.prior.dim > MAX_FORECASTS and problem.prior._gaussian_root is not None
+    return len(indices) > (MANY_LATENTS if is_large else MAX_FORECASTS)
 
 
 def as_goal(goal: Any) -> str:

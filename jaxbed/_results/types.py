@@ -13,6 +13,8 @@ from .display import Shown, interval_text, two_digits
 
 # An interval narrower than this share of its value says no more than the two digits of that do.
 _SHARP = 0.2
+# More entries than this print as a few, and their range.
+_MOST_SHOWN = 1000
 # No value is shown within an interval whose ends are further apart than this factor.
 _VAGUE = 3.0
 _ROUNDS_SHOWN, _LOSSES_SHOWN = 5, 10
@@ -111,7 +113,8 @@ class Uncertainty(Shown):
     def _lines(self, units: Sequence[str] = ()) -> list[str]:
         """An answer that is not known to the tolerance is given as its interval."""
         lines = []
-        for k, name in enumerate(self.names):
+        for k in self._shown:
+            name = self.names[k]
             unit = f" {units[k]}" if units and units[k] else ""
             after = f"±{two_digits(self.after[k])}{unit} after"
             if self.method == LINEARISED:
@@ -127,7 +130,23 @@ class Uncertainty(Shown):
                     else f"{ends} after"
                 )
             lines.append(f"{name}: ±{two_digits(self.before[k])}{unit} now, {after}")
-        return lines
+        return lines + self._left_out
+
+    @property
+    def _shown(self) -> list[int]:
+        """Of very many, the first and the last."""
+        every = list(range(len(self.names)))
+        return every if len(every) <= _MOST_SHOWN else every[:3] + every[-3:]
+
+    @property
+    def _left_out(self) -> list[str]:
+        if len(self.names) <= _MOST_SHOWN:
+            return []
+        now, after = (
+            f"±{two_digits(own.min())} to ±{two_digits(own.max())}"
+            for own in (self.before, self.after)
+        )
+        return [f"All {len(self.names):,} are in .before and .after: {now} now, {after} after"]
 
     def __str__(self) -> str:
         return "\n".join(map(printable, self._lines()))
@@ -139,13 +158,15 @@ class Uncertainty(Shown):
             (self.upper <= _VAGUE * self.lower) | self.converged | (self.method == "gaussian")
         )
         afters = np.where(is_shown, [f"{after:.3g}" for after in self.after], "not known").tolist()
-        rows = zip(self.names, self.before, afters, self.lower, self.upper, strict=True)
+        columns = self.names, self.before, afters, self.lower, self.upper
+        rows: Any = ([own[k] for own in columns] for k in self._shown)
         return [
             ("", "std now", "std after", "95% interval of that"),
             *(
                 (name, f"{before:.3g}", after, interval_text(lower, upper))
                 for name, before, after, lower, upper in rows
             ),
+            *((line,) for line in self._left_out),
         ]
 
 

@@ -19,10 +19,10 @@ from .._estimate.emulated.choice import campaign_for, has_no_other_way
 from .._nodes.stream import Stream
 from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel, Problem
-from .._results.types import Optimum
+from .._results.types import Optimum, Uncertainty
 from .._runtime.model import Model
 from .._search.emulated import in_two_halves
-from ..fem import Mesh
+from ..fem import Mesh, rectangle
 from .canvas import ACCENT, axes, literal
 
 _SPREAD_NODES = 128
@@ -60,6 +60,49 @@ def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = 
         colours = painted(mesh, values, ax)
         ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
     return outlined(mesh, ax)
+
+
+def uncertainty(
+    where: Mesh | tuple[int, int],
+    result: Uncertainty,
+    *,
+    label: str = "std",
+    ax: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Every parameter's std now and after the measurements, as two maps on one scale.
+
+    Args:
+        where: A mesh, with a parameter for each node or cell; or the rows and columns of a grid,
+            whose first row is at the bottom.
+        result: What `jaxbed.uncertainty` returned.
+        label: Of the colour bar.
+        ax: Two axes to draw on; by default new ones.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> row = jb.Problem(lambda x, _: x[:3], jb.Normal([0] * 6, std=1), jb.GaussianNoise(std=1))
+        >>> now, after = jb.plot.uncertainty((2, 3), jb.uncertainty(row, None, key=key))
+    """
+    stds = np.array([result.before, result.after])
+    sizes = (len(where.points), len(where.cells)) if isinstance(where, Mesh) else (np.prod(where),)
+    if stds.shape[1] not in sizes or not (isinstance(where, Mesh) or np.shape(where) == (2,)):
+        raise ValueError(
+            f"The result has {stds.shape[1]:,} stds. Give a mesh with as many nodes or cells, or "
+            "(rows, columns) with that product."
+        )
+    if not isinstance(where, Mesh):
+        rows, columns = where
+        where = rectangle((columns, rows), high=(columns, rows))
+        column, row = where.centroids.astype(int).T
+        stds = stds[:, row * columns + column]
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1].tolist()
+    before_and_after(where, stds, label, ax)
+    return ax
 
 
 def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) -> None:

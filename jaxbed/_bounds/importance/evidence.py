@@ -24,6 +24,7 @@ from ..._problem.likelihoods.base import Working
 from ..._problem.priors.proposal import REACH
 from ..._runtime.batches import SMALL_BATCH
 from ..experiment import Experiment
+from ..nodes import most_nodes
 from ..pilot import GOOD_FIT
 from ..sample import Sample
 from . import modes, ridges
@@ -108,7 +109,7 @@ class Sampler:
         model, nodes = experiment.model, min(experiment.nodes.count(experiment.index), POOL)
         # Modes hide between few nodes, so a search for several first spends a little on more.
         if effort.starts > 1 and 4 * POOL * model.cost(1) < limit - model.evaluations:
-            nodes = POOL
+            nodes = min(POOL, most_nodes(model.prior.dim))
         return Sampler(experiment, earlier, experiment.plain_sample(nodes), effort, jacobian_runs)
 
     @property

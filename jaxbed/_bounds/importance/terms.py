@@ -110,6 +110,10 @@ class AbstractTerms(abc.ABC):
     def first_data(self) -> int:
         return 32
 
+    @property
+    def numbers_for_each_node(self) -> int:
+        return self.experiment.model.prior.dim
+
     @abc.abstractmethod
     def first_efforts(self, goal: float) -> list[Effort]: ...
 

@@ -27,7 +27,7 @@ from ..interval import Spreads, by_replicate, control_slopes, standard_error
 from ..linear.closed_forms import posterior_slopes
 from ..mixture.variances import prior_squares
 from .effort import FAILURE, Effort, first_efforts
-from .evidence import Known, Sampler, Truths
+from .evidence import Known, Sampler, Truths, Weighed
 from .terms import FAILED_GAP, AbstractTerms, Errors, Terms, by_both, weighted_std, weights_of
 from .working import Earlier, in_noise_units, tamed
 
@@ -130,15 +130,22 @@ class VarianceTerms(AbstractTerms):
         )
         kin = found.kin
         logs = np.column_stack([kin.log_weights, np.log(np.maximum(found.shares, 1e-300))])
-        low, high = variance_terms(np.concatenate([kin.forecasts, found.forecasts], axis=1), logs)
-        weights = softmax(logs, axis=1)
         points = np.nan_to_num(np.concatenate([kin.w, found.draws], axis=1))
+        values, controls = self._at_draws(found, points, softmax(logs, axis=1))
+        gaps = np.minimum(found.with_truth - found.without_truth, FAILED_GAP)
+        return Terms(*variance_terms(values, logs), controls, gaps, found.unevenness)
+
+    def _at_draws(self, found: Weighed, points: Host, weights: Host) -> tuple[Host, Host]:
+        """The forecasts at these points, and the two controls of each."""
         trend = points @ self._trends - 0.5 * np.sum(self._trends**2, axis=0)
         trend = np.einsum("nk,nkf->nf", weights, np.expm1(trend.clip(max=100)))
         slopes = np.nan_to_num(posterior_slopes(*found.at_mode))
         luck = np.mean((found.normals @ slopes.mT) ** 2, axis=1) - np.sum(slopes**2, axis=-1)
-        gaps = np.minimum(found.with_truth - found.without_truth, FAILED_GAP)
-        return Terms(low, high, np.stack([trend, luck], axis=-1), gaps, found.unevenness)
+        values = np.concatenate([found.kin.forecasts, found.forecasts], axis=1)
+        return values, np.stack([trend, luck], axis=-1)
+
+    def _of_truths(self, truths: Truths, count: int) -> Host:
+        return truths.forecasts[:count]
 
     def summary(self, truths: Truths, first: Host, terms: Terms) -> tuple[Spreads, Errors]:
         data = len(terms.low)
@@ -147,7 +154,7 @@ class VarianceTerms(AbstractTerms):
             groups_of(data),
             np.zeros_like(terms.low),
         )
-        for k, own in enumerate(terms.low.T):
+        for k, own in enumerate(terms.low.T[: terms.more.shape[1]]):
             # The trend is in units of the mean variance.
             controls = terms.more[:, k] * [weights @ own, 1]
             fitted[:, k] = controls @ np.clip(
@@ -156,7 +163,8 @@ class VarianceTerms(AbstractTerms):
         ends = terms.low - fitted, terms.high - fitted
         low, high = (by_replicate(own, weights, groups) for own in ends)
         # Far out the data may tell nothing, and the error is then the prior's; or else as seen.
-        seen, squares = weights[:, None] * ends[1], prior_squares(truths.forecasts[:data], weights)
+        seen = weights[:, None] * ends[1]
+        squares = prior_squares(self._of_truths(truths, data), weights)
         tails, noise = tail_allowance(seen, tail_allowance(squares)), weighted_std(ends[0], weights)
         spreads = Spreads(
             "importance", low, high, 0.0, tails, 2 * noise / math.sqrt(data), tails=tails

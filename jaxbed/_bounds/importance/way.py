@@ -19,6 +19,7 @@ from ..._nodes.stream import REPLICATES, Stream
 from ..._runtime.batches import SMALL_BATCH
 from ..._runtime.progress import progress
 from ..interval import Interval, narrowest
+from ..nodes import most_nodes
 from ..way import AIM, RUN_OVERHEAD, AbstractWay, Budget, Plan, best_plan
 from .arrays import joined, rows_of
 from .effort import Effort, harder_efforts
@@ -170,17 +171,18 @@ class ImportanceWay(AbstractWay):
             nodes - self._nodes
         ) * node_runs
         is_valid = (runs > 0) & (data >= data_now) & (nodes >= np.maximum(data, self._nodes))
+        is_valid &= nodes <= most_nodes(asked.numbers_for_each_node)
         runs += (not self.tried) * asked.setup_runs(self.jacobian_runs)
         padding = asked.evidences * padding_runs(effort, self.jacobian_runs, model.cost(1))
         is_valid &= (runs + padding <= budget.runs) & (effort not in self.spent)
         most_data = _DATA_GROWTH * data_now or asked.first_data
-        most_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
+        next_nodes = max(_NODE_GROWTH * self._nodes or _FIRST_NODES, most_data)
         half_widths, run_work = errors.half_width(nodes, data, data_now), self._run_work
         if data_now == 0:  # fewer than the first data serve only a budget that allows no more
             is_valid &= data >= min(asked.first_data, data[is_valid].max(initial=0))
         plans = (
             Plan(
-                Step(effort, int(min(nodes, most_nodes)), int(min(data, most_data)), budget.runs),
+                Step(effort, int(min(nodes, next_nodes)), int(min(data, most_data)), budget.runs),
                 work=runs * run_work,
                 runs=runs,
                 half_width=half_width,

@@ -72,9 +72,14 @@ def gain(
     return Bounds("linear", values, values, value, noise_entropy + gains[0] - value, error, error)
 
 
+def error_of_variances(fit: Affine) -> float | None:
+    """As a share of each; None if the model is too far from its fit."""
+    error = _SENSITIVITY * np.max([np.abs(part).max() for part in fit[1:]])
+    return max(float(error), _USUAL_PRECISION) if error <= _MOST_ERROR else None
+
+
 def variances(measured: Affine, forecasts: Affine) -> Spreads | None:
     found = np.sum(posterior_slopes(measured.slopes.T, forecasts.slopes.T) ** 2, axis=1)
-    both = measured.beside(forecasts.over(np.sqrt(np.maximum(found, 1e-300))))
-    error = max(_SENSITIVITY * max(np.abs(part).max() for part in both[1:]), _USUAL_PRECISION)
-    values, allowance = np.tile(found, (REPLICATES, 1)), error * found
-    return Spreads("linear", values, values, allowance, allowance) if error <= _MOST_ERROR else None
+    error = error_of_variances(measured.beside(forecasts.over(np.sqrt(np.maximum(found, 1e-300)))))
+    values = np.tile(found, (REPLICATES, 1))
+    return Spreads("linear", values, values, error * found, error * found) if error else None
