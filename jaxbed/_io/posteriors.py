@@ -14,6 +14,7 @@ from .._estimate.renewal import proposal_around
 from .._problem import likelihoods, priors
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Posterior, Prior
+from .._problem.priors.gaussian import LinearPosterior
 from .._problem.priors.posterior import Observation
 from .._problem.priors.proposal import Proposal
 from .._problem.priors.quantiles import KNOTS, Quantiles
@@ -110,6 +111,11 @@ def _decode_prior(stored: dict[str, Any]) -> Prior:
 
 def record(saved: Problem | Prior) -> dict[str, Any]:
     posterior = saved.prior if isinstance(saved, Problem) else saved
+    if isinstance(posterior, LinearPosterior):
+        raise ValueError(
+            "A posterior of so many parameters is not stored. Keep the design and the data, and "
+            "call condition again: it takes one pass for each measurement."
+        )
     if not isinstance(posterior, Posterior):
         raise ValueError("This prior has seen no data. Save the problem that condition returns.")
     observations = [

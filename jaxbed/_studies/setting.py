@@ -15,6 +15,7 @@ from .._base.blocks import block_numbers, map_blocks
 from .._bounds.rounding import rounding_error
 from .._entropy.density import NEVER
 from .._entropy.mixture import gaussian_mixture, in_its_coordinates
+from .._estimate.linear_update import is_beyond_particles
 from .._estimate.objective import check_problem
 from .._estimate.pushforward import Pushforward, log_likelihood_of, push_forward, stacked
 from .._problem.forecast import Forecast, as_forecast, of_parameters, solution_of
@@ -122,6 +123,11 @@ def floored(logs: Array) -> Array:
 def setting_of(problem: Any, space: Any, target: Any, constraint: Any, particles: int) -> Setting:
     """After all checks. It depends on no key, so that a study which is loaded has the same one."""
     check_problem(problem)
+    if is_beyond_particles(problem.prior):
+        raise ValueError(
+            f"Particles cannot follow {problem.prior.dim:,} parameters. If the model is linear, "
+            "take turns with optimize and condition; or else keep the leading terms of the prior."
+        )
     posterior = problem.prior if isinstance(problem.prior, Posterior) else None
     seen, base = (posterior._observations, posterior._base) if posterior else ((), problem.prior)
     for forward in (problem.forward, *(one.forward for one in seen)):
