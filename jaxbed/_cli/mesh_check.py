@@ -14,8 +14,9 @@ from jaxtyping import Float
 
 from .._base.arrays import Host, half_log_det
 from .._base.text import listed
+from .._bounds.linear.closed_forms import posterior_slopes
 from .._entropy.mixture import gaussian_mixture
-from .._estimate.linearised import secant_step
+from .._estimate.linearised import secant_step, with_steps
 from .._estimate.tempering import systematic
 from .._io import schema
 from .._io.problem_file import Study
@@ -24,6 +25,7 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._results.display import two_digits
 from .._results.types import Estimate, Uncertainty
 from .._runtime.sources import source_of
+from .._runtime.sources.base import MANY_LATENTS, AbstractSource
 from ..fem.conditions import Leakage, parts_of
 from ..fem.elimination import MAX_NODES
 from .designs import sensors_of
@@ -51,7 +53,14 @@ def _slopes(study: Study, design: Any, w: Host, widening: float) -> _Slopes:
     (forward, rest), prior, count = study.forward_at(design), study.before.prior, len(w)
     source = source_of(forward, prior, rest, None, study.forecasts)
     step = secant_step(source.dtype)
-    moved = (w[:, None] + step * np.eye(prior.dim + 1, prior.dim, -1)).reshape(-1, prior.dim)
+
+    def stepped(source: AbstractSource, design: Any) -> Host:
+        """The outputs at each point, and after a step in each latent."""
+        if prior.dim <= MANY_LATENTS:
+            return source.outputs(with_steps(prior, w, step), [design])[0]
+        size = source.outputs(w, [design])[0].shape[1]
+        found = (source.jacobian(own, design, size) for own in w)
+        return np.vstack([np.vstack([own, own + step * slopes.T]) for own, slopes in found])
 
     def slopes_of(values: Host, noise: AbstractLikelihood | None = None) -> Host:
         if noise is not None:
@@ -60,10 +69,10 @@ def _slopes(study: Study, design: Any, w: Host, widening: float) -> _Slopes:
         values = np.reshape(values, (count, prior.dim + 1, -1))
         return (values[:, 1:] - values[:, :1]).mT / step
 
-    (found,), readings = source.outputs(moved, [rest]), np.zeros((count, 0, prior.dim))
+    found, readings = stepped(source, rest), np.zeros((count, 0, prior.dim))
     outputs, forecasts = np.hsplit(found, [found.shape[1] - len(study.spec.forecasts)])
     if study.readings is not None:
-        (read,) = source_of(study.readings.forward, prior, None, None).outputs(moved, [None])
+        read = stepped(source_of(study.readings.forward, prior, None, None), None)
         readings = slopes_of(read, study.readings.likelihood(widening))
     return _Slopes(slopes_of(outputs, study.before.noise.at(rest)), readings, slopes_of(forecasts))
 
@@ -79,13 +88,16 @@ def _answers(study: Study, slopes: _Slopes, columns: Any = slice(None)) -> Host:
 
     rows = [k for k, own in enumerate(specs) if own.name in study.target_names]
     targets = forecasts[:, rows] / np.reshape([specs[k].resolution for k in rows], (-1, 1))
-    left = np.linalg.solve(np.eye(both.shape[2]) + both.mT @ both, forecasts.mT).mT
-    stds = np.sqrt(np.sum(left * forecasts, axis=2).mean(axis=0))
+    stds = np.sqrt(np.sum(posterior_slopes(both, forecasts) ** 2, axis=2).mean(axis=0))
     return np.append(gain(sensors[:, :0]) - (gain(targets) if rows else 0), stds)
 
 
-def _on_the_finer(study: Study, finer: Study, w: Host) -> tuple[Host, Host]:
-    """Latents that give the same ground there, and which of those the first model has too."""
+def _on_the_finer(study: Study, finer: Study, w: Host) -> tuple[Host, Host, Host]:
+    """Latents that give the same ground on both, and which of the second's the first has too.
+
+    A field that is not truncated has other latents there, so both take it at its median.
+    """
+    w = w.copy()
     mine, theirs = ([place for _, place in own.solve.numbers] for own in (study, finer))
     moved = np.zeros((len(w), finer.before.prior.dim))
     moved[:, theirs], shared = w[:, mine], list(theirs)
@@ -94,11 +106,14 @@ def _on_the_finer(study: Study, finer: Study, w: Host) -> tuple[Host, Host]:
     )
     for first, second in zip(study.fields, finer.fields, strict=True):
         (own, old), (other, new) = np.split(old, [first.terms]), np.split(new, [second.terms])
+        if first._modes is None or second._modes is None:
+            w[:, own], shared = 0, shared + other.tolist()
+            continue
         logs, roots = np.tile(w[:, own] @ np.asarray(first._modes), 4), np.sqrt(second.mesh.areas)
         modes = np.asarray(second._modes)[: first.terms] * roots
         moved[:, other[: first.terms]] = np.linalg.lstsq(modes.T, (logs * roots).T)[0].T
         shared += other[: first.terms].tolist()
-    return moved, np.array(shared)
+    return w, moved, np.array(shared)
 
 
 class MeshCheck(NamedTuple):
@@ -119,7 +134,7 @@ class MeshCheck(NamedTuple):
         if study.fit is not None:
             weights, widening = np.asarray(study.fit.posterior.weights, float), study.fit.widening
             w = np.asarray(study.fit.posterior._latents)[systematic(weights, _POINTS, 0.5)]
-        moved, shared = _on_the_finer(study, finer, w)
+        w, moved, shared = _on_the_finer(study, finer, w)
         ours = _answers(study, _slopes(study, design, w, widening))
         slopes = _slopes(finer, design, moved, widening)
         found = np.array([[estimate.eig], [estimate.lower], [estimate.upper]])

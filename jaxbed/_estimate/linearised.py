@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.arrays import half_log_det, matmul, namespace
 from .._entropy.about import of_share_left
@@ -80,12 +80,35 @@ def secant_step(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.25
 
 
+def folds_of(dim: int, most: int, target: list[int] | None = None) -> Int[np.ndarray, " dim"]:
+    """The direction that each latent moves in: its own, or one that it shares if they are too many.
+
+    With a random sign for each latent, the slopes J' along these have E J' J'ᵀ = J Jᵀ (Charikar,
+    Chen and Farach-Colton, "Finding frequent items in data streams"). The first latents, which
+    mostly matter most, never share. Nor do those of a target with the others.
+    """
+    if dim <= most:
+        return np.arange(dim)
+    own, folds = np.isin(np.arange(dim), target or []), np.empty(dim, int)
+    kept = min(own.sum(), max(most // 2, most - (~own).sum()))
+    folds[own] = np.arange(own.sum()) % max(kept, 1)
+    folds[~own] = kept + np.arange(dim - own.sum()) % (most - kept)
+    return folds
+
+
 def with_steps(
-    prior: Prior, u: Float[Any, "nodes dim"], step: float, target: list[int] | None = None
+    prior: Prior,
+    u: Float[Any, "nodes dim"],
+    step: float,
+    target: list[int] | None = None,
+    folds: Int[np.ndarray, " dim"] | None = None,
 ) -> Float[Any, "points dim"]:
     """The latents of each node, and then of a step along each direction of the prior there."""
     dim, proposal, w = u.shape[1], proposal_of(prior), at_nodes(prior, u, target)
-    steps = (step * np.eye(dim + 1, dim, -1)).astype(u.dtype)[None]
+    folds = np.arange(dim) if folds is None else folds
+    steps = (step * (np.arange(-1, folds.max() + 1)[:, None] == folds)).astype(u.dtype)[None]
+    if steps.shape[1] <= dim:
+        steps = steps * np.random.default_rng(0).choice([-1, 1], (len(u), 1, dim))
     if proposal is not None:
         steps = matmul(steps, proposal.local_roots(w, target or ()).mT)
     return (w[:, None] + steps).reshape(-1, dim)

@@ -1,10 +1,12 @@
 """The criteria that are built on the nodes of a search, and the work that each takes."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.arrays import fresh_key, to_device
+from .._base.blocks import length
 from .._entropy.about import About
 from .._entropy.contrastive import Contrastive
 from .._entropy.line import Line
@@ -23,10 +25,19 @@ _OVERHEAD, _LINE_WORK = 2e4, 200
 
 
 class Criteria(SearchNodes):
+    # The closed form of a linear model at listed options, which needs no more runs.
+    table: Secants | None = None
+
+    def with_table(self, table: Secants | None) -> Self:
+        other = copy.copy(self)
+        other.table = table
+        return other
+
     def _criterion(
         self, name: str, nodes: int, work: float, *parts: Any, block: int = 0
     ) -> Criterion:
-        runs = 0 if isinstance(self.model.source.forward, FieldModel) else nodes
+        is_solved = parts[0] is self.table or isinstance(self.model.source.forward, FieldModel)
+        runs = 0 if is_solved else nodes
         work += _OVERHEAD + runs * self.model.source.work + nodes * self.outputs
         return Criterion(name, self.digest, runs, work, block, *parts)
 
@@ -38,10 +49,11 @@ class Criteria(SearchNodes):
         A `renewed` mixture changes with the turn. Unless its gradient must be the `exact`
         derivative of its value, it has one that is less noisy.
         """
-        outputs, dim = outputs or self.outputs, self.model.prior.dim
+        outputs = outputs or self.outputs
         if name in (LINEAR, LINEARISED):
             secants = self.secants if name == LINEARISED else self._closed_form
             count = len(secants.solved.weights)
+            dim = length(secants.solved.states) // count - 1
             work = float(count * min(dim, outputs) ** 2 * (dim + outputs))
             return self._criterion(name, count * (dim + 1), work, secants)
         count, groups = len(self._support[0]) if self._support else self.count, self.groups
@@ -60,7 +72,7 @@ class Criteria(SearchNodes):
 
     @property
     def _closed_form(self) -> Secants:
-        return self._secants_at("linear", np.zeros((1, self.model.prior.dim)), 1.0)
+        return self.table or self._secants_at("linear", np.zeros((1, self.model.prior.dim)), 1.0)
 
     def _rule(self, outputs: int, renewed: bool, exact: bool) -> tuple[Rule, Any, float]:
         """Also its key, and its work for each node. Fewer nodes do not get fewer data."""

@@ -14,7 +14,7 @@ from .._base.arrays import Host, fresh_key, power_of_two_below, to_device
 from .._bounds.sample import Sample
 from .._entropy.rules import Paired, Rule
 from .._estimate.estimator import model_for
-from .._estimate.linearised import Secants, secant_step, with_steps
+from .._estimate.linearised import Secants, folds_of, secant_step, with_steps
 from .._estimate.objective import check_parts
 from .._estimate.pushforward import Pushforward
 from .._nodes.cube import Nodes
@@ -39,6 +39,9 @@ _COSTLY_PAIR, _FEW_NODES = 100.0, Sobol(128)
 GROUP_NODES, _FEWEST_GROUPS = 128, 4
 # The linearised model gets four times the runs of the mixture, within these counts of nodes.
 _FEWEST_SECANT_NODES, _MOST_SECANT_NODES, _MOST_SECANT_DIM = 8, 256, 512
+# A compiled model with more latents is stepped along this many sums of them; or if it is linear,
+# and so needs only one node, along the second. The points take 256 MB at most.
+_FOLDS, _LINEAR_FOLDS, _SECANT_NUMBERS = 255, 2048, 2**25
 # Weights below exp(-60) of the largest are raised to that, so that float32 keeps them positive.
 _LEAST_LOG_WEIGHT = -60
 # The blocks of a pool, and the most numbers in it. A posterior runs all its past designs at every
@@ -92,7 +95,9 @@ class SearchNodes:
         if solve is None or (most := getattr(solve, "most_held_bytes", None)) is None:
             return
         solution = jax.eval_shape(solve, np.zeros(prior._size))
-        count = 2 * self.count + self.can_linearise * len(self.secant_nodes) * (prior.dim + 1)
+        count = 2 * self.count
+        if self.can_linearise:
+            count += len(self.secant_nodes) * (self._folds(_FOLDS, _FEWEST_SECANT_NODES).max() + 2)
         if (held := count * solution.size * solution.dtype.itemsize) > most:
             raise ValueError(
                 f"The search would hold {count:,} solutions of {solution.shape[0]} times by "
@@ -228,16 +233,27 @@ class SearchNodes:
 
     @property
     def can_linearise(self) -> bool:
-        return self.model.prior._smooth and self.model.prior.dim <= _MOST_SECANT_DIM
+        model = self.model
+        can_fold = model.source.is_compiled and not model.is_weighted
+        return model.prior._smooth and (model.prior.dim <= _MOST_SECANT_DIM or can_fold)
+
+    def _folds(self, most: int, nodes: int) -> Host:
+        if (dim := self.model.prior.dim) <= _MOST_SECANT_DIM:
+            return np.arange(dim)
+        return folds_of(
+            dim, min(most, max(_SECANT_NUMBERS // (nodes * dim), SMALL_BATCH)), self.target
+        )
 
     def _secants_at(self, part: str, u: Host, step: float) -> Secants:
+        folds = self._folds(_FOLDS if len(u) > 1 else _LINEAR_FOLDS, len(u))
+
         def solve() -> tuple[Any, Any, Host]:
-            points = with_steps(self.model.prior, u, step, self.target)
+            points = with_steps(self.model.prior, u, step, self.target, folds)
             return *self.solved_at(points), self._weights(self.model.at_nodes(u, self.target))
 
         nuisance = None
         if self.target is not None:
-            nuisance = to_device(1.0 - np.isin(np.arange(u.shape[1]), self.target))
+            nuisance = to_device(1.0 - np.isin(np.arange(folds.max() + 1), folds[self.target]))
         pushed, forecasts = self._pushed(part, solve)
         secants = Secants(pushed, step, nuisance)
         if forecasts is None:
@@ -258,9 +274,9 @@ class SearchNodes:
     @property
     def secant_points(self) -> Host:
         """The x at which the secants are solved."""
-        step = secant_step(self.model.source.dtype)
+        step, u = secant_step(self.model.source.dtype), self.secant_nodes
         return self.model.source.parameters(
-            with_steps(self.model.prior, self.secant_nodes, step, self.target)
+            with_steps(self.model.prior, u, step, self.target, self._folds(_FOLDS, len(u)))
         )
 
     def check(self, design: Any) -> Host:

@@ -18,6 +18,7 @@ from .._problem.likelihoods import GaussianNoise
 from .._problem.problem import FieldModel
 from .._results.types import Optimum
 from .._runtime.batches import SMALL_BATCH
+from .._runtime.sources.base import MANY_LATENTS
 from . import optimizers
 from .budget import DESIGNS_FOR_EACH_START, Allotment
 from .ceiling import HEADROOM, headroom, is_saturated_at, read_at
@@ -27,6 +28,7 @@ from .criterion import GAUSSIAN, LINEAR, LINEARISED, MIXTURE
 from .explore import POLISH, Explorer, Found, diverse
 from .greedy import greedy_choice, passes_for
 from .linearity import is_linear
+from .options import tabled
 from .scorer import Scorer
 from .search import Search, at_design
 from .sites import Seeds, seeds_for
@@ -93,7 +95,8 @@ def propose(search: Search, name: str) -> Seeds:
     if (passes := passes_for(listed, space.members)) > budget.designs(guide, 1 - _FIRST_SHARE):
         return Seeds(search.random[:0])
     budget.counters.append(types.SimpleNamespace(runs=passes * guide.runs))
-    return Seeds(greedy_choice(guide, space, listed, criteria.model.eps))
+    is_exact = guide.whole is criteria.table
+    return Seeds(greedy_choice(guide, space, listed, criteria.model.eps, exchanges=is_exact))
 
 
 def _scorer(search: Search, criteria: Criteria, name: str) -> Scorer:
@@ -216,13 +219,25 @@ def _is_hopeless(search: Search) -> bool:
     return all(is_saturated_at(criteria, read_at(criteria, own), own, _FULL) for own in designs)
 
 
+def _with_table(search: Search) -> Search:
+    """For a linear model of many latents, and listed options."""
+    criteria, listed = search.criteria, search.space.chart.listed
+    if not (
+        listed and criteria.model.source.is_compiled and criteria.model.prior.dim > MANY_LATENTS
+    ):
+        return search
+    table = tabled(criteria, search.space, listed)
+    return dataclasses.replace(search, criteria=criteria.with_table(table))
+
+
 def finalists(search: Search) -> list[Improved]:
     """The best design by each criterion that cannot be ruled out, the most trusted last."""
     criteria, budget = search.criteria, search.budget
     seeds = propose(search, MIXTURE) if search.moves.sites else None
     if is_linear(criteria, [search.design(point) for point in search.random[:2]]):
-        own = seeds._replace(trusts_linearised=False) if seeds else propose(search, LINEAR)
-        linear = improve(search, LINEAR, own, _LINEAR_SHARE)
+        closed = _with_table(search)
+        own = seeds._replace(trusts_linearised=False) if seeds else propose(closed, LINEAR)
+        linear = improve(closed, LINEAR, own, _LINEAR_SHARE)
         if is_linear(criteria, [search.design(linear.found.best)]):
             return [linear]
     if (seeds := seeds or propose(search, MIXTURE)).trusts_linearised:
