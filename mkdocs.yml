@@ -32,6 +32,7 @@ nav:
   - slow-models.md
   - tables.md
   - jacobians.md
+  - many-parameters.md
   - clusters.md
   - method.md
   - performance.md

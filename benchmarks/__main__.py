@@ -22,6 +22,7 @@ SPEED = [
     "scaling",
     "selection",
     "worth",
+    "many",
     "reading",
 ]
 ACCURACY = [
