@@ -217,6 +217,10 @@ def test_options_may_lie_along_the_last_axis_of_the_outputs(key):
     signal = (rows := slopes.swapaxes(0, 1).reshape(90, 200) / 0.1) @ rows.T
     greedy = greedy_with_exchanges(lambda chosen: gain_of(signal, chosen, 3), 30, 6)[1]
     assert (best.estimate.eig >= greedy - 1e-6, best.search_evaluations < 2000) == (True, True)
+    alone = jb.optimize(problem, jb.Choice(np.arange(30)), key=key)
+    assert alone.design == np.argmax([gain_of(signal, [k], 3) for k in range(30)])
+    closed = jb.models.linear_eig(problem, alone.design)
+    assert closed == pytest.approx(gain_of(signal, [alone.design], 3))
 
 
 @pytest.mark.slow

@@ -90,7 +90,8 @@ def tabled(criteria: Criteria, space: Feasible, listed: Listed) -> Secants | Non
     else:
         rows = _compressed(rows)
     states = np.pad(rows.T, ((1, 0), (0, 0))).reshape(rows.shape[1] + 1, options, -1)
-    entries = np.asarray(design_of(np.arange(options)), float).reshape(options, -1)
+    alike = design_of(np.arange(options)[:, None].repeat(count, axis=1))
+    entries = np.asarray(alike, float).reshape(options, count, -1)[:, 0]
     forward = FieldModel(_unsolved, _Lookup(to_device(entries), is_leading))
     solved = Pushforward(forward, criteria.noise, to_device(states), to_device(np.ones(1)))
     return Secants(solved, 1.0, nuisance, forecasts, criteria.is_variance)

@@ -87,7 +87,7 @@ def propose(search: Search, name: str) -> Seeds:
     can_guide = criteria.model.source.is_compiled and (
         criteria.can_linearise or not criteria.has_target
     )
-    if (listed := space.chart.listed) is None or not can_guide:
+    if (listed := space.chart.listed) is None or space.members == 1 or not can_guide:
         return Seeds(search.random[:0])
     guide = criteria.get(
         name if name == LINEAR else LINEARISED if criteria.has_target else GAUSSIAN

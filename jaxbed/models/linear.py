@@ -1,5 +1,6 @@
 """Linear Gaussian problems, whose EIG has a closed form."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._problem.likelihoods import AbstractLikelihood, GaussianNoise
 from .._problem.linear import Rows
 from .._problem.priors import Normal, Prior, isolate
 from .._problem.problem import Problem, run
+from .._runtime.sources.base import MANY_LATENTS
 
 
 def linear(jacobian: Any, prior: Prior, noise: AbstractLikelihood) -> Problem:
@@ -83,7 +85,13 @@ def linear_eig(
         return run(problem.forward, prior.from_latent(w), design)
 
     origin = jnp.zeros(prior.dim, problem.prior.mean.dtype)
-    centre, slopes = model(origin), jax.jacfwd(model)(origin)
+    centre, mode = model(origin), jax.jacfwd
+    if prior.dim > max(len(centre), MANY_LATENTS):
+        # Loops and custom rules refuse reverse mode, each with an error of its own.
+        with contextlib.suppress(Exception):
+            jax.eval_shape(jax.jacrev(model), origin)
+            mode = jax.jacrev
+    slopes = mode(model)(origin)
     probes = jnp.asarray(2 * np.random.default_rng(0).normal(size=(16, prior.dim)), origin.dtype)
     outputs = jax.vmap(model)(probes)
     misfit = jnp.abs(outputs - centre[None] - matmul(probes, slopes.T)).max(axis=0)

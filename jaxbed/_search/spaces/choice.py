@@ -115,11 +115,7 @@ class _ChoiceChart(Chart):
 
     @property
     def listed(self) -> Listed | None:
-        return (
-            Listed(self._point(np.arange(len(self.options))), self.repeat)
-            if self.size > 1
-            else None
-        )
+        return Listed(self._point(np.arange(len(self.options))), self.repeat)
 
     @property
     def is_smooth(self) -> Host:
