@@ -237,6 +237,13 @@ def test_no_file_that_is_cut_short_gives_an_answer(files, tmp_path):
         path.write_bytes(whole)
 
 
+def test_the_names_of_rows_may_stand_anywhere_beside_remarks(files, tmp_path):
+    frame = pd.DataFrame(files.jacobian, columns=files.free).assign(name=files.rows, note="fine")
+    path = written(tmp_path / "j.csv", frame.to_csv(index=False).replace("\n", ",\n"))
+    found = answer("select", files.pst, "--jacobian", path)
+    np.testing.assert_allclose(stds_in(found), stds_in(answer(*files.arguments)))
+
+
 def test_a_jacobian_is_not_taken_for_runs(files):
     assert "--jacobian" in refusal("select", files.jco, "-k", 1, *NOISE)
     assert "--jacobian" in refusal("select", files.pst)

@@ -75,13 +75,16 @@ def _from_text(path: Path, reading: Reading) -> Matrix | None:
 
 
 def _from_table(path: Path, reading: Reading) -> Matrix:
-    """Any names of rows are its first column."""
+    """The first column of words, or without a heading, names the rows. Later ones are left out."""
     sheet = read_sheet(path, reading)
-    cells, names, rows = sheet.cells, list(sheet.names), None
-    if sheet.labels or cells[:, 0].is_word.all() or not str(names[0]).strip():
-        cells, names, rows = cells[:, 1:], names[1:], cells[:, 0].texts()
+    cells, is_aside = sheet.cells, np.array([not str(name).strip() for name in sheet.names])
+    is_label = cells.is_word.all(axis=0)
+    is_label[0] |= bool(sheet.labels) or is_aside[0]
+    rows = cells[:, int(is_label.argmax())].texts() if is_label.any() else None
+    kept = np.flatnonzero(~is_label & ~is_aside)
+    names = [sheet.names[k] for k in kept]
     is_named = any(isinstance(name, str) for name in names)
-    return Matrix(path, cells.numbers(), rows, list(map(str, names)) if is_named else None)
+    return Matrix(path, cells[:, kept].numbers(), rows, list(map(str, names)) if is_named else None)
 
 
 def read_matrix(
