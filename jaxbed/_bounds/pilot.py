@@ -125,8 +125,11 @@ def leading_rotation(fits: list[LinearFit], latents: Host) -> Rotation | None:
         fits[0].flat[latents],
     )
     if len(slopes) > MANY_LATENTS:
+        if flat.any():
+            return None
+        slopes = slopes @ slopes.T if slopes.shape[1] > len(slopes) else slopes
         leading = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1][:, :_LEADING]
-        return None if flat.any() else Reflection(*reflector(np.linalg.qr(slopes @ leading)[0]))
+        return Reflection(*reflector(np.linalg.qr(slopes @ leading)[0]))
     rotation = np.eye(len(slopes))
     if (~flat).sum() > 1:
         block = slopes[~flat]

@@ -85,7 +85,7 @@ def _pilots(
 ) -> list[tuple[AbstractLikelihood, Pilot]]:
     """They only help the nodes, so they take a quarter of the `runs` at most, or are left out.
 
-    A Jacobian may take three quarters, since it is all that a linear model needs.
+    A Jacobian may take two thirds, since it is all that a linear model needs.
     """
     source, dim, designs = model.source, model.prior.dim, [case.design for case in cases]
 
@@ -97,11 +97,12 @@ def _pilots(
         return []
     regression = pilot_size(dim) * model.cost(len(cases)) if dim <= _MOST_FITTED_DIM else math.inf
     is_gaussian = all(isinstance(case.likelihood, GaussianNoise) for case in cases)
-    can_look = SMALL_BATCH * model.cost(len(cases)) <= runs // 4
+    can_look = SMALL_BATCH * model.cost(len(cases)) <= runs // 6
     if dim > MANY_LATENTS and source.is_compiled and is_gaussian and can_look:
         outputs = source.outputs(w := Stream(dim, rng, 1).take(SMALL_BATCH), designs)
-        passes = sum(map(source.derivative_passes, designs, (own.shape[1] for own in outputs)))
-        if passes <= min(0.75 * runs, regression) and passes * dim <= _MOST_SLOPES:
+        sizes = [own.shape[1] for own in outputs]
+        passes = sum(map(source.jacobian_runs, designs, sizes))
+        if passes <= min(2 / 3 * runs, regression) and sum(sizes) * dim <= _MOST_SLOPES:
             return fitted(w, outputs)
     if regression > runs // 4:
         return []

@@ -5,6 +5,8 @@ latents have the mean V S (1 + S²)⁻¹ Uᵀ r, and are narrower by (1 + S²)^-
 prove linear at draws from the prior, and from that posterior.
 """
 
+import math
+
 import numpy as np
 from jax.sharding import Mesh
 
@@ -44,17 +46,19 @@ def linear_posterior(
         raise ValueError(
             f"y has {len(new.y)} entries, and the model {size} outputs at this design."
         )
-    if (needed := 2 * PROBES + 2 * source.derivative_passes(new.design, size)) > budget:
+    if math.isinf(needed := 2 * PROBES + source.jacobian_runs(new.design, size)):
+        raise ValueError(_REFUSAL.format(dim, "this model has no derivatives"))
+    if needed > budget:
         raise ValueError(f"max_evaluations is {budget:,}; this update needs {needed:,}.")
-    noise, (centre, jacobian) = (
-        prepared(new.noise, outputs),
-        source.jacobian(0 * w[0], new.design, size),
-    )
+    noise = prepared(new.noise, outputs)
+    centre, jacobian = source.jacobian(np.zeros(dim), new.design, size)
 
     def check(w: np.ndarray, outputs: np.ndarray) -> None:
         misses = noise._whiten(centre, (outputs - centre - w @ jacobian.T).T).T
         if error_of_variances(Affine(jacobian.T, misses, misses)) is None:
-            raise ValueError(_REFUSAL.format(dim, "this model is not linear"))
+            raise ValueError(
+                _REFUSAL.format(dim, "this model is not linear to a thousandth of its noise")
+            )
 
     check(w, outputs)
     left, s, axes = np.linalg.svd(noise._whiten(centre, jacobian), full_matrices=False)

@@ -139,9 +139,8 @@ def uncertainties(
 
 
 def _are_many(problem: Problem, indices: Sequence[int]) -> bool:
-    """Whether they cannot ride beside the outputs, or would each take a pass of a large model."""
-    is_large = problem.prior.dim > MAX_FORECASTS and problem.prior._gaussian_root is not None
-    return len(indices) > (MANY_LATENTS if is_large else MAX_FORECASTS)
+    """Whether they cannot ride beside the outputs, or would each take a pass of a large prior."""
+    return len(indices) > (MANY_LATENTS if problem.prior._has_operator else MAX_FORECASTS)
 
 
 def as_goal(goal: Any) -> str:

@@ -17,8 +17,8 @@ _LANES, _LANE_NUMBERS = 32, 2**23
 _LINE_LANES, _LINE_NUMBERS = 8, 2**25
 # Runs that follow one another in a batch share its memory, which is costly to allocate.
 _LOOPED = 16
-# A batch of Jacobians holds some arrays of their size, each of 32 MB at most.
-_JACOBIAN_NUMBERS = 2**22
+# The smallest batch of Jacobians may fill this many blocks.
+_JACOBIAN_BLOCKS = 8
 
 
 class BatchSizes(NamedTuple):
@@ -48,4 +48,5 @@ class BatchSizes(NamedTuple):
 
     def must_split(self, passes: int) -> bool:
         """Whether even the smallest batch of whole Jacobians would be too large."""
-        return self.jacobians(passes) * passes * self.parameters > _JACOBIAN_NUMBERS
+        numbers = self.fewest_jacobians * passes * self.parameters
+        return numbers > _JACOBIAN_BLOCKS * block_numbers()

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -90,6 +91,10 @@ class AbstractSource(abc.ABC):
         """The same at one point, however large it is."""
         values, slopes = self.jacobians(w[None], design, outputs)
         return values[0], slopes[0]
+
+    def jacobian_runs(self, design: Any, outputs: int) -> float:
+        """Those that `jacobian` takes; endless if it has only differences to give."""
+        return math.inf
 
     def check_indices(self, design: Any) -> tuple[str, ...]:
         """Raises for an index out of range. Returns a warning on one that may be meant."""

@@ -182,14 +182,21 @@ class Compiled(AbstractSource):
             )
         return np.array(values, float), np.asarray(slopes, float)
 
+    def _batches_of(self, passes: int) -> list[int]:
+        size = even_size(passes, self._sizes.runs)
+        return batch_sizes(passes, size, pad=True, smallest=size)
+
+    def jacobian_runs(self, design: Any, outputs: int) -> float:
+        if (found := self._mode(design, outputs)) is None:
+            return super().jacobian_runs(design, outputs)
+        return sum(sizes := self._batches_of(found[1])) + len(sizes)
+
     def jacobian(self, w: Host, design: Any, outputs: int) -> tuple[Host, Host]:
         """Its passes go in batches, as runs do. Each batch takes the run itself again."""
         if (found := self._mode(design, outputs)) is None:
             return super().jacobian(w, design, outputs)
         mode, passes = found
-        size = even_size(passes, self._sizes.runs)
-        sizes = batch_sizes(passes, size, pad=True, smallest=size)
-        self.runs += sum(sizes) + len(sizes)
+        self.runs += sum(sizes := self._batches_of(passes)) + len(sizes)
         with jax.enable_x64(self.is_double), without_callback_logs():
             shared = self._traced(design), self._placed_prior, design, mode, to_device(w)
             kernel = Kernel(programs.passes, shared, self.devices)
