@@ -49,6 +49,20 @@ _LEAST_LOG_WEIGHT = -60
 BLOCKS, _POSTERIOR_BLOCKS, POOL_NUMBERS = 16, 2, 2**21
 
 
+def check_held(problem: Problem, count: int) -> None:
+    """For a model that states how much of its solutions may be held."""
+    solve = getattr(problem.forward, "solve", None)
+    if solve is None or (most := getattr(solve, "most_held_bytes", None)) is None:
+        return
+    solution = jax.eval_shape(solve, np.zeros(problem.prior._size))
+    if (held := count * solution.size * solution.dtype.itemsize) > most:
+        raise ValueError(
+            f"The search would hold {count:,} solutions of {solution.shape[0]} times by "
+            f"{solution.shape[1]:,} nodes: {held / 2**30:.1f} GiB, and the limit is "
+            f"{most / 2**30:g}. Coarsen the mesh, or give fewer times or search nodes."
+        )
+
+
 class SearchNodes:
     """Solves each set of nodes when it is first asked for, and only once.
 
@@ -81,29 +95,14 @@ class SearchNodes:
         # The points and weights of a prior that is used whole.
         self._support = support if support and len(support[0]) <= nodes.n else None
         self._solved: dict[tuple[str, int, int], Any] = {}
-        self._check_memory()
+        secants = self._secant_count * (self._folds(_FOLDS, self._secant_count).max() + 2)
+        check_held(problem, 2 * self.count + self.can_linearise * secants)
         self._set_noise(problem.noise, design)
         if nodes is SEARCH_NODES and not self._support and self._has_costly_pairs(design):
             self.nodes, self.count = _FEW_NODES, _FEW_NODES.n
 
     def _has_costly_pairs(self, design: Any) -> bool:
         return self.noise.at(design)._pair_work(self.outputs) > _COSTLY_PAIR
-
-    def _check_memory(self) -> None:
-        """For a model that states how much of its solutions may be held."""
-        solve, prior = getattr(self.model.source.forward, "solve", None), self.model.prior
-        if solve is None or (most := getattr(solve, "most_held_bytes", None)) is None:
-            return
-        solution = jax.eval_shape(solve, np.zeros(prior._size))
-        count = 2 * self.count
-        if self.can_linearise:
-            count += len(self.secant_nodes) * (self._folds(_FOLDS, _FEWEST_SECANT_NODES).max() + 2)
-        if (held := count * solution.size * solution.dtype.itemsize) > most:
-            raise ValueError(
-                f"The search would hold {count:,} solutions of {solution.shape[0]} times by "
-                f"{solution.shape[1]:,} nodes: {held / 2**30:.1f} GiB, and the limit is "
-                f"{most / 2**30:g}. Coarsen the mesh, or give fewer times or search nodes."
-            )
 
     @property
     def traced(self) -> Traced:
@@ -261,11 +260,13 @@ class SearchNodes:
         return Secants(pushed, step, None, secants.slopes_of(forecasts)[1], self.is_variance)
 
     @property
+    def _secant_count(self) -> int:
+        count = 4 * self.count // (self.model.prior.dim + 1)
+        return power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
+
+    @property
     def secant_nodes(self) -> Host:
-        dim = self.model.prior.dim
-        count = 4 * self.count // (dim + 1)
-        count = power_of_two_below(np.clip(count, _FEWEST_SECANT_NODES, _MOST_SECANT_NODES))
-        return Stream(dim, self.rng(2), 1).take(count)
+        return Stream(self.model.prior.dim, self.rng(2), 1).take(self._secant_count)
 
     @property
     def secants(self) -> Secants:

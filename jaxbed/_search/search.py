@@ -28,7 +28,7 @@ from .emulated import Emulated, emulated
 from .feasible import Feasible
 from .gradients import has_gradient
 from .judge import Judge
-from .nodes import SEARCH_NODES
+from .nodes import SEARCH_NODES, check_held
 from .spaces import Placement, as_chart
 from .spaces.base import check_entries
 
@@ -109,6 +109,8 @@ def prepare(
         as_chart(space, getattr(problem.forward, "domain", None)),
     )
     check_entries(chart.size, "The design")
+    if isinstance(nodes, Nodes):  # at once, since an emulator may come first and take minutes
+        check_held(problem, 2 * nodes.n)
     feasible = Feasible.of(chart, constraint, rng)
     given = _given(feasible, start)
     random = feasible.draw(max(8 * starts, 32), rng, given)
