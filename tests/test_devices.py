@@ -117,10 +117,11 @@ def test_a_gpus_sizes_take_few_calls_and_give_the_same_answer(key, monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize("example", ["aquifer", "pumping_test", "plume"])
 def test_every_program_of_an_example_lowers_for_cuda(example, tmp_path):
-    """Fewer starts, steps and runs make the same programs."""
+    """Fewer starts, steps and runs make the same programs. So does the check on a finer mesh."""
     text = (ROOT / "examples" / f"{example}.toml").read_text("utf-8")
     text += "[search]\nstarts = 1\nsteps = 3\nnodes = 64\n"
     text += "[estimate]\nrtol = 0.2\nstd_rtol = 0.5\n"
+    text += "check_mesh = false\n" * (example != "pumping_test")
     text += f"max_evaluations = {8000 if example == 'aquifer' else 66}\n"
     shutil.copy(ROOT / "examples" / "aquifer.msh", tmp_path)
     done = output_of(spawn(lowering.__file__, "place", written(tmp_path / "site.toml", text)))
