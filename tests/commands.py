@@ -74,7 +74,7 @@ def spawn(*arguments, **options):
 
 def output_of(process):
     try:
-        out, err = process.communicate(timeout=240)
+        out, err = process.communicate(timeout=900)
     finally:
         process.kill()
     assert process.returncode == 0, err

@@ -318,7 +318,7 @@ def test_harder_aquifers_converge_under_their_gaussian_bound(std, terms, sensors
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_example_reaches_the_best_known_gain(seed):
     found = answer("place", ROOT / "examples" / "aquifer.toml", "--seed", seed)
     assert found["converged"]

@@ -78,7 +78,7 @@ def _from_table(path: Path, reading: Reading) -> Matrix:
     """The first column of words, or without a heading, names the rows. Later ones are left out."""
     sheet = read_sheet(path, reading)
     cells, is_aside = sheet.cells, np.array([not str(name).strip() for name in sheet.names])
-    is_label = cells.is_word.all(axis=0)
+    is_label = np.asarray(cells.is_word.all(axis=0))
     is_label[0] |= bool(sheet.labels) or is_aside[0]
     rows = cells[:, int(is_label.argmax())].texts() if is_label.any() else None
     kept = np.flatnonzero(~is_label & ~is_aside)
