@@ -34,7 +34,8 @@ from .working import Earlier, in_noise_units, tamed
 # Variances are skewed, and a few dozen data too often miss the large ones.
 _FIRST_DATA = 96
 # The trend of the linearised variance is fitted at this many nodes for each slope, and the most.
-_NODES_FOR_EACH_SLOPE, _MOST_FITTED = 4, 1024
+# Where those do not suffice, it is fitted along the few directions that the outputs follow most.
+_NODES_FOR_EACH_SLOPE, _MOST_FITTED, _DIRECTIONS = 4, 1024, 31
 # A steeper trend would give the control a heavier tail than it takes off.
 _STEEPEST = 1.0
 # Where q is even, n pairs leave a gap of 1 / (2 n) of the std to either side, which may take this
@@ -90,10 +91,14 @@ class VarianceTerms(AbstractTerms):
 
     @property
     def _fitted_nodes(self) -> int:
-        """Under weights the trend has no known mean, and in many dimensions it costs too much."""
-        count = power_of_two_above(_NODES_FOR_EACH_SLOPE * (self.experiment.model.prior.dim + 1))
-        is_fitted = count <= _MOST_FITTED and not self.experiment.model.is_weighted
-        return max(count, SMALL_BATCH) * is_fitted
+        """Under weights the trend has no known mean."""
+        count = power_of_two_above(_NODES_FOR_EACH_SLOPE * (self._slopes + 1))
+        return max(count, SMALL_BATCH) * (not self.experiment.model.is_weighted)
+
+    @property
+    def _slopes(self) -> int:
+        dim = self.experiment.model.prior.dim
+        return dim if _NODES_FOR_EACH_SLOPE * (dim + 1) <= _MOST_FITTED else _DIRECTIONS
 
     def setup_runs(self, jacobian_runs: int) -> int:
         return self._fitted_nodes * jacobian_runs
@@ -104,17 +109,20 @@ class VarianceTerms(AbstractTerms):
         if not (count := self._fitted_nodes):
             return np.zeros((dim, one.columns - one.size))
         u = Stream(dim + one.columns, np.random.default_rng([one.seed, 3]), 1).take(count)
-        points, variances = [], []
+        points, variances, axes = [], [], np.eye(dim) if self._slopes == dim else None
         for block in np.split(u, count // SMALL_BATCH):
             truths, ys, jacobians, _ = self.drawn(block, 0, True)
             assert jacobians is not None
             of_y, of_forecasts = np.split(tamed(jacobians), [one.size], axis=1)
             slopes = in_noise_units(one.likelihood, ys, truths.outputs, of_y)[1]
             variances.append(np.sum(posterior_slopes(slopes, of_forecasts) ** 2, axis=-1))
-            points.append(np.column_stack([np.ones(len(block)), truths.w]))
+            if axes is None:
+                rows = np.nan_to_num(slopes).reshape(-1, dim)
+                axes = np.linalg.svd(rows, full_matrices=False)[2][:_DIRECTIONS].T
+            points.append(np.column_stack([np.ones(len(block)), truths.w @ axes]))
         found = np.nan_to_num(np.concatenate(variances))
         logs = np.log(found + 1e-3 * found.mean(axis=0) + 1e-300)
-        trends = np.linalg.lstsq(np.concatenate(points), logs)[0][1:]
+        trends = axes @ np.linalg.lstsq(np.concatenate(points), logs)[0][1:]
         return trends / np.maximum(np.linalg.norm(trends, axis=0) / _STEEPEST, 1)
 
     def nodes(self, earlier: Earlier, u: Host, place: int) -> tuple[Truths, Host]:
