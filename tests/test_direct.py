@@ -93,7 +93,7 @@ def test_float32_is_refined_and_a_bad_coefficient_spoils_only_its_own_run(single
 
 
 def test_a_mesh_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(graph, "MAX_NODES", 20)
+    monkeypatch.setattr("jaxbed.fem.limits.MAX_NODES", 20)
     with pytest.raises(ValueError, match=r'up to 20 nodes.*"multigrid"'):
         fem.Diffusion(fem.rectangle(4), preconditioner="direct")
 

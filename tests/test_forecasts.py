@@ -20,7 +20,8 @@ from scipy.special import entr, expit
 
 import jaxbed as jb
 from jaxbed import fem
-from jaxbed.fem.functionals import BoundaryFlux, mean_weights
+from jaxbed.fem.functionals import BoundaryFlux
+from jaxbed.fem.regions import at_place, in_region
 
 lenient = pytest.mark.filterwarnings("ignore::jaxbed.AccuracyWarning")
 RNG = np.random.default_rng(0)
@@ -303,8 +304,10 @@ def test_fluxes_balance_the_sources_and_means_are_exact():
     ends = {"left": fem.Dirichlet(2.0), "right": fem.Dirichlet(0.0)}
     u, ones = fem.Diffusion(mesh, ends).solve(3.0).values, np.ones(len(mesh.cells))
     assert BoundaryFlux(mesh, ends, "left", 0 * u)(3 * ones, u) == pytest.approx(6)
-    assert mean_weights(mesh, shapely.box(0.13, 0.2, 0.51, 7))[0] @ u == pytest.approx(2 - 0.64)
-    assert mean_weights(mesh, shapely.Point(0.3, 1))[0] @ u == pytest.approx(1.4)
+    assert in_region(mesh, shapely.box(0.13, 0.2, 0.51, 7), "").by_node(mesh) @ u == pytest.approx(
+        2 - 0.64
+    )
+    assert at_place(mesh, (0.3, 1), "").by_node(mesh) @ u == pytest.approx(1.4)
 
 
 @pytest.mark.slow

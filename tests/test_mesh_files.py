@@ -219,7 +219,7 @@ def test_a_mesh_saved_on_windows(tmp_path):
 
 @pytest.mark.parametrize(
     ("block", "message"),
-    [(("tetra", [[0, 5, 6, 1]]), "tetra"), (("triangle", [[0, 1, 2]]), "degenerate")],
+    [(("polygon", [[0, 5, 6, 1, 2]]), "polygon"), (("triangle", [[0, 1, 2]]), "degenerate")],
 )
 def test_unsupported_cells(block, message, tmp_path):
     with pytest.raises(ValueError, match=message):

@@ -1,17 +1,18 @@
 """An order of elimination by nested dissection, and the pattern of the factor that it gives.
 
-A line of nodes that cuts a part of the mesh in two is eliminated after both halves, and so on
+A line or a sheet of nodes that cuts a part of the mesh in two is eliminated after both halves, and so on
 down. In the plane the factor then has O(n log n) entries and takes O(n^1.5) products (George,
 "Nested dissection of a regular finite element mesh"). All of this is NumPy, once for a mesh.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-# Each part tries straight cuts in these directions, with these shares of its nodes on one side,
-# and keeps the shortest. Cuts off the middle find the necks of an irregular outline.
+# Each part tries straight cuts at these angles in the plane of each two axes, with these shares of
+# its nodes on one side, and keeps the shortest. Cuts off the middle find the necks of an outline.
 _ANGLES = np.pi * np.arange(4) / 4
 _SHARES = (0.5, 0.4, 0.6)
 
@@ -31,7 +32,7 @@ class Pattern(NamedTuple):
 
 
 def dissect(
-    points: Float[np.ndarray, "nodes 2"], edges: Int[np.ndarray, "edges 2"], tile: int
+    points: Float[np.ndarray, "nodes axes"], edges: Int[np.ndarray, "edges 2"], tile: int
 ) -> Int[np.ndarray, " nodes"]:
     """Each node's place in the order of elimination.
 
@@ -85,6 +86,18 @@ def cut_parts(
     )
 
 
+def widest_cut(points: np.ndarray, edges: np.ndarray) -> int:
+    """The nodes on the cut that halves the mesh. They make the densest block of a factor."""
+    whole = np.zeros(len(points), int), np.array([len(points)])
+    return int(_shortest_cuts(points, edges, *whole, (0.5,))[1].sum())
+
+
+def _directions(axes: int) -> Float[np.ndarray, "directions axes"]:
+    turned = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+    found = np.vstack([turned @ pair for pair in itertools.combinations(np.eye(axes), 2)])
+    return found[np.sort(np.unique(found.round(6), axis=0, return_index=True)[1])]
+
+
 def _shortest_cuts(
     points: np.ndarray,
     edges: np.ndarray,
@@ -95,9 +108,9 @@ def _shortest_cuts(
     """For all parts at once: which side each node is on, and whether it lies on the cut."""
     best_cost = np.full(len(sizes), np.inf)
     best_upper, best_separator = np.zeros((2, len(points)), bool)
-    for angle in _ANGLES:
+    for direction in _directions(points.shape[1]):
         rank = np.empty(len(points), int)
-        rank[np.lexsort((points @ [np.cos(angle), np.sin(angle)], part))] = np.arange(len(points))
+        rank[np.lexsort((points @ direction, part))] = np.arange(len(points))
         position = (rank - (np.cumsum(sizes) - sizes)[part] + 0.5) / sizes[part]
         for share in shares:
             upper = position > share

@@ -96,7 +96,7 @@ def _rows(table: Host, fronts: Host, nodes: Host) -> Host:
 
 
 def plan_fronts(
-    points: Float[np.ndarray, "nodes 2"],
+    points: Float[np.ndarray, "nodes axes"],
     columns: Int[np.ndarray, "width nodes"],
     present: Bool[np.ndarray, "width nodes"],
 ) -> tuple[Level, ...]:
@@ -105,7 +105,7 @@ def plan_fronts(
 
 
 def fronts_of(
-    points: Float[np.ndarray, "nodes 2"],
+    points: Float[np.ndarray, "nodes axes"],
     stored: Int[np.ndarray, " entries"],
     links: Int[np.ndarray, "entries 2"],
 ) -> tuple[Level, ...]:

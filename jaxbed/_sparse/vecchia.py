@@ -35,9 +35,9 @@ _BLOCK = 256
 def spread_out(points: Host, count: int, favour: Host) -> list[int]:
     """Indices of points, each the farthest from those before."""
     chosen, squares = [0], np.full(len(points), np.inf)
-    x, y = points.T.copy()
+    axes = points.T.copy()
     for _ in range(min(count, len(points)) - 1):
-        squares = np.minimum(squares, (x - x[chosen[-1]]) ** 2 + (y - y[chosen[-1]]) ** 2)
+        squares = np.minimum(squares, sum((own - own[chosen[-1]]) ** 2 for own in axes))
         chosen.append(int(np.argmax(squares * favour)))
     return chosen
 

@@ -1,9 +1,11 @@
-"""Differentiable P1 finite elements on triangles. Knows nothing of information gain."""
+"""Differentiable P1 finite elements on triangles and tetrahedra. Knows nothing of information gain."""
 
 from .conditions import Dirichlet, Leakage, Neumann, Robin
 from .diffusion import Diffusion, Solution
+from .extrusion import extrude
 from .files.reader import read_mesh
-from .mesh import Mesh, rectangle
+from .grids import box, rectangle
+from .mesh import Mesh
 from .outline import triangulate
 from .probe import Probe
 from .transient import Transient
@@ -18,6 +20,8 @@ __all__ = [
     "Robin",
     "Solution",
     "Transient",
+    "box",
+    "extrude",
     "read_mesh",
     "rectangle",
     "triangulate",

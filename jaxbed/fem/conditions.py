@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.arrays import Host, brief
+from .._base.simplices import EDGES, sizes
 from .mesh import Mesh
 from .pieces import components
+from .regions import shares_of
 
 # Unless the mesh has a boundary of this name: all of the outline that no other condition covers.
 OUTLINE = "outline"
 
-# A number, or a function from (n, 2) points to n values. The built-in models also take a prior, and
+# A number, or a function from n points to n values. The built-in models also take a prior, and
 # those in time rows of (start, value).
 Datum: TypeAlias = float | Callable[[Host], Host] | Any
 
@@ -23,7 +25,7 @@ class Dirichlet:
     """`u = value` on a boundary.
 
     Args:
-        value: A number, or a function of (n, 2) points.
+        value: A number, or a function of rows of points.
 
     Examples:
         >>> sloping = jb.fem.Dirichlet(lambda points: 20 - 0.001 * points[:, 0])
@@ -34,10 +36,10 @@ class Dirichlet:
 
 @dataclasses.dataclass(frozen=True)
 class Neumann:
-    """`a ∂u/∂n = flux`, the inflow for each unit of length.
+    """`a ∂u/∂n = flux`, the inflow for each unit of length, or on a solid of area.
 
     Args:
-        flux: A number, or a function of (n, 2) points.
+        flux: A number, or a function of rows of points.
 
     Examples:
         >>> mesh = jb.fem.rectangle(4)
@@ -54,7 +56,8 @@ class Robin:
     """`a ∂u/∂n = transfer * (value - u)`: exchange with a reservoir at `value`.
 
     Args:
-        transfer: The conductance for each unit of length: a number, or a function of (n, 2) points.
+        transfer: The conductance for each unit of length, or on a solid of area: a number, or a
+            function of rows of points.
         value: The reservoir's level, likewise.
 
     Examples:
@@ -72,11 +75,12 @@ class Robin:
 class Leakage:
     """`transfer * (value - u)` flows in through each unit of area, as through an aquitard.
 
-    It stands among the conditions under a name of its own, which is no boundary's.
+    It stands among the conditions under a name of its own, which is no boundary's. In a solid it
+    is for each unit of volume; through a solid's top, use `Robin`.
 
     Args:
-        transfer: The leakance, which is one over the resistance: a number, or a function of (n, 2)
-            points.
+        transfer: The leakance, which is one over the resistance: a number, or a function of
+            rows of points.
         value: The level beyond, likewise.
         region: Where it leaks, as for `Sensors`; by default everywhere.
 
@@ -92,7 +96,7 @@ class Leakage:
 
 
 Condition: TypeAlias = Dirichlet | Neumann | Robin | Leakage
-# Each condition by name, with its edges. A leakage has the share of each cell instead.
+# Each condition by name, with its facets. A leakage has the share of each cell instead.
 Parts: TypeAlias = dict[str, tuple[Host, Condition]]
 
 
@@ -113,23 +117,22 @@ def boundary_terms(mesh: Mesh, parts: Iterable[tuple[Host, Condition]]) -> Bound
     nodes = len(mesh.points)
     fixed, values = np.zeros(nodes, bool), np.zeros(nodes)
     load, row_sums, on_edges = np.zeros(nodes), np.zeros(nodes), np.zeros(len(mesh._edges))
-    for edges, condition in parts:
+    for facets, condition in parts:
         if isinstance(condition, Leakage):
-            by_node = mesh._lumped(_transfer(condition, mesh.centroids) * edges)
+            by_node = mesh._lumped(_transfer(condition, mesh.centroids) * facets)
             row_sums, load = row_sums + by_node, load + by_node * _at(condition.value, mesh.points)
             continue
-        ends, middles = mesh.points[edges], mesh.points[edges].mean(axis=1)
-        lengths = np.linalg.norm(np.diff(mesh._local[edges], axis=1)[:, 0], axis=1)
+        corners, areas, dim = mesh.points[facets], sizes(mesh._local[facets]), mesh.dim
         if isinstance(condition, Dirichlet):
-            fixed[edges], values[edges] = True, _at(condition.value, ends)
+            fixed[facets], values[facets] = True, _at(condition.value, corners)
         elif isinstance(condition, Neumann):
-            np.add.at(load, edges, _edge_mass(lengths, _at(condition.flux, ends)))
+            np.add.at(load, facets, times_mass(areas, _at(condition.flux, corners)))
         else:
-            transfer = _transfer(condition, middles)
-            np.add.at(load, edges, _edge_mass(transfer * lengths, _at(condition.value, ends)))
-            np.add.at(row_sums, edges, (transfer * lengths / 2)[:, None])
-            index = np.searchsorted(mesh._keys(mesh._edges), mesh._keys(edges))
-            np.add.at(on_edges, index, transfer * lengths / 6)
+            areas = areas * _transfer(condition, corners.mean(axis=1))
+            np.add.at(load, facets, times_mass(areas, _at(condition.value, corners)))
+            np.add.at(row_sums, facets, areas[:, None] / dim)
+            index = np.searchsorted(mesh._keys(mesh._edges), mesh._keys(facets[:, EDGES[dim]]))
+            np.add.at(on_edges, index, areas[:, None] / (dim * (dim + 1)))
     return Boundary(0.0, fixed, values, load, row_sums, on_edges)
 
 
@@ -169,12 +172,12 @@ def parts_of(mesh: Mesh, conditions: Condition | Mapping[str, Condition]) -> Par
     leaks = {
         name: np.ones(len(mesh.cells))
         if own.region is None
-        else mesh._shares_of(own.region, f"The region of {name!r}")
+        else shares_of(mesh, own.region, f"The region of {name!r}")
         for name, own in conditions.items()
         if isinstance(own, Leakage)
     }
-    on_edges = [name for name in conditions if name not in leaks]
-    for name in on_edges:
+    on_facets = [name for name in conditions if name not in leaks]
+    for name in on_facets:
         if name not in mesh.boundaries and name != OUTLINE:
             known = ", ".join(map(repr, [*mesh.boundaries, OUTLINE]))
             raise ValueError(
@@ -182,14 +185,14 @@ def parts_of(mesh: Mesh, conditions: Condition | Mapping[str, Condition]) -> Par
                     [f"The mesh has no boundary named {name!r}. Known names: {known}.", *mesh.notes]
                 )
             )
-    named = [mesh._keys(mesh.boundaries[name]) for name in on_edges if name in mesh.boundaries]
+    named = [mesh._keys(mesh.boundaries[name]) for name in on_facets if name in mesh.boundaries]
     rest = mesh._outline[~np.isin(mesh._keys(mesh._outline), np.concatenate([[-1], *named]))]
     places = mesh.boundaries | leaks
     return {name: (places.get(name, rest), own) for name, own in conditions.items()}
 
 
 def _at(datum: Datum, points: Host) -> Host:
-    flat = points.reshape(-1, 2)
+    flat = points.reshape(-1, points.shape[-1])
     values = np.asarray(datum(flat) if callable(datum) else datum)
     values = values.astype(float) if values.dtype.kind in "biuf" else np.array(np.nan)
     if (
@@ -198,14 +201,16 @@ def _at(datum: Datum, points: Host) -> Host:
         or not np.isfinite(values).all()
     ):
         raise ValueError(
-            "A boundary value must be a finite number, or a function from (n, 2) points to n. "
+            "A boundary value must be a finite number, or a function from n points to n values. "
             "Priors and schedules are for the conditions of `models`."
         )
     return np.broadcast_to(values, len(flat)).reshape(points.shape[:-1])
 
 
-def _edge_mass(lengths: Host, ends: Host) -> Host:
-    return lengths[:, None] / 6 * (2 * ends + ends[:, ::-1])
+def times_mass(sizes: Any, at_corners: Any) -> Any:
+    """∫ f φ over simplices of k corners, where ∫ φ_i φ_j is (1 + δ_ij) size / k (k + 1)."""
+    k = at_corners.shape[1]
+    return (at_corners + at_corners.sum(axis=1, keepdims=True)) / (k * (k + 1)) * sizes[:, None]
 
 
 def _check_level(mesh: Mesh, anchored: Host) -> None:

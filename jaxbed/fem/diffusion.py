@@ -13,8 +13,10 @@ from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float, brief, is_concrete, to_device
 from .._base.callables import ByIdentity
+from .._sparse.dissection import widest_cut
 from .changes import Changes
-from .conditions import Condition, Dirichlet, assemble_boundary
+from .conditions import Condition, Dirichlet, assemble_boundary, times_mass
+from .elimination import MOST_NODES_OF_A_SOLID
 from .graph import Graph
 from .mesh import Mesh
 from .pcg import solve_system
@@ -25,6 +27,9 @@ _GROUNDED = Dirichlet(0.0)
 # Up to here a factorisation is several times faster for Jacobians, and at worst somewhat slower for
 # single solves: see "Solves" in docs/performance.md.
 _MOST_DIRECT_NODES = 60_000
+# A factorisation takes work as the cube of the nodes on its first cut, and multigrid as the nodes.
+# In solids the two meet at this ratio: see "Solids" there.
+_DIRECT_WORK = 1500
 
 
 class Solution(NamedTuple):
@@ -52,15 +57,17 @@ class Diffusion(ByIdentity):
     """P1 elements for `-div(a grad u) = f`, solved by conjugate gradients or directly.
 
     Args:
-        mesh: The triangles.
-        conditions: One for the whole boundary, or a dict by boundary name. Edges without one let
-            nothing through. The dict may also hold a `Leakage`.
+        mesh: The triangles or tetrahedra.
+        conditions: One for the whole boundary, or a dict by boundary name. Nothing passes
+            where there is none. The dict may also hold a `Leakage`.
         preconditioner: `"auto"` is `"poisson"`, Jacobi scaling around a fast Poisson solve, on a
             `rectangle` that is fixed all round. Elsewhere it is `"direct"`, a sparse factorisation
-            that a solve shares with all its derivatives, up to 60,000 nodes, and `"multigrid"`
-            beyond. `"jacobi"` is plain Jacobi.
+            that a solve shares with all its derivatives, up to 60,000 nodes in the plane and 4,000
+            in a thin solid; and `"multigrid"` beyond. `"jacobi"` is plain Jacobi.
         rtol: A solve ends at this relative residual, or at the floor that rounding sets.
         max_iterations: Of conjugate gradients; by default it grows with the mesh.
+        typical: A coefficient like those to come, by cell; or that times the anisotropy. Multigrid
+            learns from it where layers are tight, and then takes fewer iterations.
 
     Examples:
         >>> mesh = jb.fem.rectangle(4)
@@ -83,6 +90,7 @@ class Diffusion(ByIdentity):
         preconditioner: str = "auto",
         rtol: float = 1e-10,
         max_iterations: int | None = None,
+        typical: Any = None,
     ) -> None:
         if preconditioner not in PRECONDITIONERS:
             raise ValueError(f"preconditioner is one of {PRECONDITIONERS}; got {preconditioner!r}.")
@@ -106,7 +114,7 @@ class Diffusion(ByIdentity):
             if regular and preconditioner in ("poisson", "jacobi"):
                 self._operator = Stencil(mesh, fast=preconditioner == "poisson")
             else:
-                self._operator = Graph(mesh, boundary, preconditioner)
+                self._operator = Graph(mesh, boundary, preconditioner, _as_typical(typical, mesh))
             self._boundary = jax.tree.map(
                 to_device, (boundary.level, boundary.values, boundary.load)
             )
@@ -118,7 +126,7 @@ class Diffusion(ByIdentity):
 
         `source` is f: a number, nodal values or cell values. `load` adds to the assembled
         right-hand side, as from `Probe.load`. `anisotropy` multiplies the coefficient: a symmetric
-        positive definite (2, 2) matrix, or one for each cell. Derivatives in all four are implicit,
+        positive definite (dim, dim) matrix, or one for each cell. Derivatives in all four are implicit,
         in forward and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap`
         gives NaN.
         """
@@ -149,23 +157,21 @@ class Diffusion(ByIdentity):
         cells, nodes = self.mesh.cells, len(self.mesh.points)
         sizes = f"one for each of {nodes} nodes or of {len(cells)} cells"
         source = sized(source, "source", sizes, nodes, len(cells))
-        areas = self.mesh.areas
         # A function of constants alone folds away under jit only if it is done in NumPy.
         xp = np if is_concrete(source) else jnp
         values = xp.asarray(source)
-        if values.shape == (nodes,):
-            corners = values[cells]
-            shares = (corners + corners.sum(axis=1, keepdims=True)) / 12
+        if values.shape != (nodes,):
+            at_corners = xp.broadcast_to(values.reshape(-1, 1), cells.shape)
         else:
-            shares = xp.broadcast_to(values.reshape(-1, 1), cells.shape) / 3
-        shares = shares * areas[:, None].astype(values.dtype)
+            at_corners = values[cells]
+        shares = times_mass(self.mesh.volumes.astype(values.dtype), at_corners)
         if xp is np:
             return to_device(np.bincount(cells.ravel(), shares.ravel(), nodes), source.dtype)
         return jnp.zeros(nodes, source.dtype).at[cells].add(shares)
 
     def flux(
         self, coefficient: Any, values: Any, *, anisotropy: Any = None
-    ) -> Float[Array, "cells 2"]:
+    ) -> Float[Array, "cells dim"]:
         """`-a ∇u` in each cell, for nodal `values`: a `velocity` for `Transient.solve`."""
         values, coefficient = as_float(values, "values"), as_float(coefficient, "coefficient")
         at_corners = values[self.mesh.cells]
@@ -192,7 +198,12 @@ class Diffusion(ByIdentity):
 
 
 def general_solver(mesh: Mesh) -> str:
-    return "direct" if len(mesh.points) <= _MOST_DIRECT_NODES else "multigrid"
+    if (nodes := len(mesh.points)) > (
+        _MOST_DIRECT_NODES if mesh.dim == 2 else MOST_NODES_OF_A_SOLID
+    ):
+        return "multigrid"
+    is_thin = mesh.dim == 2 or widest_cut(mesh._local, mesh._edges) ** 3 <= _DIRECT_WORK * nodes
+    return "direct" if is_thin else "multigrid"
 
 
 def sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
@@ -205,21 +216,41 @@ def sized(value: Any, name: str, wanted: str, *sizes: int) -> Array:
     return array
 
 
-def as_anisotropy(given: Any, mesh: Mesh) -> Float[Array, "cells-or-1 2 2"] | None:
+def as_anisotropy(given: Any, mesh: Mesh) -> Float[Array, "cells-or-1 dim dim"] | None:
     """A traced one that is not symmetric and positive definite becomes NaN."""
     if given is None:
         return None
     with jax.ensure_compile_time_eval():
         tensor = as_float(given, "anisotropy")
-    if tensor.shape not in ((2, 2), (1, 2, 2), (len(mesh.cells), 2, 2)):
+    square = (dim := mesh.dim, dim)
+    if tensor.shape not in (square, (1, *square), (len(mesh.cells), *square)):
         raise ValueError(
-            f"anisotropy has shape {tensor.shape}; give a (2, 2) matrix, or one for each cell."
+            f"anisotropy has shape {tensor.shape}; give a {square} matrix, or one for each cell."
         )
-    xx, xy, yx, yy = (tensor := tensor.reshape(-1, 2, 2)).reshape(-1, 4).T
-    is_sound = jnp.all((xx > 0) & (xx * yy > xy * yx) & (abs(xy - yx) <= 1e-5 * (xx + yy)))
+    rest = tensor = tensor.reshape(-1, *square)
+    traces = jnp.trace(tensor, axis1=1, axis2=2)[:, None, None]
+    is_sound = jnp.all(abs(tensor - tensor.mT) <= 1e-5 * traces)
+    for _ in range(dim):  # all pivots of an elimination are positive
+        is_sound &= jnp.all(rest[:, 0, 0] > 0)
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / rest[:, :1, :1]
     if is_concrete(is_sound) and not is_sound:
         raise ValueError(f"anisotropy must be symmetric and positive definite; got {brief(given)}.")
     return tensor * jnp.where(is_sound, 1, jnp.nan)
+
+
+def _as_typical(given: Any, mesh: Mesh) -> Float[np.ndarray, "cells-or-1 dim dim"]:
+    tensor = np.asarray(as_float(1.0 if given is None else given, "typical"), float)
+    if tensor.ndim < 2:
+        tensor = tensor.reshape(-1, 1, 1) * np.eye(mesh.dim)
+    is_sized = tensor.shape[-2:] == (mesh.dim,) * 2 and tensor.ndim < 4
+    if not is_sized or len(tensor := tensor.reshape(-1, *tensor.shape[-2:])) not in (
+        1,
+        len(mesh.cells),
+    ):
+        raise ValueError("typical must be a number or a matrix, or one of those for each cell.")
+    if not (np.isfinite(tensor).all() and tensor.diagonal(0, 1, 2).min() > 0):
+        raise ValueError(f"typical must be positive and finite; got {brief(given)}.")
+    return tensor / tensor.max()
 
 
 @eqx.filter_jit

@@ -19,6 +19,9 @@ TERMS = 4
 # the padding grows with it, so each is the smallest that keeps them under about 100 MB.
 _TILES = ((6_000, 1), (60_000, 4), (200_000, 8))
 MAX_NODES = _TILES[-1][0]
+# A solid fills in far more. It takes the next tile at this many products, and dense fronts at this
+# many nodes.
+_MOST_PRODUCTS, MOST_NODES_OF_A_SOLID = 10**7, 4000
 # Rows of a chunk. Each level of the tree pads its last chunk, and the top levels are short.
 _CHUNK = 128
 
@@ -50,17 +53,19 @@ class Elimination(NamedTuple):
 
 
 def plan_elimination(
-    points: Float[np.ndarray, "nodes 2"],
+    points: Float[np.ndarray, "nodes axes"],
     columns: Int[np.ndarray, "width nodes"],
     present: np.ndarray,
 ) -> Elimination:
     """For a matrix in padded rows, which is nonzero only in the symmetric pattern `present`."""
     count = len(points)
-    tile = next(side for most, side in _TILES if count <= most)
     stored, links = links_of(columns, present)
-    places = dissect(points, links[links[:, 0] < links[:, 1]], tile)
-    tiles = places.max() // tile + 1
-    pattern = fill_in(places[links] // tile, tiles)
+    for tile in (side for most, side in _TILES if count <= most):
+        places = dissect(points, links[links[:, 0] < links[:, 1]], tile)
+        tiles = places.max() // tile + 1
+        pattern = fill_in(places[links] // tile, tiles)
+        if points.shape[1] == 2 or np.sum(np.bincount(pattern.columns) ** 2) / 2 <= _MOST_PRODUCTS:
+            break
     nodes = np.full((tiles + 1) * tile, count)
     nodes[places] = np.arange(count)
 

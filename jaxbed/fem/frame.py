@@ -48,13 +48,14 @@ def _on_earth(crs: str | int | None) -> str | None:
 
 
 def _moved(points: Host, source: str | None, target: str | None) -> Host:
-    """East comes first in every system, as it does in GIS files."""
+    """East comes first in every system, as it does in GIS files. A height stays as it is."""
     if source == target or source is None or target is None or not len(points):
         return points
     import pyproj
 
     transformer = pyproj.Transformer.from_crs(_system(source), _system(target), always_xy=True)
-    moved = np.column_stack(transformer.transform(*np.asarray(points, float).T.tolist()))
+    east, north, *heights = np.asarray(points, float).T.tolist()
+    moved = np.column_stack([*transformer.transform(east, north), *heights])
     for point in np.asarray(points)[~np.isfinite(moved).all(axis=1)]:
         raise ValueError(
             f"The point {brief(point)} is nowhere in {_system(source).name}. Give the east or the "

@@ -1,4 +1,4 @@
-"""Numbers that are read off a solution: means over regions, and the flux through a boundary."""
+"""The flux through a boundary."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,57 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import Host, brief, matmul, to_device
+from .._base.arrays import Host, matmul, to_device
 from .._base.callables import ByIdentity
 from .changes import Changed, at
 from .conditions import Condition, Dirichlet, boundary_terms, parts_of
 from .mesh import Mesh
-
-
-def mean_weights(
-    mesh: Mesh, shape: Any
-) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " cells"]]:
-    """Of nodal and of cell values, for their mean over a shapely polygon or their value at a point.
-
-    A linear function's mean over a piece of a cell is its value at the centroid of that piece.
-    """
-    import shapely
-
-    local = shapely.transform(shape, lambda points: points - mesh._origin)
-    triangles = shapely.polygons(mesh._local[mesh.cells])
-    if shape.area:
-        pieces = shapely.intersection(triangles, local)
-        shares = shapely.area(pieces)
-    else:  # a point on an edge belongs to the cells on both sides
-        shares = 1.0 * shapely.dwithin(triangles, local, 1e-9 * np.abs(mesh.points).max())
-        pieces = np.full(len(shares), local)
-    if not len(cells := np.flatnonzero(shares)):
-        raise ValueError(
-            f"{'The region around ' if shape.area else ''}{brief(shape.centroid.coords[0])} lies "
-            f"outside the mesh, or in a hole of it. The mesh spans "
-            f"{brief(mesh.points.min(axis=0))} to {brief(mesh.points.max(axis=0))}."
-        )
-    offsets = (
-        shapely.get_coordinates(shapely.centroid(pieces[cells])) - mesh._local[mesh.cells[cells, 0]]
-    )
-    corners = np.einsum("nkd,nd->nk", mesh._gradients[cells], offsets) + np.eye(3)[0]
-    shares /= shares.sum()
-    nodal = np.bincount(
-        mesh.cells[cells].ravel(), (shares[cells, None] * corners).ravel(), len(mesh.points)
-    )
-    return nodal, shares
-
-
-def point_weights(mesh: Mesh, points: Host) -> tuple[Host, Float[np.ndarray, "points 3"]]:
-    """The cell of each point, or -1 outside the mesh, and the weights of its corners."""
-    import shapely
-
-    local, tree = points - mesh._origin, shapely.STRtree(shapely.polygons(mesh._local[mesh.cells]))
-    slack, cells = 1e-9 * np.abs(mesh.points).max(), np.full(len(points), -1)
-    rows, found = tree.query_nearest(shapely.points(local), slack, all_matches=False)
-    cells[rows] = found
-    offsets = local - mesh._local[mesh.cells[cells, 0]]
-    return cells, np.einsum("nkd,nd->nk", mesh._gradients[cells], offsets) + np.eye(3)[0]
 
 
 class BoundaryFlux(ByIdentity):
@@ -73,7 +27,7 @@ class BoundaryFlux(ByIdentity):
     cells: Array
     corners: Array
     # ∫ ∇test ⊗ ∇φ over each of those cells.
-    conductances: Float[Array, "cells 3 2 2"]
+    conductances: Float[Array, "cells corners dim dim"]
     # Where u is given, the share of each node's flux that is this boundary's.
     test: Float[Array, " nodes"]
     constant: Array
@@ -101,7 +55,7 @@ class BoundaryFlux(ByIdentity):
         cells = np.flatnonzero(test[mesh.cells].any(axis=1))
         slopes = mesh._gradients[cells]
         conductances = np.einsum(
-            "n,nkd,nje,nj->nked", mesh.areas[cells], slopes, slopes, test[mesh.cells[cells]]
+            "n,nkd,nje,nj->nked", mesh.volumes[cells], slopes, slopes, test[mesh.cells[cells]]
         )
         self.cells, self.corners = to_device(cells), to_device(mesh.cells[cells])
         self.conductances, self.test, self.constant, self.inflows = jax.tree.map(
@@ -115,8 +69,10 @@ class BoundaryFlux(ByIdentity):
         anisotropy: Array | None = None,
         changed: Changed | None = None,
     ) -> Array:
-        tensor = np.eye(2) if anisotropy is None else anisotropy
-        conductances = jnp.sum(self.conductances * tensor.reshape(1, 1, 2, 2), axis=(2, 3))
+        dim = self.conductances.shape[-1]
+        tensor = (np.eye(dim) if anisotropy is None else anisotropy).reshape(-1, 1, dim, dim)
+        tensor = tensor[self.cells] if len(tensor) > 1 else tensor
+        conductances = jnp.sum(self.conductances * tensor, axis=(2, 3))
         at_corners = values[self.corners]
         flows = jnp.sum(conductances * (at_corners - at_corners[:, :1]), axis=1)
         total = (

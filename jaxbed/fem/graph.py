@@ -13,12 +13,14 @@ from jaxtyping import Float, Int
 
 from .._base.arrays import Host, to_device
 from .._base.blocks import has_large_blocks
+from .._base.simplices import EDGES
 from .._sparse.fronts import Level as Fronts
 from .._sparse.fronts import plan_fronts
 from .._sparse.rows import Rows, add_up, slots, spread, stored, take
 from .conditions import Boundary
 from .direct import direct_solver
-from .elimination import MAX_NODES, Elimination, plan_elimination
+from .elimination import MOST_NODES_OF_A_SOLID, Elimination, plan_elimination
+from .limits import check_factor
 from .mesh import Mesh
 from .multifrontal import factorise, substitute
 from .multigrid import Level, build_levels, v_cycle
@@ -29,18 +31,21 @@ def _indices(plan: Any) -> Any:
     return jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
 
 
-def _conductances(mesh: Mesh, anisotropy: Any) -> Float[Any, "cells 3"]:
-    """-∫ ∇φ_i · A ∇φ_j over each cell, for the two ends of the side opposite each corner."""
-    tensor, slopes = anisotropy.reshape(-1, 1, 2, 2), mesh._gradients.astype(anisotropy.dtype)
-    first, second = slopes[:, [1, 2, 0]], slopes[:, [2, 0, 1]]
-    pairs = sum(tensor[..., i, j] * first[..., i] * second[..., j] for i, j in np.ndindex(2, 2))
-    return -mesh.areas[:, None].astype(anisotropy.dtype) * pairs
+def _conductances(mesh: Mesh, anisotropy: Any) -> Float[Any, "cells edges"]:
+    """-∫ ∇φ_i · A ∇φ_j over each cell, for the two ends of each of its edges."""
+    tensor = anisotropy.reshape(-1, 1, mesh.dim, mesh.dim)
+    first, second = (mesh._gradients[:, own].astype(tensor.dtype) for own in EDGES[mesh.dim + 1].T)
+    terms = (
+        tensor[..., i, j] * first[..., i] * second[..., j] for i, j in np.ndindex(tensor.shape[2:])
+    )
+    return -mesh.volumes[:, None].astype(tensor.dtype) * sum(terms)
 
 
-def _sides_of_edges(mesh: Mesh) -> Int[np.ndarray, "2 edges"]:
-    """Among the sides of all cells. An edge of the outline has -1 for its second."""
-    sides = np.full((2, len(mesh._edges)), -1)
-    sides[slots(mesh._cell_edges.ravel(), len(mesh._edges))[0]] = np.arange(mesh.cells.size)
+def _sides_of_edges(mesh: Mesh) -> Int[np.ndarray, "most edges"]:
+    """Where each edge stands among those of all cells, once for each cell around it; then -1."""
+    where, shape = slots(mesh._cell_edges.ravel(), len(mesh._edges))
+    sides = np.full(shape, -1, np.int32)
+    sides[where] = np.arange(mesh._cell_edges.size)
     return sides
 
 
@@ -53,30 +58,34 @@ class Graph(eqx.Module):
     """Every node is an unknown; the fixed ones have rows of the identity."""
 
     neighbours: Array  # (width, nodes)
-    # The one or two cells beside each edge, and what each conducts at a coefficient of one.
-    cells: tuple[Array, Array]
-    shares: tuple[Array, Array]
+    # The edge to each of those. The padding is one past the last.
+    edges: Array
+    # The cells around each edge, and what each conducts at a coefficient of one: (most, edges).
+    cells: Array
+    shares: Array
     robin_edges: Array
     robin_sums: Array
     free: Array
-    # Each cell's corners, and what the edge opposite each conducts: (3, cells).
+    # Each cell's corners, and what each of its edges conducts: (corners or edges, cells).
     corners: Array
     cell_shares: Array
     levels: tuple[Level, ...] | None
     elimination: Elimination | None
     fronts: tuple[Fronts, ...] | None
 
-    def __init__(self, mesh: Mesh, boundary: Boundary, preconditioner: str) -> None:
-        by_side, sides = _conductances(mesh, np.eye(2)), _sides_of_edges(mesh)
-        cells, shares = sides.clip(0) // 3, np.append(by_side, 0)[sides]
+    def __init__(self, mesh: Mesh, boundary: Boundary, preconditioner: str, typical: Host) -> None:
+        if preconditioner == "direct":
+            check_factor(mesh, 'Use "multigrid".')
+        by_side, sides = _conductances(mesh, np.eye(mesh.dim)), _sides_of_edges(mesh)
         start, end = np.concatenate([mesh._edges, mesh._edges[:, ::-1]]).T
-        place = slots(start, len(mesh.points))
+        place, count = slots(start, len(mesh.points)), len(mesh._edges)
 
         by_node = functools.partial(edges_by_node, mesh)
 
         self.neighbours = spread(end, *place)
-        self.cells = (by_node(cells[0]), by_node(cells[1]))
-        self.shares = (by_node(shares[0]), by_node(shares[1]))
+        self.edges = to_device(np.asarray(by_node(np.arange(-count, 0))) + np.int32(count))
+        self.cells = to_device(sides.clip(0) // by_side.shape[1])
+        self.shares = to_device(np.append(by_side, 0)[sides])
         self.robin_edges, self.robin_sums = (
             by_node(boundary.on_edges),
             to_device(boundary.row_sums),
@@ -92,31 +101,27 @@ class Graph(eqx.Module):
                 np.vstack([own, np.asarray(self.neighbours)]),
                 np.vstack([np.ones(len(own), bool), coupled]),
             )
-            if len(own) > MAX_NODES:
-                raise ValueError(
-                    f'The "direct" solver takes meshes of up to {MAX_NODES:,} nodes; this one '
-                    f'has {len(own):,}. Use "multigrid".'
-                )
             # An accelerator wants few steps in sequence. A CPU is four times as fast without the
-            # zeros that dense fronts hold.
-            if has_large_blocks():
+            # zeros that dense fronts hold, except in a large solid, whose factor is nearly dense.
+            if has_large_blocks() or (mesh.dim == 3 and len(own) > MOST_NODES_OF_A_SOLID):
                 self.fronts = _indices(plan_fronts(mesh._local, *rows))
             else:
                 self.elimination = _indices(plan_elimination(mesh._local, *rows))
         if preconditioner == "multigrid":
             # Robin terms become a small shift here: they must not set the scale of the setup.
-            # Edges that conduct nothing at a constant coefficient stay in the pattern.
-            unit = shares.sum(axis=0)
-            unit = by_node(np.where(np.abs(unit) < 1e-6, 1e-6, unit))
-            matrix = self._matrix(unit, to_device(1e-3 * (boundary.row_sums > 0)))
+            # Edges that conduct nothing at the typical coefficient stay in the pattern.
+            usual = np.append(_conductances(mesh, typical), 0)[sides].sum(axis=0)
+            sums = np.bincount(start, np.tile(usual, 2))
+            least = 1e-9 * sums[mesh._edges].min(axis=1)
+            usual = by_node(np.where(np.abs(usual) < least, least, usual))
+            matrix = self._matrix(usual, to_device(1e-4 * sums * (boundary.row_sums > 0)))
             self.levels = build_levels(np.asarray(matrix.columns), np.asarray(matrix.values, float))
 
-    def turned(self, mesh: Mesh, anisotropy: Float[Array, "... 2 2"]) -> "Graph":
+    def turned(self, mesh: Mesh, anisotropy: Float[Array, "... dim dim"]) -> "Graph":
         """For a coefficient that is multiplied by this tensor."""
         by_side = _conductances(mesh, anisotropy)
-        # The padding, and the far side of the outline, get the zero in front.
-        listed = jnp.append(0, by_side)
-        shares = tuple(take(listed, edges_by_node(mesh, own + 1)) for own in _sides_of_edges(mesh))
+        # The padding gets the zero in front.
+        shares = take(jnp.append(0, by_side), to_device(_sides_of_edges(mesh) + 1))
         return eqx.tree_at(lambda own: (own.shares, own.cell_shares), self, (shares, by_side.T))
 
     def with_exchange(self, row_sums: Array, across: Array) -> "Graph":
@@ -149,8 +154,8 @@ class Graph(eqx.Module):
         conductance, held, held_sums, held_shares = jax.lax.stop_gradient(
             (-robin_edges, coefficient, row_sums, self.shares)
         )
-        for cells, shares in zip(self.cells, held_shares, strict=True):
-            conductance += shares.astype(dtype) * take(held, cells)
+        by_edge = add_up(held_shares.astype(dtype) * take(stored(held), self.cells))
+        conductance += take(stored(jnp.append(by_edge, 0)), self.edges)
 
         def outflow(u: Array, conductance: Array, row_sums: Array) -> Array:
             # Differences first: they are exact where the solution is nearly level.
@@ -169,7 +174,8 @@ class Graph(eqx.Module):
             diagonal=matrix.values[0],
             precondition=self._preconditioner(matrix),
             differentiable=on_unknowns(outflow_by_cells),
-            factored=self.elimination is not None or self.fronts is not None,
+            # Fronts hold inverses, which lose digits to a contrast. Iterating wins those back.
+            factored=self.elimination is not None,
         )
         return system, -self.unknowns(outflow_by_cells(boundary_values))
 
@@ -182,9 +188,13 @@ class Graph(eqx.Module):
         at_corners = take(u, self.corners)
         shares = self.cell_shares.astype(u.dtype)
         total = jnp.zeros_like(u)
-        for own, second, third in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-            flow = shares[third] * (at_corners[own] - at_corners[second])
-            flow += shares[second] * (at_corners[own] - at_corners[third])
+        edges = list(zip(shares, EDGES[len(at_corners)].tolist(), strict=True))
+        for own in range(len(at_corners)):
+            flow = sum(
+                share * (at_corners[own] - at_corners[sum(ends) - own])
+                for share, ends in edges
+                if own in ends
+            )
             total = total.at[self.corners[own]].add(
                 coefficient * flow, mode="promise_in_bounds", wrap_negative_indices=False
             )
@@ -194,7 +204,9 @@ class Graph(eqx.Module):
         if self.elimination is not None:
             return direct_solver(matrix.values, self.elimination)
         if self.fronts is not None:
-            return functools.partial(substitute, self.fronts, factorise(self.fronts, matrix.values))
+            scale, fronts = matrix.values[0].max(), self.fronts
+            factor = factorise(fronts, matrix.values / scale)
+            return lambda residual: substitute(fronts, factor, residual / scale)
         if self.levels is not None:
             return v_cycle(matrix, self.levels)
         return lambda residual: residual / matrix.values[0]

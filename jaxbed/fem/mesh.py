@@ -1,17 +1,23 @@
-"""Triangle meshes."""
+"""Meshes of triangles in the plane, and of tetrahedra in space."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from .._base.arrays import Host, as_count, brief
-from .._base.shapes import as_shape
+from .._base.arrays import Host, brief
+from .._base.bins import Bins, bins_of
+from .._base.simplices import EDGES, FACES, determinants, normals
+from .._base.text import listed
 from .pieces import Pieces, components, joining_note, slit_note
 
-MAX_NODES = 2_000_000
+# By the dimension: the most nodes, and about how many cells there are for each.
+MAX_NODES, CELLS_FOR_A_NODE = {2: 2_000_000, 3: 500_000}, {2: 2, 3: 6}
+_WORDS = {2: ("edges", "triangles", "area"), 3: ("faces", "tetrahedra", "volume")}
 
 
 class TooLarge(ValueError):
@@ -19,16 +25,19 @@ class TooLarge(ValueError):
 
 
 class Mesh:
-    """Triangles in the plane, with named parts of the boundary.
+    """Triangles in the plane or tetrahedra in space, with named parts of the boundary and zones.
 
-    Unused nodes are dropped, pieces that touch are joined and cells are turned anticlockwise, so
-    index fields by the mesh's own `points` and `cells`. `notes` lists what was joined or converted,
-    and `crs` is the coordinate system of the points, if it is known.
+    Unused nodes are dropped, pieces that touch are joined and the corners of each cell are put in
+    positive order, so index fields by the mesh's own `points` and `cells`. `volumes`, or `areas`,
+    are the sizes of the cells. `notes` lists what was joined or converted, and `crs` is the
+    coordinate system of the points, if it is known. The limit is 2,000,000 nodes in the plane and
+    500,000 in space.
 
     Args:
-        points: (nodes, 2) coordinates.
-        cells: (cells, 3) node indices.
-        boundaries: From a name to (edges, 2) node indices.
+        points: (nodes, 2) or (nodes, 3) coordinates. In ground, z points up.
+        cells: (cells, 3) or (cells, 4) node indices.
+        boundaries: From a name to the node indices of (edges, 2), or in space of (faces, 3).
+        zones: From a name to the indices of its cells. The name then serves as a region.
 
     Examples:
         >>> jb.fem.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]], {"base": [[0, 1]]})
@@ -38,17 +47,33 @@ class Mesh:
     crs: str | None = None
 
     def __init__(
-        self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None
+        self,
+        points: Any,
+        cells: Any,
+        boundaries: Mapping[str, Any] | None = None,
+        zones: Mapping[str, Any] | None = None,
     ) -> None:
-        self._build(points, cells, boundaries or {}, ())
+        self._build(points, cells, boundaries or {}, zones or {}, ())
         announce(self)
 
     def _build(
-        self, points: Any, cells: Any, boundaries: Mapping[str, Any], notes: tuple[str, ...]
+        self,
+        points: Any,
+        cells: Any,
+        boundaries: Mapping[str, Any],
+        zones: Mapping[str, Any],
+        notes: tuple[str, ...],
+        is_one_piece: bool = False,
     ) -> None:
-        points, cells = _checked(points, cells)
-        renumber, self.notes = self._set_cells(points, cells), notes
-        pieces = Pieces(self._cell_edges, self._edges)
+        renumber, self.notes = self._set_cells(*_checked(points, cells)), notes
+        if not is_one_piece:
+            renumber = self._join_pieces(renumber)
+        check_node_count(len(self.points), self.dim)
+        self._set_boundaries(boundaries, renumber)
+        self.zones = {name: self._as_zone(name, own) for name, own in zones.items()}
+
+    def _join_pieces(self, renumber: Host) -> Host:
+        pieces = Pieces(self._cell_facets, self._facets)
         twins, slits = pieces.twins(self._local)
         if len(twins):
             self.notes += (joining_note(twins, self.points),)
@@ -56,21 +81,19 @@ class Mesh:
             kept = np.unique(places, return_index=True)[1]
             self._set_cells(self.points[kept], places[self.cells])
             renumber = np.where(renumber < 0, -1, places[renumber])
-            pieces = Pieces(self._cell_edges, self._edges)
+            pieces = Pieces(self._cell_facets, self._facets)
             slits = pieces.twins(self._local)[1]
         if len(slits):
             self.notes += (slit_note(slits, self.points),)
-        check_node_count(len(self.points))
-        pieces.check(self._local, self.cells, self._origin)
-        self._set_boundaries(boundaries, renumber)
+        pieces.check(self, slits)
+        return renumber
 
     def _set_cells(self, points: Host, cells: Host) -> Host:
         """Returns each point's new number, or -1 if no cell has it."""
-        used, inverse = np.unique(cells, return_inverse=True)
-        renumber = np.full(len(points), -1)
-        renumber[used] = np.arange(len(used))
-        self.points: Host = points[used]
-        self.cells: Host = inverse.reshape(cells.shape)
+        is_used = np.bincount(cells.ravel(), minlength=len(points)) > 0
+        renumber = np.where(is_used, np.cumsum(is_used) - 1, -1)
+        self.points: Host = points[is_used]
+        self.cells: Host = renumber[cells]
         if not np.isfinite(self.points).all():
             raise ValueError("The mesh has a node whose coordinates are not finite.")
         # Geometry is computed from here, so that far-off coordinates cost no digits.
@@ -78,100 +101,160 @@ class Mesh:
         self._local = self.points - self._origin
         # (nx, ny) if this is `rectangle`'s regular mesh.
         self._grid: tuple[int, int] | None = None
-        self.areas: Host = self._orient()
-        sides = self.cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
-        _, first, side_edges, counts = np.unique(
-            self._keys(sides), return_index=True, return_inverse=True, return_counts=True
-        )
-        # Two cells that share an edge run along it in opposite directions.
-        net = np.bincount(side_edges, np.sign(sides[:, 1] - sides[:, 0]))
+        self.volumes: Host = self._orient()
+        # The facets of a cell are its edges in the plane, and its faces in space.
+        sides = self.cells[:, FACES[self.dim + 1]].reshape(-1, self.dim)
+        self._facets, self._cell_facets = self._distinct(sides)
+        # Two cells on either side of a facet list its nodes in opposite senses.
+        senses = np.sign(np.diff(sides[:, EDGES[self.dim]])).prod(axis=(1, 2))
+        net, counts = (np.bincount(self._cell_facets.ravel(), own) for own in (senses, None))
         if (twice := np.flatnonzero((np.abs(net) > 1) | (counts > 2))).size:
             raise ValueError(
-                f"Cells of the mesh overlap near {brief(self.points[sides[first[twice[0]], 0]])}, "
-                "or are listed twice. Generate it again."
+                f"Cells of the mesh overlap near {brief(self.points[self._facets[twice[0], 0]])}: "
+                "one is inverted, or listed twice. Generate the mesh again."
             )
-        self._edges, self._cell_edges = sides[first], side_edges.reshape(-1, 3)
-        self._outline = self._edges[counts == 1]
+        self._outline, self._edges, self._cell_edges = (
+            self._facets[counts == 1],
+            self._facets,
+            self._cell_facets,
+        )
+        if self.dim == 3:
+            self._edges, self._cell_edges = self._distinct(self.cells[:, EDGES[4]].reshape(-1, 2))
         return renumber
+
+    def _distinct(self, sides: Host) -> tuple[Host, Host]:
+        """In the order of their keys; and which of those each cell has."""
+        _, first, inverse = np.unique(self._keys(sides), return_index=True, return_inverse=True)
+        return sides[first], inverse.reshape(len(self.cells), -1)
 
     def _set_boundaries(self, boundaries: Mapping[str, Any], renumber: Host) -> None:
         self.boundaries: dict[str, Host] = {}
-        keys = self._keys(self._edges)
-        for name, edges in boundaries.items():
-            edges = np.asarray(edges, int).reshape(-1, 2)
-            known = edges.size and edges.min() >= 0 and edges.max() < len(renumber)
-            if not known or not np.isin(self._keys(renumber[edges]), keys).all():
-                raise ValueError(f"The boundary {name!r} must consist of edges of the triangles.")
-            self.boundaries[name] = np.unique(np.sort(renumber[edges], axis=1), axis=0)
+        keys, (facets, cells, _) = self._keys(self._facets), _WORDS[self.dim]
+        for name, given in boundaries.items():
+            own = np.asarray(given, int)
+            is_known = own.size and not own.size % self.dim
+            if is_known := is_known and own.min() >= 0 and own.max() < len(renumber):
+                wanted = self._keys(own := renumber[own.reshape(-1, self.dim)])
+                is_known = np.all(keys[np.searchsorted(keys, wanted) % len(keys)] == wanted)
+            if not is_known:
+                raise ValueError(f"The boundary {name!r} must consist of {facets} of the {cells}.")
+            self.boundaries[name] = np.unique(np.sort(own, axis=1), axis=0)
 
-    def _keys(self, edges: Host) -> Host:
-        return edges.min(axis=1) * len(self.points) + edges.max(axis=1)
+    def _as_zone(self, name: str, given: Any) -> Int[np.ndarray, " cells"]:
+        own, count = np.asarray(given), len(self.cells)
+        own = np.flatnonzero(own) if own.dtype == bool and own.shape == (count,) else own
+        if own.dtype.kind not in "iu" or not own.size or own.min() < 0 or own.max() >= count:
+            raise ValueError(f"The zone {name!r} must list some of the {count} cells, from 0.")
+        return np.unique(own)
+
+    def _zone(self, name: str) -> Int[np.ndarray, " cells"]:
+        if name not in self.zones:
+            raise ValueError(
+                f"The mesh has no zone {name!r}. It has {listed(self.zones) or 'none'}."
+            )
+        return self.zones[name]
+
+    def _keys(self, facets: Host) -> Host:
+        """One number for each edge or face, whatever the order of its nodes."""
+        places = len(self.points) ** np.arange(facets.shape[-1])[::-1]
+        return np.sort(facets, axis=-1) @ places
 
     def _orient(self) -> Host:
         corners = self._local[self.cells]
-        a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-        doubled = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-        longest = np.max([np.hypot(*side.T) for side in (a, b, a - b)], axis=0)
-        blur = 1e-12 * longest + 4 * np.spacing(np.abs(self.points).max())
-        if (flat := np.flatnonzero(np.abs(doubled) <= longest * blur)).size:
+        signed, facets = determinants(corners), FACES[self.dim + 1]
+        widest = np.max([np.linalg.norm(normals(corners[:, own]), axis=1) for own in facets], 0)
+        blur = 1e-12 * widest ** (1 / (self.dim - 1)) + 4 * np.spacing(np.abs(self.points).max())
+        if (flat := np.flatnonzero(np.abs(signed) <= widest * blur)).size:
             raise ValueError(
-                f"The mesh has {len(flat)} degenerate cell(s) of no area; cell {flat[0]} has the "
-                f"corners {brief(self.points[self.cells[flat[0]]])}. Remove them or mesh again."
+                f"The mesh has {len(flat)} degenerate cell(s), flat and of no {_WORDS[self.dim][2]}"
+                f"; cell {flat[0]} has the corners {brief(self.points[self.cells[flat[0]]])}. "
+                "Remove them or mesh again."
             )
-        self.cells[doubled < 0] = self.cells[doubled < 0][:, [0, 2, 1]]
-        return np.abs(doubled) / 2
+        self.cells[signed < 0, -2:] = self.cells[signed < 0, :-3:-1]
+        return np.abs(signed) / math.factorial(self.dim)
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def areas(self) -> Host:
+        return self.volumes
 
     @property
     def centroids(self) -> Host:
         return self._local[self.cells].mean(axis=1) + self._origin
 
-    @functools.cached_property
-    def _gradients(self) -> Host:
-        """Of each cell's three basis functions, (cells, 3, 2)."""
-        corners = self._local[self.cells]
-        opposite = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
-        return opposite[..., ::-1] * [-1, 1] / (2 * self.areas[:, None, None])
+    @property
+    def _span(self) -> str:
+        return f"{brief(self.points.min(axis=0))} to {brief(self.points.max(axis=0))}"
 
-    def _split(self) -> "Mesh":
-        """Each cell in four. Those of cell k are the rows k of four blocks."""
-        count, keys = len(self.points), self._keys(self._edges)
-        (a, b, c), (bc, ca, ab) = self.cells.T, count + self._cell_edges.T
-        cells = np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
-        boundaries = {}
-        for name, edges in self.boundaries.items():
-            middles = count + np.searchsorted(keys, self._keys(edges))
-            boundaries[name] = np.column_stack([edges.ravel(), middles.repeat(2)])
-        points = np.vstack([self.points, self.points[self._edges].mean(axis=1)])
-        return quiet_mesh(points, cells, boundaries, ())
+    @functools.cached_property
+    def _gradients(self) -> Float[np.ndarray, "cells corners dim"]:
+        """Of each cell's basis functions."""
+        outward = [normals(self._local[self.cells[:, own]]) for own in FACES[self.dim + 1]]
+        return np.stack(outward, axis=1) / (-math.factorial(self.dim) * self.volumes[:, None, None])
+
+    @functools.cached_property
+    def _bins(self) -> Bins:
+        return bins_of(self._local[self.cells])
+
+    def _weights_in(self, cells: Host, local: Host) -> Float[np.ndarray, "... corners"]:
+        """The basis functions of these cells, at points from the origin."""
+        offsets = local - self._local[self.cells[cells, 0]]
+        slopes = self._gradients[cells]
+        return np.einsum("...kd,...d->...k", slopes, offsets) + np.eye(self.dim + 1)[0]
+
+    def _depths(self, near: Host, local: Host) -> Host:
+        """How far inside these cells the points are, in units of length."""
+        steepness = np.linalg.norm(self._gradients[near], axis=-1)
+        return np.min(self._weights_in(near, local) / steepness, axis=-1)
+
+    @property
+    def _slack(self) -> float:
+        """A point so far outside a cell counts as in it, since files round their coordinates."""
+        return 1e-9 * np.abs(self.points).max()
+
+    def _locate(self, local: Host, slack: float | None = None) -> Int[np.ndarray, " points"]:
+        """The cell of each point from the origin, or -1 if none is within `slack` of it."""
+        found, least = [], -(self._slack if slack is None else slack)
+        for block, near in self._bins.in_blocks(local):
+            depths = self._depths(near, block[:, None])
+            deepest = near[np.arange(len(block)), depths.argmax(axis=1)]
+            found.append(np.where(depths.max(axis=1) >= least, deepest, -1))
+        return np.concatenate(found)
+
+    def _crossed_by(self, ends: Float[np.ndarray, "2 dim"]) -> tuple[Host, Host]:
+        """A segment from the origin, as (pieces, 2, dim) that each lie in one cell; and those."""
+        corners = self._local[self.cells]
+        low, high = ends.min(axis=0) - self._slack, ends.max(axis=0) + self._slack
+        is_near = (corners.max(axis=1) >= low) & (corners.min(axis=1) <= high)
+        first, last = (self._weights_in(np.flatnonzero(is_near.all(axis=1)), end) for end in ends)
+        # A weight is linear along the segment, which so meets each facet's plane at one share.
+        shares = first / np.where(first == last, np.inf, first - last)
+        at_shares = first[:, None] + shares[..., None] * (last - first)[:, None]
+        shares = shares[np.all(at_shares > -1e-6, axis=-1)].clip(0, 1)
+        shares = np.unique(np.append([0, 1], shares).round(12))
+        points = ends[0] + shares[:, None] * (ends[1] - ends[0])
+        cells = self._locate((points[1:] + points[:-1]) / 2)
+        is_kept = (cells >= 0) & (np.diff(shares) > 1e-9)
+        return np.stack([points[:-1], points[1:]], axis=1)[is_kept], cells[is_kept]
 
     def _lumped(self, by_cell: Any) -> Host:
         """∫ f φ at each node, for an f that is constant in each cell."""
-        return np.bincount(self.cells.ravel(), (by_cell * self.areas / 3).repeat(3))
-
-    def _shares_of(self, region: Any, name: str) -> Host:
-        """The share of each cell that lies in a region."""
-        import shapely
-
-        shape = shapely.transform(as_shape(region, name), lambda points: points - self._origin)
-        shapely.prepare(shape)
-        triangles = shapely.polygons(self._local[self.cells])
-        shares = 1.0 * shapely.covers(shape, triangles)
-        is_cut = shapely.intersects(shape, triangles) & (shares == 0)
-        shares[is_cut] = (
-            shapely.area(shapely.intersection(triangles[is_cut], shape)) / self.areas[is_cut]
-        )
-        if shares.max() < 1e-9:
-            raise ValueError(
-                f"{name} lies outside the mesh, which spans {brief(self.points.min(axis=0))} to "
-                f"{brief(self.points.max(axis=0))}. Check its coordinates."
-            )
-        return shares.clip(0, 1)
+        corners = self.dim + 1
+        return np.bincount(self.cells.ravel(), (by_cell * self.volumes / corners).repeat(corners))
 
     @functools.cached_property
     def __geo_interface__(self) -> dict[str, Any]:
-        """The domain as a GeoJSON geometry, holes included."""
+        """The domain as a GeoJSON geometry, holes included. Of a solid, its shadow from above."""
         import shapely
 
+        if self.dim == 3:
+            faces = self.points[self._outline]
+            lengths = np.linalg.norm(outward := normals(faces), axis=1)
+            tops = shapely.polygons(faces[outward[:, 2] > 1e-9 * lengths][..., :2])
+            return shapely.union_all(tops).__geo_interface__
         faces = shapely.get_parts(
             shapely.polygonize(shapely.linestrings(self.points[self._outline]))
         )
@@ -180,16 +263,25 @@ class Mesh:
         return shapely.union_all(faces[solid]).__geo_interface__
 
     def __repr__(self) -> str:
-        names = list(self.boundaries)
-        return f"Mesh({len(self.points)} nodes, {len(self.cells)} cells, boundaries={names})"
+        names = f"boundaries={list(self.boundaries)}"
+        names += f", zones={list(self.zones)}" * bool(self.zones)
+        return f"Mesh({len(self.points)} nodes, {len(self.cells)} cells, {names})"
 
 
 def quiet_mesh(
-    points: Any, cells: Any, boundaries: Mapping[str, Any], notes: tuple[str, ...]
+    points: Any,
+    cells: Any,
+    boundaries: Mapping[str, Any],
+    notes: tuple[str, ...],
+    zones: Mapping[str, Any] | None = None,
+    is_one_piece: bool = False,
 ) -> Mesh:
-    """A mesh that starts with these `notes`, and warns of none."""
+    """A mesh that starts with these `notes`, and warns of none.
+
+    If it is known to be of one piece, the search for others and its imports are spared.
+    """
     mesh = Mesh.__new__(Mesh)
-    mesh._build(points, cells, boundaries, notes)
+    mesh._build(points, cells, boundaries, zones or {}, notes, is_one_piece)
     return mesh
 
 
@@ -202,52 +294,21 @@ def announce(mesh: Mesh) -> Mesh:
 
 def _checked(points: Any, cells: Any) -> tuple[Host, Host]:
     points, cells = np.asarray(points, float), np.asarray(cells)
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise ValueError(f"points has shape {points.shape}; a mesh is planar, (nodes, 2).")
-    if cells.ndim != 2 or cells.shape[1] != 3 or cells.size == 0 or cells.dtype.kind not in "iu":
-        raise ValueError(f"cells has shape {cells.shape}; give triangles as (cells, 3) integers.")
+    if points.ndim != 2 or (dim := points.shape[1]) not in _WORDS:
+        raise ValueError(f"points has shape {points.shape}; give (nodes, 2), or (nodes, 3).")
+    if cells.shape[1:] != (dim + 1,) or cells.size == 0 or cells.dtype.kind not in "iu":
+        raise ValueError(
+            f"cells has shape {cells.shape}; for points of {dim} coordinates give "
+            f"{_WORDS[dim][1]}, as (cells, {dim + 1}) integers. Triangles need planar points."
+        )
     if cells.min() < 0 or cells.max() >= len(points):
         raise ValueError(f"cells must index the {len(points)} points, counting from 0.")
-    check_node_count(len(cells) // 2)
+    check_node_count(len(cells) // CELLS_FOR_A_NODE[dim], dim)
     return points, cells.astype(np.int64)
 
 
-def check_node_count(nodes: int) -> None:
-    if nodes > MAX_NODES:
+def check_node_count(nodes: int, dim: int = 2) -> None:
+    if nodes > MAX_NODES[dim]:
         raise TooLarge(
-            f"The mesh has {nodes:,} corners or more; the limit is {MAX_NODES:,}. Coarsen it."
+            f"The mesh has {nodes:,} corners or more; the limit is {MAX_NODES[dim]:,}. Coarsen it."
         )
-
-
-def rectangle(cells: int | tuple[int, int], low: Any = (0, 0), high: Any = (1, 1)) -> Mesh:
-    """A grid of rectangles, each cut from lower left to upper right.
-
-    Args:
-        cells: How many along each side: a number, or `(nx, ny)`.
-        low: The lower left corner.
-        high: The upper right one.
-
-    Returns:
-        A mesh with the boundaries `left`, `right`, `bottom` and `top`.
-
-    Examples:
-        >>> len(jb.fem.rectangle((4, 2), high=(2, 1)).points)
-        15
-    """
-    nx, ny = (as_count(n, "cells", 2) for n in np.broadcast_to(cells, 2).tolist())
-    check_node_count((nx + 1) * (ny + 1))
-    low, high = np.asarray(low, float), np.asarray(high, float)
-    if low.shape != (2,) or high.shape != (2,) or not np.all(low < high):
-        raise ValueError("low and high must be the lower left and upper right corners, (x, y).")
-    x, y = np.linspace(low[0], high[0], nx + 1), np.linspace(low[1], high[1], ny + 1)
-    index = np.arange((nx + 1) * (ny + 1)).reshape(nx + 1, ny + 1)
-    lower = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:]], -1)
-    upper = np.stack([index[:-1, :-1], index[1:, 1:], index[:-1, 1:]], -1)
-    sides = {"left": index[0], "right": index[-1], "bottom": index[:, 0], "top": index[:, -1]}
-    # A grid is of one piece, so the search for others and its imports are spared.
-    mesh, points = Mesh.__new__(Mesh), np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2)
-    renumber = mesh._set_cells(points, np.stack([lower, upper]).reshape(-1, 3))
-    edges = {name: np.stack([side[:-1], side[1:]], 1) for name, side in sides.items()}
-    mesh._set_boundaries(edges, renumber)
-    mesh._grid, mesh.notes = (nx, ny), ()
-    return mesh

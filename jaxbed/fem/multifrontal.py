@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -23,9 +24,9 @@ from .._base.blocks import has_large_blocks
 from .._sparse.fronts import Level
 from .._sparse.rows import added_at, take
 
-# Larger interiors go to the library, and on an accelerator all do, in one step for each level. On a
-# CPU that call keeps batches out of threads.
-_MOST_GAUSS_JORDAN = 256
+# On a CPU, interiors up to this side are inverted entry by entry, and larger ones by such blocks.
+# The library, which an accelerator calls once for each level, would keep batches out of threads.
+_MOST_GAUSS_JORDAN, _BLOCK = 96, 32
 
 
 class Front(NamedTuple):
@@ -40,8 +41,10 @@ def _inverted(matrices: Float[Array, "fronts side side"]) -> Array:
     In that form it loses digits only to pivots far above one, so scale the matrix first.
     """
     side = matrices.shape[-1]
-    if side > _MOST_GAUSS_JORDAN or has_large_blocks():
+    if has_large_blocks():
         return jnp.linalg.inv(matrices)
+    if side > _MOST_GAUSS_JORDAN:
+        return _inverted_by_blocks(matrices)
 
     def cross(k: Any, work: Array) -> tuple[Array, Array]:
         unit = (jnp.arange(side) == k).astype(work.dtype)[None]
@@ -55,6 +58,22 @@ def _inverted(matrices: Float[Array, "fronts side side"]) -> Array:
         return work, *cross(k + 1, work)
 
     return jax.lax.fori_loop(0, side, eliminate, (matrices, *cross(0, matrices)))[0]
+
+
+def _inverted_by_blocks(matrices: Float[Array, "fronts side side"]) -> Array:
+    """The same step for a block of rows and columns at once, which makes it a matrix product."""
+    side, extra = matrices.shape[-1], -matrices.shape[-1] % _BLOCK
+    padding = np.diag(np.arange(side + extra) >= side).astype(matrices.dtype)
+
+    def eliminate(block: Array, work: Array) -> Array:
+        first = block * _BLOCK
+        units = (jnp.arange(side + extra)[None] == first + jnp.arange(_BLOCK)[:, None])[None]
+        rows, columns = (jax.lax.dynamic_slice_in_dim(work, first, _BLOCK, axis) for axis in (1, 2))
+        pivot = _inverted(jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, 2))
+        return work - matmul(columns - units.mT, matmul(pivot, rows + units))
+
+    work = jnp.pad(matrices, ((0, 0), (0, extra), (0, extra))) + padding[None]
+    return jax.lax.fori_loop(0, (side + extra) // _BLOCK, eliminate, work)[:, :side, :side]
 
 
 def _assembled(level: Level, values: Float[Array, "width nodes"], updates: Array | None) -> Array:

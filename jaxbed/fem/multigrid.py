@@ -1,7 +1,10 @@
 """A smoothed-aggregation V-cycle around Jacobi sweeps.
 
-The aggregates and prolongators are fixed by the mesh. The coarse matrices are the Galerkin
-products for the coefficient at hand, which is what keeps strong contrasts fast.
+The aggregates and prolongators are fixed by the mesh and a typical coefficient. Aggregates follow
+the strong couplings, so thin layers are first coarsened across their thickness alone (Vaněk, Mandel
+and Brezina, "Algebraic multigrid by smoothed aggregation for second and fourth order elliptic
+problems"). The coarse matrices are the Galerkin products for the coefficient at hand, which is what
+keeps strong contrasts fast.
 """
 
 from collections.abc import Callable
@@ -13,19 +16,54 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, matmul, to_device
-from .._sparse.rows import Rows, add_up, slots, spread, take
+from .._sparse.rows import Rows, add_up, added_at, slots, spread, take
 
 _COARSEST = 80
+# A coupling is strong above this share of its two diagonal entries. A node of a solid has some
+# fourteen neighbours, so that is half of the usual coupling there.
+_STRONG = 0.03
+
+
+class _Product(NamedTuple):
+    """A sparse product with the prolongator, as a linear map of the other factor's entries."""
+
+    source: Array
+    target: Array
+    weight: Array
+
+    def of(self, entries: Array, size: int) -> Array:
+        terms = self.weight.astype(entries.dtype) * take(entries, self.source)
+        return added_at(jnp.zeros(size, entries.dtype), self.target, terms)
 
 
 class Level(NamedTuple):
     prolong: Rows
     restrict: Rows
-    columns: Array  # of the coarse matrix
-    # The Galerkin product as a linear map: coarse.flat[target] += weight * fine.flat[source].
-    source: Array
-    target: Array
-    weight: Array
+    # A P, in padded rows; and Pᵀ (A P), with the columns of each.
+    half: _Product
+    half_columns: Array
+    whole: _Product
+    columns: Array
+
+
+class _Entries(NamedTuple):
+    rows: Host
+    columns: Host
+    # Where each stands in the flattened padded rows.
+    places: Host
+
+
+def _times(entries: _Entries, prolong: Any, count: int, is_left: bool) -> tuple[Any, ...]:
+    """The map to `entries` P, or to Pᵀ `entries`; the columns of its `count` rows; its entries."""
+    size, terms = prolong.shape[1], prolong[entries.rows if is_left else entries.columns].tocoo()
+    rows = terms.col if is_left else entries.rows[terms.row]
+    columns = entries.columns[terms.row] if is_left else terms.col
+    keys, entry = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
+    rows, columns = np.divmod(keys, size)
+    places = np.ravel_multi_index(*(padded := slots(rows, count)))
+    indices = (to_device(own, jnp.int32) for own in (entries.places[terms.row], places[entry]))
+    product = _Product(*indices, to_device(terms.data))
+    return product, spread(columns, *padded), _Entries(rows, columns, places)
 
 
 def build_levels(columns: Host, values: Host) -> tuple[Level, ...]:
@@ -33,13 +71,13 @@ def build_levels(columns: Host, values: Host) -> tuple[Level, ...]:
     import pyamg
     from scipy.sparse import csr_array
 
-    count = columns.shape[1]
-    flat = np.flatnonzero(values)
-    rows, cols = flat % count, columns.ravel()[flat]
-    matrix = csr_array((values.ravel()[flat], (rows.astype(np.int32), cols.astype(np.int32))))
+    places = np.flatnonzero(values)
+    entries = _Entries(places % columns.shape[1], columns.ravel()[places], places)
+    matrix = csr_array((values.ravel()[places], tuple(own.astype(np.int32) for own in entries[:2])))
     solver = pyamg.smoothed_aggregation_solver(
         matrix,
-        smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
+        strength=("symmetric", {"theta": _STRONG}),
+        smooth=("jacobi", {"omega": 1.6, "weighting": "local", "filter_entries": True}),
         improve_candidates=None,
         max_coarse=_COARSEST,
         max_levels=20,
@@ -47,25 +85,9 @@ def build_levels(columns: Host, values: Host) -> tuple[Level, ...]:
     levels = []
     for level in solver.levels[:-1]:
         prolong = csr_array(level.P)
-        size = prolong.shape[1]
-        left = prolong[rows].tocoo()
-        right = prolong[cols[left.row]].tocoo()
-        keys, entry = np.unique(
-            left.col[right.row].astype(np.int64) * size + right.col, return_inverse=True
-        )
-        rows, cols = np.divmod(keys, size)
-        where, shape = slots(rows, size)
-        source, flat = flat[left.row[right.row]], np.ravel_multi_index(where, shape)
-        levels.append(
-            Level(
-                _as_rows(prolong),
-                _as_rows(prolong.T),
-                spread(cols, where, shape),
-                to_device(source, jnp.int32),
-                to_device(flat[entry], jnp.int32),
-                to_device(left.data[right.row] * right.data),
-            )
-        )
+        *half, entries = _times(entries, prolong, prolong.shape[0], False)
+        *whole, entries = _times(entries, prolong, prolong.shape[1], True)
+        levels.append(Level(_as_rows(prolong), _as_rows(prolong.T), *half, *whole))
     return tuple(levels)
 
 
@@ -83,9 +105,9 @@ def v_cycle(matrix: Rows, levels: tuple[Level, ...]) -> Callable[[Array], Array]
         dense = jnp.zeros((count, count), matrix.values.dtype)
         inverse = _invert(dense.at[rows, matrix.columns].add(matrix.values))
         return lambda residual: matmul(inverse + inverse.T, residual) / 2
-    level, dtype = levels[0], matrix.values.dtype
-    terms = level.weight.astype(dtype) * take(matrix.values.ravel(), level.source)
-    values = jax.ops.segment_sum(terms, level.target, level.columns.size)
+    level = levels[0]
+    half = level.half.of(matrix.values.ravel(), level.half_columns.size)
+    values = level.whole.of(half, level.columns.size)
     coarse = v_cycle(Rows(level.columns, values.reshape(level.columns.shape)), levels[1:])
     # Absolute row sums bound the spectrum, so any factor below 2 converges on any mesh.
     damping = 1.7 / add_up(jnp.abs(matrix.values))

@@ -3,15 +3,18 @@
 Nothing flows between such pieces, so the solution would be wrong without a sign of it.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Host, brief
+from .._base.simplices import EDGES, normals
 from .._base.text import counted
 
 # Places on the outline are one if they are nearer than this share of the shortest edge there.
 _NEAR = 1e-3
-_REMEDY = "Mesh the surfaces together: in Gmsh, fragment them or use Coherence."
+_REMEDY = "Mesh the parts together: in Gmsh, fragment them or use Coherence."
 
 
 def components(links: Int[np.ndarray, "links 2"], count: int) -> Int[np.ndarray, " count"]:
@@ -23,22 +26,23 @@ def components(links: Int[np.ndarray, "links 2"], count: int) -> Int[np.ndarray,
 
 
 class Pieces:
-    """Cells are of one piece if shared edges connect them."""
+    """Cells are of one piece if shared facets connect them."""
 
     def __init__(
-        self, cell_edges: Int[np.ndarray, "cells 3"], edges: Int[np.ndarray, "edges 2"]
+        self, cell_facets: Int[np.ndarray, "cells corners"], facets: Int[np.ndarray, "facets dim"]
     ) -> None:
-        cells, sides = np.arange(cell_edges.size) // 3, cell_edges.ravel()
-        owner = np.empty(len(edges), int)
+        cells, sides = np.arange(cell_facets.size) // cell_facets.shape[1], cell_facets.ravel()
+        owner = np.empty(len(facets), int)
         owner[sides] = cells
-        self.of_cell = components(np.column_stack([cells, owner[sides]]), len(cell_edges))
+        self.of_cell = components(np.column_stack([cells, owner[sides]]), len(cell_facets))
         is_outer = np.bincount(sides) == 1
-        self.outline, self.of_edge = edges[is_outer], self.of_cell[owner[is_outer]]
+        self.outline, self.of_facet = facets[is_outer], self.of_cell[owner[is_outer]]
 
     def _reach(self, points: Host) -> Float[np.ndarray, " nodes"]:
-        lengths = np.linalg.norm(np.diff(points[self.outline], axis=1), axis=2)
+        edges = self.outline[:, EDGES[points.shape[1]]].reshape(-1, 2)
+        lengths = np.linalg.norm(np.diff(points[edges], axis=1), axis=2)
         reach = np.full(len(points), np.inf)
-        np.minimum.at(reach, self.outline, _NEAR * lengths)
+        np.minimum.at(reach, edges, _NEAR * lengths)
         return reach
 
     def twins(self, points: Host) -> tuple[Int[np.ndarray, "pairs 2"], Int[np.ndarray, "slits 2"]]:
@@ -52,11 +56,26 @@ class Pieces:
         gaps = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         pairs = pairs[(pairs[:, 0] < pairs[:, 1]) & (gaps <= reach[pairs].min(axis=1))]
         piece = np.zeros(len(points), int)
-        piece[self.outline] = self.of_edge[:, None]
+        piece[self.outline] = self.of_facet[:, None]
         is_slit = piece[pairs[:, 0]] == piece[pairs[:, 1]]
         return pairs[~is_slit], pairs[is_slit]
 
-    def check(self, points: Host, cells: Host, origin: Host) -> None:
+    def check(self, mesh: Any, slits: Int[np.ndarray, "slits 2"]) -> None:
+        if mesh.dim == 2:
+            return self._check_edges(mesh._local, mesh.cells, mesh._origin)
+        # Just outside a solid's surface there is no cell, except across a slit.
+        faces = self.outline[~np.isin(self.outline, slits).any(axis=1)]
+        outward, reach = normals(mesh._local[faces]), self._reach(mesh._local)[faces].min(axis=1)
+        outward *= (reach / np.linalg.norm(outward, axis=1))[:, None]
+        outside = mesh._local[faces].mean(axis=1) + outward
+        for point in outside[mesh._locate(outside, 0.0) >= 0]:
+            raise ValueError(
+                f"Parts of the mesh overlap near {brief(point + mesh._origin)}, or touch without "
+                f"sharing their faces, so nothing would flow between them. {_REMEDY}"
+            )
+        return None
+
+    def _check_edges(self, points: Host, cells: Host, origin: Host) -> None:
         """Raises where nodes hang on an edge, edges cross, or a piece lies in another."""
         import shapely
 

@@ -10,9 +10,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._base.arrays import Host, as_float, brief, is_concrete, to_device
+from .._base.arrays import Host, as_finite, as_float, brief, is_concrete, to_device
+from .._base.bins import Bins
 from .._base.callables import ByIdentity
 from .mesh import Mesh
+
+# A screen is read at the middles of so many equal parts. An odd count has one at its centre.
+_SCREEN_PARTS = 17
+# A point counts as inside within so many roundings of its coordinates, as one on a surface must.
+_ROUNDINGS = 8
 
 
 class Probe(ByIdentity):
@@ -21,8 +27,13 @@ class Probe(ByIdentity):
     A point outside the mesh raises an error, or under `jit`, `grad` and `vmap` gives NaN.
 
     Args:
-        mesh: The triangles.
-        radius: Averages over the part of this disc which lies in the mesh.
+        mesh: The triangles or tetrahedra.
+        radius: Averages over the part of this horizontal disc which lies in the mesh.
+        screen: In a solid, averages likewise over a vertical screen of this length, whose middle
+            is the point.
+        depths: In a solid, makes each point a borehole, which is read at these depths below it.
+            All readings of the first borehole come first.
+        conductivity: One for each cell. A screen draws on each in that proportion.
 
     Examples:
         >>> mesh = jb.fem.rectangle(4)
@@ -32,31 +43,42 @@ class Probe(ByIdentity):
 
     mesh: Mesh = eqx.field(static=True)
     radius: float = eqx.field(static=True)
-    # Cells are listed by the bins that they touch, so a search reads `_width` of them.
-    _width: int = eqx.field(static=True, repr=False)
-    _lines: tuple[Array, Array] = eqx.field(repr=False)
-    _starts: Array = eqx.field(repr=False)
-    _members: Array = eqx.field(repr=False)
+    screen: float = eqx.field(static=True)
+    depths: tuple[float, ...] = eqx.field(static=True)
+    _bins: Bins = eqx.field(repr=False)
     _cells: Array = eqx.field(repr=False)
     _corners: Array = eqx.field(repr=False)
     _gradients: Array = eqx.field(repr=False)
+    _conductivity: Array | None = eqx.field(repr=False)
 
-    def __init__(self, mesh: Mesh, *, radius: float = 0.0) -> None:
-        if not 0 <= radius < math.inf:
-            raise ValueError(f"radius must be zero or positive; got {radius}.")
-        self.mesh, self.radius = mesh, float(radius)
-        lines, starts, members = _bin_cells(mesh)
-        self._width = int(np.diff(starts).max())
-        members = np.pad(members, (0, self._width), mode="edge")
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        radius: float = 0.0,
+        screen: float = 0.0,
+        depths: Any = (),
+        conductivity: Any = None,
+    ) -> None:
+        for name, length in (("radius", radius), ("screen", screen)):
+            if not 0 <= length < math.inf:
+                raise ValueError(f"{name} must be zero or positive; got {length}.")
+        if np.ndim(depths := as_finite(depths, "depths")) > 1 or np.any(np.asarray(depths) < 0):
+            raise ValueError(f"depths must be a list, none of it negative; got {brief(depths)}.")
+        if mesh.dim == 2 and (screen or depths.size):
+            raise ValueError("A screen and depths are for a solid, and this mesh is in the plane.")
+        self.mesh, self.radius, self.screen = mesh, float(radius), float(screen)
+        self.depths = tuple(np.ravel(depths).tolist())
         with jax.ensure_compile_time_eval():
-            self._lines = (to_device(lines[0]), to_device(lines[1]))
-            self._starts, self._members, self._cells = (
-                to_device(index, jnp.int32) for index in (starts, members, mesh.cells)
-            )
+            self._bins = jax.tree.map(to_device, mesh._bins)
+            self._cells = to_device(mesh.cells, jnp.int32)
             self._corners = to_device(mesh._local[mesh.cells[:, 0]])
             self._gradients = to_device(mesh._gradients)
+            self._conductivity = None
+            if screen and conductivity is not None:
+                self._conductivity = to_device(_as_weights(conductivity, len(mesh.cells)))
 
-    def __call__(self, values: Any, points: Any) -> Float[Array, "... points"]:
+    def __call__(self, values: Any, points: Any) -> Float[Array, "... readings"]:
         values = as_float(values, "values")
         if values.shape[-1:] != (len(self.mesh.points),):
             raise ValueError(
@@ -84,67 +106,86 @@ class Probe(ByIdentity):
         return jnp.zeros(len(self.mesh.points), rates.dtype).at[nodes].add(shares)
 
     def _stencils(self, points: Any) -> tuple[Array, Array]:
-        if points is None or np.shape(points)[-1:] != (2,) or np.ndim(points) > 2:
+        dim = self.mesh.dim
+        if points is None or np.shape(points)[-1:] != (dim,) or np.ndim(points) > 2:
             shape = None if points is None else np.shape(points)
-            raise ValueError(f"Sensors and wells must be rows of (x, y); got shape {shape}.")
+            raise ValueError(
+                f"Sensors and wells must be rows of ({', '.join('xyz'[:dim])}); got shape {shape}."
+            )
         points = as_float(points, "points")
         points = points if points.ndim == 2 else points[None]
         nodes, weights = _stencils(self, points)
         if is_concrete(weights) and (bad := np.flatnonzero(np.isnan(weights).any(axis=1))).size:
-            low, high = self.mesh.points.min(axis=0), self.mesh.points.max(axis=0)
+            row, level = divmod(bad[0], len(self.depths) or 1)
+            below = f"{self.depths[level]:g} below " if self.depths else ""
             raise ValueError(
-                f"The point {brief(points[bad[0]])} lies outside the domain, or in a hole of it. "
-                f"Move it into the mesh, which spans {brief(low)} to {brief(high)}."
+                f"The point {below}{brief(points[row])} lies outside the domain, or in a hole of "
+                f"it. Move it into the mesh, which spans {self.mesh._span}."
             )
         return nodes, weights
 
     def _locate(self, point: Array, slack: Array) -> tuple[Array, Array, Array]:
-        """The nodes around a local point, its barycentric weights, and whether it is inside."""
+        """The cell of a local point, its barycentric weights, and whether it is inside."""
 
         def barycentric(cell: Array, at: Array) -> Array:
             slopes = self._gradients[cell].astype(at.dtype)
             offset = at - self._corners[cell].astype(at.dtype)
-            return jnp.sum(slopes * offset[None], axis=1) + jnp.eye(3, dtype=at.dtype)[0]
+            return jnp.sum(slopes * offset[None], axis=1) + jnp.eye(len(slopes), dtype=at.dtype)[0]
 
         def depth(cell: Array) -> Array:
             """How far inside the cell the point is, in units of length."""
             steepness = jnp.linalg.norm(self._gradients[cell].astype(held.dtype), axis=1)
             return jnp.min(barycentric(cell, held) / steepness)
 
-        held = jax.lax.stop_gradient(point)
-        # Counting the lines below is one kernel to compile, where a bisection is a dozen.
-        i, j = (
-            jnp.sum(line.astype(held.dtype) < held[axis], dtype=jnp.int32)
-            for axis, line in enumerate(self._lines)
-        )
-        start = self._starts[i * (len(self._lines[1]) + 1) + j]
-        near = jax.lax.dynamic_slice(self._members, (start,), (self._width,))
+        near = self._bins.near(held := jax.lax.stop_gradient(point))
         depths = jax.vmap(depth)(near)
         cell = near[jnp.argmax(depths)]
-        return self._cells[cell], barycentric(cell, point), depths.max() >= -slack
+        return cell, barycentric(cell, point), depths.max() >= -slack
+
+
+def _as_weights(conductivity: Any, cells: int) -> Host:
+    own = np.asarray(as_finite(conductivity, "conductivity"))
+    if own.shape not in ((), (cells,)) or own.min() <= 0:
+        raise ValueError(
+            f"conductivity must be positive, with one value for each of {cells} cells."
+        )
+    return np.broadcast_to(own / own.max(), cells)
 
 
 @eqx.filter_jit
 def _stencils(probe: Probe, points: Array) -> tuple[Array, Array]:
     dtype, mesh = points.dtype, probe.mesh
-    slack = jnp.asarray(4 * jnp.finfo(dtype).eps * np.abs(mesh.points).max(), dtype)
+    slack = jnp.asarray(_ROUNDINGS * jnp.finfo(dtype).eps * np.abs(mesh.points).max(), dtype)
     # The origin in two parts, so that rounding it to float32 does not shift the mesh.
     coarse = mesh._origin.astype(dtype)
     local = (
         jax.lax.optimization_barrier(points - coarse[None])
         - (mesh._origin - coarse).astype(dtype)[None]
     )
-    offsets, shares = (part.astype(dtype) for part in _disc(probe.radius))
+    if probe.depths:
+        downward = np.outer(probe.depths, [0, 0, -1]).astype(dtype)
+        local = (local[:, None] + downward[None]).reshape(-1, 3)
+    offsets, shares = (part.astype(dtype) for part in _cylinder(probe.radius, probe.screen))
     locate = jax.vmap(jax.vmap(lambda point: probe._locate(point, slack)))
-    nodes, weights, inside = locate(local[:, None] + offsets[None])
+    cells, weights, inside = locate(local[:, None] + offsets[None, :, : mesh.dim])
     kept = jnp.where(inside, shares[None], 0)
+    if probe._conductivity is not None:
+        kept *= probe._conductivity[cells].astype(dtype)
     kept = kept / kept.sum(axis=1, keepdims=True) * jnp.where(inside[:, :1], 1, jnp.nan)
-    flat = (len(points), 3 * len(offsets))
-    return nodes.reshape(flat), (weights * kept[..., None]).reshape(flat)
+    flat = (len(local), (mesh.dim + 1) * len(offsets))
+    return probe._cells[cells].reshape(flat), (weights * kept[..., None]).reshape(flat)
+
+
+def _cylinder(radius: float, screen: float) -> tuple[Float[np.ndarray, "points 3"], Host]:
+    """Quadrature, the centre first."""
+    (around, shares), parts = _disc(radius), _SCREEN_PARTS if screen else 1
+    heights = screen * np.fft.fftfreq(parts)
+    offsets = np.column_stack([np.tile(around, (parts, 1)), heights.repeat(len(around))])
+    return offsets, np.tile(shares, parts)
 
 
 def _disc(radius: float) -> tuple[Host, Host]:
-    """Quadrature on a disc, the centre first: Gauss-Radau in r², twelve angles on each ring."""
+    """The centre first: Gauss-Radau in r², twelve angles on each ring."""
     if radius == 0:
         return np.zeros((1, 2)), np.ones(1)
     legendre = np.polynomial.Legendre.basis
@@ -156,23 +197,3 @@ def _disc(radius: float) -> tuple[Host, Host]:
     return np.stack([points.real, points.imag], 1), np.append(
         shares[0], np.repeat(shares[1:] / 12, 12)
     )
-
-
-def _bin_cells(mesh: Mesh) -> tuple[list[Host], Host, Host]:
-    """Grid lines at quantiles of the centroids, so that bins follow local refinement."""
-    corners = mesh._local[mesh.cells]
-    levels = np.linspace(0, 1, max(math.isqrt(len(corners)), 2) + 1)[1:-1]
-    lines = [np.unique(np.quantile(corners[..., axis].mean(axis=1), levels)) for axis in range(2)]
-    margin = 1e-6 * mesh._local.max()
-    first, last = (
-        np.stack([np.searchsorted(lines[axis], edge[:, axis]) for axis in range(2)], 1)
-        for edge in (corners.min(axis=1) - margin, corners.max(axis=1) + margin)
-    )
-    spans = last - first + 1
-    counts = spans.prod(axis=1)
-    cell = np.repeat(np.arange(len(corners)), counts)
-    i, j = np.divmod(np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell], spans[cell, 1])
-    bins = (first[cell, 0] + i) * (len(lines[1]) + 1) + first[cell, 1] + j
-    order = np.argsort(bins, kind="stable")
-    total = (len(lines[0]) + 1) * (len(lines[1]) + 1)
-    return lines, np.searchsorted(bins[order], np.arange(total + 1)), cell[order]

@@ -132,7 +132,7 @@ def _solver(transport: Transport, values: Array) -> Callable[[Array], Array]:
 
 def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
     transport = equation.transport
-    free, cells = transport.free, len(transport.areas)
+    free, cells = transport.free, len(transport.volumes)
     dtype = inputs.coefficient.dtype
     coefficient, storage, decay = (
         jnp.broadcast_to(own.astype(dtype), (cells,)) for own in inputs[:3]
@@ -140,7 +140,7 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
     anisotropy = None if inputs.anisotropy is None else inputs.anisotropy.astype(dtype)
     velocity, stabilisation, leaning, share = None, None, None, jnp.zeros((), dtype)
     if inputs.velocity is not None:
-        velocity = jnp.broadcast_to(inputs.velocity.astype(dtype), (cells, 2))
+        velocity = jnp.broadcast_to(inputs.velocity.astype(dtype), (cells, transport.dim))
         stabilisation = transport.stabilisation(
             coefficient, anisotropy, velocity, inputs.dilution is not None
         )
@@ -155,11 +155,11 @@ def march(equation: Discretisation, inputs: Inputs) -> tuple[Solution, Checks]:
         operator += jnp.vstack([row_sums - across.sum(axis=0), across])
     forcing = _forcing(equation, inputs, Rows(transport.columns, operator), leaning)
     fixed, initial = equation.fixed.astype(dtype), transport.on_nodes(inputs.initial.astype(dtype))
-    # Norms weigh each node by its area, so that a refined well does not rule them.
-    areas = jnp.where(free, transport.load(jnp.ones((), dtype), None), 0)
+    # Norms weigh each node by its volume, so that a refined well does not rule them.
+    volumes = jnp.where(free, transport.load(jnp.ones((), dtype), None), 0)
 
     def norms(*vectors: Array) -> Array:
-        return jnp.sqrt(matmul(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2, areas))
+        return jnp.sqrt(matmul(jax.lax.stop_gradient(jnp.stack(vectors)) ** 2, volumes))
 
     @jax.checkpoint
     def block(carry: tuple[Array, Array], steps: Steps) -> tuple[tuple[Array, Array], Checks]:

@@ -15,6 +15,7 @@ from .._base.callables import ByIdentity
 from .conditions import Condition, assemble_boundary
 from .diffusion import Solution, as_anisotropy, sized
 from .elimination import MAX_NODES
+from .limits import check_factor
 from .mesh import Mesh
 from .stepping import MOST_ERROR, MOST_MISSED, Checks, Discretisation, Inputs, march
 from .steps import Steps, plan_steps
@@ -34,7 +35,7 @@ class Transient(ByIdentity):
     short and grow, are no longer than the gaps between the `times`, and share factorisations.
 
     Args:
-        mesh: The triangles, of up to 200,000 nodes.
+        mesh: Of up to 200,000 nodes; of a solid, up to 1,600 on a cut through its middle.
         conditions: One for the whole boundary, or a dict by boundary name, which may be empty.
             Nothing diffuses through an edge without one, and the velocity carries u out. Where it
             enters there, it brings in the value that the edge has.
@@ -74,6 +75,7 @@ class Transient(ByIdentity):
                 f"The mesh has {nodes:,} nodes, and {len(times):,} times are asked for. The limits "
                 f"are {MAX_NODES:,} nodes, and {MAX_VALUES:,} values in all. Ask for fewer."
             )
+        check_factor(mesh, "Models in time have no other, so coarsen the mesh.")
         longest = _LONGEST * times[-1] if max_step is None else max_step
         if not (longest > 0 and 0 < refine < math.inf):
             raise ValueError(f"max_step and refine must be positive; got {max_step} and {refine}.")
@@ -112,8 +114,8 @@ class Transient(ByIdentity):
             initial: u at time 0: a number, nodal values or cell values.
             load: What to add to the assembled right-hand side, as from `Probe.load`; or a JAX
                 function of time that gives that.
-            anisotropy: Multiplies a: a symmetric positive definite (2, 2) matrix, or one for each
-                cell.
+            anisotropy: Multiplies a: a symmetric positive definite (dim, dim) matrix, or one for
+                each cell.
 
         Returns:
             A solution whose `values` are (times, nodes).
@@ -131,13 +133,13 @@ class Transient(ByIdentity):
         return solution
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        cells = len(self.mesh.cells)
+        cells, dim = len(self.mesh.cells), self.mesh.dim
         by_cell = {
             name: sized(getattr(inputs, name), name, f"one for each of {cells} cells", cells)
             for name in ("coefficient", "storage", "decay")
         }
         velocity = None if inputs.velocity is None else as_float(inputs.velocity, "velocity")
-        if velocity is not None and velocity.shape not in ((2,), (cells, 2)):
+        if velocity is not None and velocity.shape not in ((dim,), (cells, dim)):
             raise ValueError(
                 f"velocity has shape {velocity.shape}; give one vector, or one for each of "
                 f"{cells} cells."

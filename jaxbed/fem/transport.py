@@ -17,13 +17,11 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import to_device
 from .._sparse.fronts import Level, plan_fronts
-from .._sparse.rows import slots, spread, take
-from .conditions import Boundary
+from .._sparse.rows import add_up, slots, spread, take
+from .conditions import Boundary, times_mass
 from .diffusion import sized
 from .mesh import Mesh
 
-# ∫ φ_i φ_j over a cell of unit area.
-_MASS = (1 + np.eye(3)) / 12
 # At this cell Péclet number half of the stabilisation is on. With all of it from 2, a puff four
 # cells wide errs by 3% and not by 1%.
 _ONSET = 6.0
@@ -37,7 +35,7 @@ _OPEN = 0.25
 class Stabilisation(NamedTuple):
     share: Float[Array, " cells"]
     # τ v · ∇φ.
-    leaning: Float[Array, "cells 3"]
+    leaning: Float[Array, "cells corners"]
     # What is added to the coefficient in its place, at an open inflow.
     diffusion: Float[Array, " cells"]
 
@@ -47,10 +45,10 @@ class Transport(eqx.Module):
 
     columns: Int[Array, "width nodes"]
     # Where each entry of each cell's matrix goes.
-    places: Int[Array, "cells 3 3"]
-    corners: Int[Array, "cells 3"]
-    gradients: Float[Array, "cells 3 2"]
-    areas: Float[Array, " cells"]
+    places: Int[Array, "cells corners corners"]
+    corners: Int[Array, "cells corners"]
+    gradients: Float[Array, "cells corners dim"]
+    volumes: Float[Array, " cells"]
     robin: Float[Array, "width nodes"]
     free: Bool[Array, " nodes"]
     is_on_outline: Bool[Array, " nodes"]
@@ -72,7 +70,7 @@ class Transport(eqx.Module):
         self.columns = spread(end, *where)
         self.places = to_device(find(mesh.cells[:, :, None], mesh.cells[:, None]).astype(np.int32))
         self.corners = to_device(mesh.cells.astype(np.int32))
-        self.gradients, self.areas = to_device(mesh._gradients), to_device(mesh.areas)
+        self.gradients, self.volumes = to_device(mesh._gradients), to_device(mesh.volumes)
         across = np.tile(boundary.on_edges, 2)
         diagonal = boundary.row_sums - np.bincount(start[count:], across, count)
         self.robin, self.free = (
@@ -85,18 +83,22 @@ class Transport(eqx.Module):
         plan = plan_fronts(mesh._local, np.asarray(self.columns), present)
         self.levels = jax.tree.map(lambda part: to_device(part.astype(np.int32)), plan)
 
+    @property
+    def dim(self) -> int:
+        return self.gradients.shape[-1]
+
     def checked(self, value: Any, name: str) -> Array:
         """A source, a load or an initial field, at one time."""
-        nodes, cells = len(self.free), len(self.areas)
+        nodes, cells = len(self.free), len(self.volumes)
         wanted, sizes = f"one for each of {nodes} nodes", [nodes]
         if name != "load":
             wanted, sizes = f"{wanted} or of {cells} cells", [nodes, cells]
         return sized(value, name, wanted + ", or a function of time" * (name != "initial"), *sizes)
 
-    def along(self, velocity: Float[Array, "cells 2"]) -> Float[Array, "cells 3"]:
+    def along(self, velocity: Float[Array, "cells dim"]) -> Float[Array, "cells corners"]:
         """v · ∇φ."""
         terms = self.gradients.astype(velocity.dtype) * velocity[:, None]
-        return terms[..., 0] + terms[..., 1]
+        return add_up(jnp.moveaxis(terms, -1, 0))
 
     def stabilisation(
         self, coefficient: Array, anisotropy: Array | None, velocity: Array, is_diluted: bool
@@ -122,23 +124,25 @@ class Transport(eqx.Module):
         diffusion = opened * tau * squares
         return Stabilisation(share, ((1 - opened) * tau)[:, None] * along, diffusion)
 
-    def _open_inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " cells"]:
+    def _open_inflow(self, velocity: Float[Array, "cells dim"]) -> Float[Array, " cells"]:
         """From 0 to 1, by how much of the flow past a cell's free nodes comes from outside."""
-        passing = jnp.abs(self.along(velocity)) * self.areas.astype(velocity.dtype)[:, None]
+        passing = jnp.abs(self.along(velocity)) * self.volumes.astype(velocity.dtype)[:, None]
         passing = jnp.zeros(len(self.free), velocity.dtype).at[self.corners].add(passing)
         shares = self.inflow(velocity) / jnp.where(passing > 0, passing, 1)
         shares = jnp.where(self.free & self.is_on_outline, jnp.tanh(shares / _OPEN), 0)
         return 1 - jnp.prod(1 - take(shares, self.corners), axis=1)
 
-    def inflow(self, velocity: Float[Array, "cells 2"]) -> Float[Array, " nodes"]:
+    def inflow(self, velocity: Float[Array, "cells dim"]) -> Float[Array, " nodes"]:
         """What a flux gains at each node: through the outline, or from a source."""
-        by_cell = self.along(velocity) * self.areas.astype(velocity.dtype)[:, None]
+        by_cell = self.along(velocity) * self.volumes.astype(velocity.dtype)[:, None]
         return jnp.maximum(
             -jnp.zeros(len(self.free), velocity.dtype).at[self.corners].add(by_cell), 0
         )
 
-    def _assembled(self, by_cell: Float[Array, "cells 3 3"]) -> Float[Array, "width nodes"]:
-        by_cell *= self.areas.astype(by_cell.dtype)[:, None, None]
+    def _assembled(
+        self, by_cell: Float[Array, "cells corners corners"]
+    ) -> Float[Array, "width nodes"]:
+        by_cell *= self.volumes.astype(by_cell.dtype)[:, None, None]
         total = jnp.zeros(self.columns.size, by_cell.dtype).at[self.places].add(by_cell)
         return total.reshape(self.columns.shape)
 
@@ -152,22 +156,23 @@ class Transport(eqx.Module):
         stabilisation: Stabilisation | None,
     ) -> tuple[Array, Array]:
         """What multiplies ∂u/∂t, and what multiplies u. All arguments are by cell."""
-        gradients = self.gradients.astype(coefficient.dtype)
-        weighed = jnp.broadcast_to(_MASS.astype(coefficient.dtype), (len(gradients), 3, 3))
+        gradients, k = self.gradients.astype(coefficient.dtype), self.dim + 1
+        mass = times_mass(np.ones(k), np.eye(k))
+        weighed = jnp.broadcast_to(mass.astype(coefficient.dtype), (len(gradients), k, k))
         fluxes = coefficient[:, None, None] * gradients
         if anisotropy is not None:
             fluxes = jnp.sum(anisotropy[:, None] * fluxes[:, :, None], axis=3)
         if stabilisation is not None:
             fluxes += stabilisation.diffusion[:, None, None] * gradients
-        x, y = (gradients[..., k, None] * fluxes[:, None, :, k] for k in range(2))
-        flow = x + y
+        x, *others = (gradients[..., i, None] * fluxes[:, None, :, i] for i in range(self.dim))
+        flow = sum(others, x)
         if velocity is not None and stabilisation is not None:
             share, leaning, _ = stabilisation
             lumping = (
-                _LUMPING * share[:, None, None] * (np.eye(3) / 3 - _MASS).astype(share.dtype)[None]
+                _LUMPING * share[:, None, None] * (np.eye(k) / k - mass).astype(share.dtype)[None]
             )
-            weighed += lumping + leaning[:, :, None] / 3
-            flow += (1 / 3 + leaning[:, :, None]) * self.along(velocity)[:, None]
+            weighed += lumping + leaning[:, :, None] / k
+            flow += (1 / k + leaning[:, :, None]) * self.along(velocity)[:, None]
         operator = self._assembled(flow + decay[:, None, None] * weighed)
         return self._assembled(storage[:, None, None] * weighed), operator + self.robin.astype(
             flow.dtype
@@ -179,9 +184,9 @@ class Transport(eqx.Module):
             at_corners = take(source, self.corners)
         else:
             at_corners = jnp.broadcast_to(source.reshape(-1, 1), self.corners.shape)
-        mean = at_corners.mean(axis=1, keepdims=True)
-        shares = (at_corners + 3 * mean) / 12 + (0 if leaning is None else leaning * mean)
-        shares *= self.areas.astype(source.dtype)[:, None]
+        shares = times_mass(volumes := self.volumes.astype(source.dtype), at_corners)
+        if leaning is not None:
+            shares += leaning * (at_corners.mean(axis=1) * volumes)[:, None]
         return jnp.zeros(len(self.free), source.dtype).at[self.corners].add(shares)
 
     def on_nodes(self, values: Array) -> Float[Array, " nodes"]:

@@ -15,24 +15,39 @@ from ..._base.files import read_text
 from ..._base.text import listed
 from ..mesh import TooLarge, check_node_count
 from .others import through_meshio
-from .raw import MAX_BYTES, RawMesh, damaged
+from .raw import MAX_BYTES, Block, RawMesh, damaged, form_of
 
 # Gmsh's element types, with meshio's names and their counts of nodes.
 _TYPES = {
     1: ("line", 2),
     2: ("triangle", 3),
     3: ("quad", 4),
+    4: ("tetra", 4),
+    5: ("hexahedron", 8),
+    6: ("wedge", 6),
+    7: ("pyramid", 5),
     8: ("line3", 3),
     9: ("triangle6", 6),
     10: ("quad9", 9),
+    11: ("tetra10", 10),
+    12: ("hexahedron27", 27),
+    13: ("wedge18", 18),
+    14: ("pyramid14", 14),
     15: ("vertex", 1),
     16: ("quad8", 8),
+    17: ("hexahedron20", 20),
+    18: ("wedge15", 15),
+    19: ("pyramid13", 13),
     20: ("triangle9", 9),
     21: ("triangle10", 10),
     23: ("triangle15", 15),
     26: ("line4", 4),
     27: ("line5", 5),
+    29: ("tetra20", 20),
+    30: ("tetra35", 35),
     36: ("quad16", 16),
+    90: ("wedge40", 40),
+    92: ("hexahedron64", 64),
 }
 _FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+(\d+)")
 _NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.MULTILINE)
@@ -66,13 +81,13 @@ class _Numbers:
         return int(self.take(kind, 1)[0])
 
 
-def _groups_of_curves(numbers: _Numbers, is_partitioned: bool) -> dict[int, list[int]]:
-    """Each curve's physical tags. A curve that a group lists reversed has a negative one."""
+def _groups_of(numbers: _Numbers, is_partitioned: bool) -> dict[tuple[int, int], list[int]]:
+    """The physical tags of each entity, by its dimension and tag. A reversed one's are negative."""
     if is_partitioned:
         numbers.one("size")
         numbers.take("int", 2 * numbers.one("size"))  # ghost entities
     groups, counts = {}, numbers.take("size", 4)
-    for dim in (0, 1):
+    for dim in range(4):
         for _ in range(counts[dim]):
             tag, parent_dim = numbers.one("int"), dim
             if is_partitioned:
@@ -82,8 +97,8 @@ def _groups_of_curves(numbers: _Numbers, is_partitioned: bool) -> dict[int, list
             physical = np.abs(numbers.take("int", numbers.one("size"))).tolist()
             if dim:
                 numbers.take("int", numbers.one("size"))
-                # A cut between partitions inherits the tags of its surface.
-                groups[tag] = physical if parent_dim == 1 else []
+                # A cut between partitions inherits the tags of what it cuts.
+                groups[dim, tag] = physical if parent_dim == dim else []
     return groups
 
 
@@ -100,27 +115,27 @@ def _nodes(numbers: _Numbers) -> tuple[Host, Host]:
 
 
 def _read_4_1(content: bytes, size_bytes: int | None) -> RawMesh:
-    """With boundaries named by their tags."""
-    groups: dict[int, list[int]] = {}
+    """With groups named by their tags."""
+    groups: dict[tuple[int, int], list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
         if b"$%s\n" % name.encode() in content:
-            groups |= _groups_of_curves(_Numbers(content, name, size_bytes), name != "Entities")
+            groups |= _groups_of(_Numbers(content, name, size_bytes), name != "Entities")
     tags, points = _nodes(_Numbers(content, "Nodes", size_bytes))
     order, numbers = np.argsort(tags), _Numbers(content, "Elements", size_bytes)
-    blocks, boundaries = [], collections.defaultdict(list)
+    blocks, named = [], collections.defaultdict(list)
     for _ in range(numbers.take("size", 4)[0]):
         (dim, entity, kind), size = numbers.take("int", 3), numbers.one("size")
         if kind not in _TYPES:
-            return RawMesh(points, [("volume" if dim == 3 else f"Gmsh's {kind}", tags)], {})
+            return RawMesh(points, [(f"{kind} of Gmsh", tags)], {})
         name, width = _TYPES[kind]
         nodes = numbers.take("size", size * (1 + width)).reshape(size, 1 + width)[:, 1:]
         cells = order[np.searchsorted(tags, nodes, sorter=order)]
         if np.any(tags[cells] != nodes):
             raise IndexError("cells name missing nodes")
         blocks.append((name, cells))
-        for group in groups.get(entity, ()) if dim == 1 and size else ():
-            boundaries[str(group)].append(cells[:, :2])
-    return RawMesh(points, blocks, boundaries)
+        for group in groups.get((dim, entity), ()) if size else ():
+            named[str(group)].append((name, cells))
+    return RawMesh(points, blocks, named)
 
 
 def _read_older(path: Path, content: bytes) -> RawMesh:
@@ -137,10 +152,11 @@ def _read_older(path: Path, content: bytes) -> RawMesh:
     return through_meshio(path, "gmsh", nameless)
 
 
-def _curve_names(content: bytes) -> dict[str, str]:
+def _names(content: bytes) -> dict[tuple[int, str], str]:
+    """By the dimension and the tag."""
     section = content.partition(b"$EndPhysicalNames")
     text = section[0].partition(b"$PhysicalNames")[2].decode(errors="replace") if section[1] else ""
-    return {tag: name for dim, tag, name in _NAME.findall(text) if dim == "1" and name}
+    return {(int(dim), tag): name for dim, tag, name in _NAME.findall(text) if name}
 
 
 def read_gmsh(path: Path) -> RawMesh:
@@ -163,13 +179,23 @@ def read_gmsh(path: Path) -> RawMesh:
             raise
         except (IndexError, ValueError, TypeError) as error:
             raise damaged(path, str(error)) from None
-    names, boundaries = _curve_names(content), collections.defaultdict[str, list[Host]](list)
-    for tag, edges in raw.boundaries.items():
-        boundaries[names.get(tag, tag)] += edges
-    notes: tuple[str, ...] = ()
-    if lost := [name for name in names.values() if name not in boundaries]:
-        notes = (
-            f"{path} names the curves {listed(lost)}, and no edge has their tags. Version 2.2 "
-            "loses them under Mesh.SaveAll: save with Mesh.SaveAll = 0, or as version 4.1.",
-        )
-    return RawMesh(raw.points, raw.blocks, dict(boundaries), notes)
+    names, groups = _names(content), collections.defaultdict[str, list[Block]](list)
+
+    def dim_of(block: Block) -> int:
+        return (form_of(block) or [0])[0]
+
+    for tag, blocks in raw.groups.items():
+        for block in blocks:
+            groups[names.get((dim_of(block), tag), tag)].append(block)
+    facets = max(map(dim_of, raw.blocks), default=0) - 1
+    lost = [
+        name
+        for (dim, _), name in names.items()
+        if dim == facets and facets not in map(dim_of, groups.get(name, ()))
+    ]
+    kind, facet = ("curves", "edge") if facets == 1 else ("surfaces", "face")
+    note = (
+        f"{path} names the {kind} {listed(lost)}, and no {facet} has their tags. Version 2.2 "
+        "loses them under Mesh.SaveAll: save with Mesh.SaveAll = 0, or as version 4.1."
+    )
+    return RawMesh(raw.points, raw.blocks, dict(groups), (note,) * bool(lost))

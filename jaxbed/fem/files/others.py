@@ -1,4 +1,4 @@
-"""The formats that meshio reads, and FreeFEM's; and where each keeps its boundaries."""
+"""The formats that meshio reads, and FreeFEM's; and where each keeps its boundaries and zones."""
 
 import collections
 import contextlib
@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import Host
 from ..._base.files import read_text
-from .raw import MAX_BYTES, RawMesh, damaged
+from .raw import MAX_BYTES, Block, RawMesh, damaged, form_of
 
-# The cell data that tag a line with its boundary.
+# The cell data that tag a cell with its boundary or its zone.
 _TAGS = (
     "gmsh:physical",
     "CellEntityIds",
@@ -26,11 +25,22 @@ _TAGS = (
     "nastran:ref",
     "netgen:index",
     "avsucd:material",
+    "tetgen:ref",
     "cell_tags",
 )
+# More different tags than this number the cells, and name no zones.
+_MOST_TAGS = 1000
 # scikit-fem marks the sides of a cell by the bits of a number, in this order.
-_SKFEM_PREFIX = "skfem:b:"
-_SKFEM_SIDES = {"triangle": [[0, 1], [1, 2], [0, 2]], "quad": [[0, 1], [1, 2], [2, 3], [0, 3]]}
+_SKFEM_BOUNDARY, _SKFEM_ZONE = "skfem:b:", "skfem:s:"
+_SKFEM_SIDES = {
+    "triangle": ("line", [[0, 1], [1, 2], [0, 2]]),
+    "quad": ("line", [[0, 1], [1, 2], [2, 3], [0, 3]]),
+    "tetra": ("triangle", [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]),
+    "hexahedron": (
+        "quad",
+        [[0, 4, 7, 3], [0, 3, 2, 1], [0, 1, 5, 4], [3, 7, 6, 2], [4, 5, 6, 7], [1, 2, 6, 5]],
+    ),
+}
 # meshio writes an array of no numbers to VTU, and cannot read it.
 _EMPTY_ARRAY = re.compile(rb'<DataArray[^<>]*NumberOfTuples="0"[^<>]*>[^<]*</DataArray>')
 
@@ -54,6 +64,9 @@ def _as_argument(kind: str, source: Path) -> Any:
         b"End "
     ):
         raise EOFError("a section has no end")  # and so would this one
+    for part in (source.with_suffix(own) for own in (".node", ".ele") if kind == "tetgen"):
+        if not re.search(rb"^\s*[^#\s]", part.read_bytes(), re.MULTILINE):
+            raise EOFError(f"{part.name} is empty")
     return str(source)
 
 
@@ -90,45 +103,45 @@ def _tag_key(loaded: Any) -> str | None:
     return next(known, whole[0] if len(whole) == 1 else None)
 
 
-def _on_lines(loaded: Any) -> dict[str, list[Host]]:
+def _tagged(loaded: Any) -> dict[str, list[Block]]:
     names = {
-        int(value[0]): name
+        tuple(np.ravel(value).tolist()): name
         for name, value in loaded.field_data.items()
-        if np.shape(value) == (2,) and value[1] == 1
+        if np.shape(value) == (2,)
     }
     parts, key = collections.defaultdict(list), _tag_key(loaded)
     for number, block in enumerate(loaded.cells):
-        if not block.type.startswith("line"):
+        if (form := form_of((block.type, block.data))) is None:
             continue
         tags = np.zeros(0, int) if key is None else np.ravel(loaded.cell_data[key][number])
         # Only Gmsh means "in no group" by 0, and "reversed" by a minus.
         tags = np.abs(tags) if key == "gmsh:physical" else tags
-        for tag in np.unique(tags).astype(int).tolist():
+        known = np.unique(tags).astype(int).tolist()
+        for tag in known if len(known) <= _MOST_TAGS or form[0] == 1 else ():
             if tag or key != "gmsh:physical":
-                parts[names.get(tag, str(tag))].append(block.data[tags == tag, :2])
+                name = names.get((tag, form[0]), str(tag))
+                parts[name].append((block.type, block.data[tags == tag]))
         for name, members in loaded.cell_sets.items():
             if not name.startswith("gmsh:") and number < len(members) and np.size(members[number]):
-                parts[name].append(block.data[members[number], :2])
+                parts[name].append((block.type, block.data[members[number]]))
     return parts
 
 
-def _on_sides(loaded: Any) -> dict[str, list[Host]]:
-    """scikit-fem's marks, and the sides of the outline that join the nodes of a named set."""
-    parts, all_sides = collections.defaultdict(list), [np.zeros((0, 2), int)]
+def _marked_by_skfem(loaded: Any) -> dict[str, list[Block]]:
+    parts = collections.defaultdict(list)
     for number, block in enumerate(loaded.cells):
-        if (own := _SKFEM_SIDES.get(block.type.rstrip("0123456789"))) is None:
+        if (family := block.type.rstrip("0123456789")) not in _SKFEM_SIDES:
             continue
-        all_sides.append((sides := block.data[:, own]).reshape(-1, 2))
-        for key in (key for key in loaded.cell_data if key.startswith(_SKFEM_PREFIX)):
-            bits = np.ravel(loaded.cell_data[key][number]).astype(int)[:, None] >> np.arange(
-                len(own)
-            )
-            parts[key.removeprefix(_SKFEM_PREFIX)].append(sides[bits & 1 > 0])
-    if loaded.point_sets:
-        edges, counts = np.unique(np.sort(np.vstack(all_sides), axis=1), axis=0, return_counts=True)
-        for name, nodes in loaded.point_sets.items():
-            parts[name].append(edges[(counts == 1) & np.isin(edges, nodes).all(axis=1)])
-    return {name: own for name, own in parts.items() if any(map(len, own))}
+        kind, sides = _SKFEM_SIDES[family]
+        for key in (key for key in loaded.cell_data if key.startswith("skfem:")):
+            marks = np.ravel(loaded.cell_data[key][number]).astype(int)
+            if key.startswith(_SKFEM_BOUNDARY):
+                is_marked = marks[:, None] >> np.arange(len(sides)) & 1 > 0
+                found = kind, block.data[:, sides][is_marked]
+                parts[key.removeprefix(_SKFEM_BOUNDARY)].append(found)
+            elif key.startswith(_SKFEM_ZONE):
+                parts[key.removeprefix(_SKFEM_ZONE)].append((block.type, block.data[marks > 0]))
+    return parts
 
 
 def through_meshio(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
@@ -140,10 +153,11 @@ def through_meshio(path: Path, kind: str, content: bytes | None = None) -> RawMe
             Path(folder, path.name).write_bytes(content)
         loaded = _load(path, kind, path if content is None else Path(folder, path.name))
     try:
-        boundaries = _on_sides(loaded) | _on_lines(loaded)
+        groups = _marked_by_skfem(loaded) | _tagged(loaded)
     except IndexError as error:
         raise damaged(path, str(error)) from None
-    return RawMesh(loaded.points, [(block.type, block.data) for block in loaded.cells], boundaries)
+    blocks = [(block.type, block.data) for block in loaded.cells]
+    return RawMesh(loaded.points, blocks, groups, sets=tuple(loaded.point_sets.items()))
 
 
 def read_freefem(path: Path) -> RawMesh:
@@ -156,20 +170,22 @@ def read_freefem(path: Path) -> RawMesh:
     except ValueError as error:
         raise damaged(path, str(error)) from None
     labels = lines[:, 2]
-    boundaries = {str(label): [lines[labels == label, :2] - 1] for label in np.unique(labels)}
+    boundaries = {str(own): [("line", lines[labels == own, :2] - 1)] for own in np.unique(labels)}
     return RawMesh(points.reshape(-1, 3)[:, :2], [("triangle", cells[:, :3] - 1)], boundaries)
 
 
 def read_skfem_json(path: Path) -> RawMesh:
-    """Its boundaries are numbers of edges, which scikit-fem sorts by their two nodes."""
+    """Its boundaries are numbers of facets, which scikit-fem sorts by their nodes."""
     try:
         stored = json.loads(read_text(path, MAX_BYTES))
         points, cells = np.array(stored["p"], float), np.array(stored["t"], int)
-        kind = {3: "triangle", 4: "quad" if points.shape[1] == 2 else "tetra"}[cells.shape[1]]
-        sides = cells[:, _SKFEM_SIDES.get(kind, [[0, 1]])].reshape(-1, 2)
-        edges = np.unique(np.sort(sides, axis=1), axis=0)
-        named = stored.get("boundaries") or {} if kind in _SKFEM_SIDES else {}
-        boundaries = {name: [edges[np.array(own, int)]] for name, own in named.items() if own}
+        forms = {(2, 3): "triangle", (2, 4): "quad", (3, 3): "triangle", (3, 4): "tetra"}
+        facet, sides = _SKFEM_SIDES[kind := forms[points.shape[1], cells.shape[1]]]
+        facets = np.unique(np.sort(cells[:, sides].reshape(-1, len(sides[0])), axis=1), axis=0)
+        groups = collections.defaultdict(list)
+        for key, name, rows in (("boundaries", facet, facets), ("subdomains", kind, cells)):
+            for group, own in (stored.get(key) or {}).items():
+                groups[group].append((name, rows[np.array(own, int)]))
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise damaged(path, f"as scikit-fem's JSON, {error!r}") from None
-    return RawMesh(points, [(kind, cells)], boundaries)
+    return RawMesh(points, [(kind, cells)], groups)

@@ -4,8 +4,6 @@ import os
 import re
 from pathlib import Path
 
-import numpy as np
-
 from ..._base.files import check_file
 from ..mesh import Mesh, announce, quiet_mesh
 from .flatten import flattened
@@ -15,19 +13,18 @@ from .others import read_freefem, read_skfem_json, through_meshio
 from .raw import MAX_BYTES, RawMesh
 
 _DRAWINGS = (".wkt", ".dxf", ".geo", ".step", ".stp", ".poly")
-# meshio reads only volumes from these, or nothing.
-_NOT_SURFACES = ("tetgen", "svg", "flac3d", "cgns")
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a mesh of a plane domain from Gmsh, VTU, FreeFEM, scikit-fem or a format of meshio.
+    """Read a plane or a solid mesh from Gmsh, VTU, FreeFEM, scikit-fem or a format of meshio.
 
-    Boundaries are Gmsh's physical curves, scikit-fem's boundaries, or tagged or named lines. A
-    curve without a name is named by its integer tag.
+    Boundaries are the file's named or tagged lines, or of a solid its faces: in Gmsh, physical
+    groups. Named surfaces of a plane mesh, and volumes of a solid, are zones. A group without a
+    name is named by its integer tag.
 
-    Quadrilaterals are split, cells of higher order lose all but their corners, a terrain is
-    projected, and pieces that touch are joined. Each such change gives a warning, and is listed in
-    the mesh's `notes`.
+    Quadrilaterals, hexahedra, prisms and pyramids are split, cells of higher order lose all but
+    their corners, a terrain is projected, and pieces that touch are joined. Each such change gives
+    a warning, and is listed in the mesh's `notes`.
 
     Args:
         path: The file.
@@ -47,13 +44,11 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
 
 def read_quietly(path: Path) -> Mesh:
     check_file(path, MAX_BYTES)
-    raw = _load(path)
-    points, cells, notes = flattened(path, raw)
-    boundaries = {name: np.concatenate(edges) for name, edges in raw.boundaries.items()}
+    found = flattened(path, _load(path))
     try:
-        return quiet_mesh(points, cells, boundaries, (*raw.notes, *notes))
+        return quiet_mesh(*found)
     except ValueError as error:
-        raise ValueError(" ".join([f"{path}: {error}", *notes])) from None
+        raise ValueError(" ".join([f"{path}: {error}", *found.notes])) from None
 
 
 def _load(path: Path) -> RawMesh:
@@ -78,9 +73,9 @@ def _load(path: Path) -> RawMesh:
         return read_gmsh(path)
     endings = ("".join(path.suffixes[-2:]).lower(), suffix)
     kinds = [kind for one in endings for kind in meshio.extension_to_filetypes.get(one, ())]
-    if not kinds or kinds[0] in _NOT_SURFACES:
+    if not kinds or kinds[0] == "svg":
         raise ValueError(
-            f"{path} is in no format that is known for a mesh of triangles. Export it as Gmsh's "
+            f"{path} is in no format that is known for a mesh. Export it as Gmsh's "
             ".msh or as .vtu, or give its arrays to fem.Mesh."
         )
     return through_meshio(path, kinds[0])
