@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import Host, matmul, to_device
-from ..fem import Mesh, Probe
+from ..fem import Mesh
 from ..fem.changes import (
     Changed,
     Changes,
@@ -24,6 +24,7 @@ from ..fem.changes import (
     value_key,
 )
 from ..fem.conditions import Condition, parts_of
+from ..fem.regions import at_place
 from .inputs import Input, Unknowns, as_prior, middle_of
 
 
@@ -127,7 +128,7 @@ class Driving:
             self.scheduled.append((as_schedule(given), pattern))
 
     def add_sources(self, whole: Any, sign: float = 1.0) -> Host:
-        """For each unit of area, in the zones and outside them. Returns the known ones, by cell."""
+        """By area or volume, in the zones and outside them. Returns the known ones, by cell."""
         mesh, left = self.unknowns.mesh, np.ones(len(self.unknowns.mesh.cells))
         parts, known = [], np.zeros(len(left))
         for name, shares, own in self.unknowns.in_zones("source")[::-1]:
@@ -140,8 +141,8 @@ class Driving:
                 known += sign * shares * float(self.unknowns.add(own, name, "signed").value)  # type: ignore[arg-type]
         return known
 
-    def add_wells(self, points: Any, schedules: Any, sign: float) -> None:
-        for load, rows in zip(point_loads(self.unknowns.mesh, points), schedules, strict=True):
+    def add_wells(self, loads: Host, schedules: Any, sign: float) -> None:
+        for load, rows in zip(loads, schedules, strict=True):
             self.scheduled.append((as_schedule(rows), _Pattern(None, sign * load)))
 
     def finished(self) -> tuple[Drivers | None, Host]:
@@ -176,9 +177,13 @@ def _to_build(condition: Any) -> Condition:
     return dataclasses.replace(condition, **numbers)
 
 
-def point_loads(mesh: Mesh, points: Any) -> Float[np.ndarray, "points nodes"]:
-    probe = Probe(mesh)
+def well_loads(mesh: Mesh, wells: Any, conductivity: Any) -> Float[np.ndarray, "wells nodes"]:
+    """Of a unit rate at each."""
+    if len(wells) and np.ndim(wells[0]) == 0:
+        wells = [wells]
+    weights = 1.0 if conductivity is None else conductivity
     try:
-        return np.array([probe.load([point], [1.0]) for point in np.asarray(points, float)])
+        loads = [at_place(mesh, own, "The well", weights).by_node(mesh) for own in wells]
     except ValueError as error:
         raise ValueError(f"A well cannot be placed. {error}") from None
+    return np.reshape(loads, (-1, len(mesh.points)))

@@ -16,6 +16,7 @@ from .._base.callables import ByIdentity
 from .._sparse.sweep import Steps, swept
 from .._sparse.vecchia import root_of_covariance, spread_out
 from ..fem import Mesh
+from ..fem.regions import shares_of
 
 TERMS, MAX_TERMS = 50, 1000
 _BLOCK = 4096
@@ -27,7 +28,7 @@ class RandomField(ByIdentity):
     `variance_kept` is the fraction of g's variance, over the domain, that the terms hold.
 
     Args:
-        mesh: The triangles.
+        mesh: The triangles or tetrahedra.
         length: The correlation length. g has the Matérn correlation in `√(2ν) r / length`.
         std: Of g.
         median: Of the field.
@@ -35,6 +36,7 @@ class RandomField(ByIdentity):
         terms: Of the Karhunen-Loève expansion, and so the length of x; at most 1,000. None
             truncates nothing: x then has an entry for each cell, the broadest patterns first.
         region: Where the field is used, as in a zone. The terms are spent on that alone.
+        vertical_length: In a solid, the correlation length along z; by default `length`.
 
     Examples:
         >>> mesh = jb.fem.rectangle(4)
@@ -63,14 +65,20 @@ class RandomField(ByIdentity):
         smoothness: float = 1.5,
         terms: int | None = TERMS,
         region: Any = None,
+        vertical_length: float | None = None,
     ) -> None:
-        for name, value in (("length", length), ("std", std), ("median", median)):
+        if vertical_length is not None and mesh.dim == 2:
+            raise ValueError("vertical_length is for a solid, and this mesh is in the plane.")
+        lengths = length, length, length if vertical_length is None else vertical_length
+        sizes = {"length": length, "vertical_length": lengths[2], "std": std, "median": median}
+        for name, value in sizes.items():
             if not 0 < value < math.inf:
                 raise ValueError(f"The field's {name} must be positive and finite; got {value}.")
         if not (0 < smoothness <= 30 or smoothness == math.inf):
             raise ValueError(f"smoothness must lie in (0, 30] or be infinite; got {smoothness}.")
-        shares = mesh.areas * (1 if region is None else mesh._shares_of(region, "The region"))
-        points, inside = mesh._local[mesh.cells].mean(axis=1) / length, np.flatnonzero(shares)
+        shares = mesh.volumes * (1 if region is None else shares_of(mesh, region, "The region"))
+        points = mesh._local[mesh.cells].mean(axis=1) / lengths[: mesh.dim]
+        inside = np.flatnonzero(shares)
         self.mesh, self._log_median = mesh, to_device(math.log(median))
         if terms is None:
             kernel = functools.partial(correlation, smoothness=smoothness)

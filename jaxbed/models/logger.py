@@ -45,7 +45,8 @@ class Logger(ByIdentity):
     read: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(mesh: Mesh, times: Any, also_at: Any, radius: float) -> "Logger":
+    def of(mesh: Mesh, times: Any, also_at: Any, **shape: Any) -> "Logger":
+        """`shape` is that of each sensor, as `Probe` takes it."""
         times = as_times(times)
         solved = (
             np.union1d(times, as_times(np.union1d(also_at, times[-1])))
@@ -53,7 +54,7 @@ class Logger(ByIdentity):
             else times
         )
         read = tuple(np.searchsorted(solved, times).tolist())
-        return Logger(Probe(mesh, radius=radius), tuple(solved.tolist()), read)
+        return Logger(Probe(mesh, **shape), tuple(solved.tolist()), read)
 
     def __call__(self, values: Float[Array, "times nodes"], design: Any) -> Array:
         if not isinstance(design, Mapping):

@@ -15,7 +15,7 @@ from ..fem import Mesh, Transient
 from ..fem.conditions import Condition
 from ..fem.stepping import Inputs
 from ..fem.steps import breaks_among
-from .drivers import Drivers, Driving
+from .drivers import Drivers, Driving, well_loads
 from .inputs import Anisotropy, Input, Numbers, Unknowns, if_any
 from .logger import MOST_HELD_BYTES, Logger, in_time
 
@@ -59,6 +59,8 @@ def pumping_test(
     source: Any = 0.0,
     zones: Mapping[str, Mapping[str, Any]] | None = None,
     anisotropy: Mapping[str, Any] | None = None,
+    sensor_screen: float = 0.0,
+    sensor_depths: Any = (),
 ) -> Problem:
     """The drawdown s, with `S ∂s/∂t - div(T ∇s) = -source - Σ rate δ(well)` and s = 0 at first.
 
@@ -66,6 +68,8 @@ def pumping_test(
     in that order. The design is a (sensors, 2) array, and each sensor reads at all `times`. Or it
     is a dict of `"sensors"` and `"times"`, and readings are interpolated linearly between the
     model's own times, so give it some forty.
+
+    In a solid, T is the conductivity, S the specific storage, and a sensor is (x, y, z).
 
     Args:
         mesh: The aquifer, with fine cells at the wells.
@@ -76,7 +80,7 @@ def pumping_test(
         noise: Of the readings, which are all those of the first sensor and then the next's.
         transmissivity: T: a number, a prior of one positive parameter, or a `RandomField`.
         storage: S, likewise.
-        wells: Rows of (x, y). There may be none.
+        wells: Rows of (x, y); in a solid, points or screens as for `elliptic`. There may be none.
         schedules: For each well a rate, or rows of (start, rate). A negative rate pumps.
         also_at: Further times to solve for, as for a forecast. `forward.solve(x)` is (times,
             nodes), at these and the `times` in order.
@@ -85,6 +89,8 @@ def pumping_test(
         source: The recharge beyond that before time 0: a number, a prior or rows of (start, rate).
         zones: As for `elliptic`, with a `"transmissivity"`, a `"storage"` or a `"source"`.
         anisotropy: Of T, as for `elliptic`.
+        sensor_screen: As for `elliptic`.
+        sensor_depths: As for `elliptic`. All the times at one depth come before those at the next.
 
     Returns:
         The problem, whose forward map is a `FieldModel`.
@@ -105,16 +111,18 @@ def pumping_test(
         >>> test.prior.dim
         1
     """
-    logger = Logger.of(mesh, times, also_at, sensor_radius)
     unknowns = Unknowns(mesh, zones, "transmissivity", "storage", "source")
     ground = unknowns.zoned(transmissivity, "transmissivity"), unknowns.zoned(storage, "storage")
     tensor = Anisotropy.of(unknowns, anisotropy)
-    if (len(wells) and np.shape(wells)[1:] != (2,)) or len(wells) != len(schedules):
+    typical = unknowns.typical(ground[0], tensor).coefficient
+    shape = {"radius": sensor_radius, "screen": sensor_screen, "depths": sensor_depths}
+    logger = Logger.of(mesh, times, also_at, **shape, conductivity=typical)
+    if not all(map(np.ndim, wells)) or len(wells) != len(schedules):
         raise ValueError("Give one (x, y) in wells= and one entry in schedules= for each well.")
     # What flows in raises the head, and so lowers the drawdown.
     driving = Driving(unknowns, conditions, is_steady=False)
     known = mesh._lumped(driving.add_sources(source, -1))
-    driving.add_wells(wells, schedules, -1)
+    driving.add_wells(well_loads(mesh, wells, typical), schedules, -1)
     (drivers, changes), load = driving.finished(), to_device(known) if known.any() else None
     # Nothing travels here, so the steps may grow with the time since the last change.
     breaks = breaks_among(changes, np.array(logger.times))

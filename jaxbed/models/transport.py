@@ -15,7 +15,7 @@ from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import FieldModel, Problem
 from ..fem import Mesh, Transient
 from ..fem.conditions import Condition
-from ..fem.functionals import mean_weights
+from ..fem.regions import at_place
 from ..fem.stepping import Inputs
 from .drivers import Drivers, Driving
 from .elliptic import SteadySolve
@@ -48,16 +48,17 @@ class _Release(eqx.Module):
     start: Input
     radius: Input
     duration: Array
-    # The mesh's nodes from its `origin`, and the area that belongs to each.
-    points: Float[Array, "nodes 2"]
+    # The mesh's nodes from its `origin`, and the area or the volume that belongs to each.
+    points: Float[Array, "nodes dim"]
     origin: Array
-    areas: Float[Array, " nodes"]
+    volumes: Float[Array, " nodes"]
 
     def __call__(self, x: Array) -> _Pulse:
         """A Gaussian patch, whose whole mass goes into the mesh. NaN for a place far outside it."""
         squares = jnp.sum((self.points - (self.place(x) - self.origin)[None]) ** 2, axis=1)
-        shares = self.areas * jnp.exp(-0.5 * (squares - squares.min()) / self.radius(x) ** 2)
-        is_near = squares.min() <= 9 * self.radius(x) ** 2 + self.areas[squares.argmin()]
+        shares = self.volumes * jnp.exp(-0.5 * (squares - squares.min()) / self.radius(x) ** 2)
+        cell = self.volumes[squares.argmin()] ** (2 / len(self.origin))
+        is_near = squares.min() <= 9 * self.radius(x) ** 2 + cell
         start = jnp.where(is_near & (self.start(x) >= 0), self.start(x), jnp.nan)
         return _Pulse(self.mass(x) * shares / shares.sum(), start, self.duration)
 
@@ -88,7 +89,7 @@ class _Concentration(ByIdentity):
 
     def __call__(self, x: Array) -> Array:
         transport, flux = self.equation._transport, self.flux(x)
-        flux = jnp.broadcast_to(flux, (len(transport.areas), 2))
+        flux = jnp.broadcast_to(flux, (len(transport.volumes), transport.dim))
         squares = jnp.sum(flux**2, axis=1)
         speed = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
         along, anisotropy = self.dispersivity(x) * speed + self.capacity * self.diffusion, None
@@ -98,7 +99,7 @@ class _Concentration(ByIdentity):
             # Bear's tensor, in units of its part across the flow.
             more = (along / across - 1) / jnp.where(squares > 0, squares, 1)
             anisotropy = more[:, None, None] * flux[:, None] * flux[:, :, None]
-            anisotropy += jnp.eye(2, dtype=flux.dtype)[None]
+            anisotropy += jnp.eye(transport.dim, dtype=flux.dtype)[None]
         inputs = Inputs(
             coefficient=across,
             storage=self.capacity,
@@ -115,10 +116,8 @@ class _Concentration(ByIdentity):
 
 def _flux(unknowns: Unknowns, velocity: Any, capacity: float) -> Flow | Input:
     if not isinstance(velocity, Problem):
-        if (speeds := as_finite(velocity, "velocity")).shape not in (
-            (2,),
-            (len(unknowns.mesh.cells), 2),
-        ):
+        speeds, mesh = as_finite(velocity, "velocity"), unknowns.mesh
+        if speeds.shape not in ((mesh.dim,), (len(mesh.cells), mesh.dim)):
             raise ValueError(
                 f"velocity has shape {speeds.shape}; give one vector, or one for each cell."
             )
@@ -132,15 +131,13 @@ def _flux(unknowns: Unknowns, velocity: Any, capacity: float) -> Flow | Input:
 
 
 def _release(unknowns: Unknowns, given: Mapping[str, Any], duration: float) -> _Release:
-    import shapely
-
     if set(given) - {"duration", "start"} != {"place", "mass", "radius"}:
         raise ValueError(
             'release needs "place", "mass" and "radius", and may have "start" and "duration".'
         )
     mesh, place = unknowns.mesh, unknowns.add(given["place"], "place of the release", "point")
     if place.value is not None:
-        mean_weights(mesh, shapely.Point(np.asarray(place.value)))
+        at_place(mesh, place.value, "The release")
     mass, start = unknowns.add(given["mass"], "mass"), given.get("start", 0.0)
     is_at_once = isinstance(start, int | float) and start == 0
     start = Input(to_device(0.0), None, (0, 0)) if is_at_once else unknowns.add(start, "start")
@@ -165,6 +162,8 @@ def plume(
     sensor_radius: float = 0.0,
     refine: float = 1.0,
     transverse_dispersivity: Any = None,
+    sensor_screen: float = 0.0,
+    sensor_depths: Any = (),
 ) -> Problem:
     """The concentration c, with `∂c/∂t + v · ∇c - div(D ∇c) + decay c = release / capacity`.
 
@@ -186,13 +185,16 @@ def plume(
             prior; and its `"duration"`, by default a 16th of the last time. It is a Gaussian patch
             of that std, at a rate that rises and falls as sin².
         initial: The concentration at time 0: a `RandomField`, a prior of one parameter, or values.
-        capacity: The volume of water over each unit of area: porosity times thickness.
+        capacity: The volume of water over each unit of area: porosity times thickness. In a solid
+            it is the porosity.
         diffusion: Added to D.
         decay: Its rate.
         also_at: Further times to solve for, as for `pumping_test`.
         sensor_radius: Sensors average over this disc.
         refine: Divides the steps in time.
         transverse_dispersivity: That across the flow; by default the same as along it.
+        sensor_screen: As for `elliptic`, but a plain mean along its length.
+        sensor_depths: As for `pumping_test`.
 
     Returns:
         The problem, whose forward map is a `FieldModel`.
@@ -204,7 +206,8 @@ def plume(
         >>> jb.models.plume(site, {}, [50, 100, 150], noise, release=spill, **flow).prior.dim
         2
     """
-    unknowns, logger = Unknowns(mesh), Logger.of(mesh, times, also_at, sensor_radius)
+    shape = {"radius": sensor_radius, "screen": sensor_screen, "depths": sensor_depths}
+    unknowns, logger = Unknowns(mesh), Logger.of(mesh, times, also_at, **shape)
     if release is None and initial is None and not conditions:
         raise ValueError("A plume needs a release, an initial field, or a boundary that feeds it.")
     duration = (release or {}).get("duration", _DURATION * logger.times[-1])
@@ -232,7 +235,7 @@ def plume(
     elif initial is not None:
         first = unknowns.add(initial, "initial field", "field")
     # Stagnant cells must conduct something. In all, this spreads by a millionth of the mesh.
-    diffusion = max(diffusion, 1e-12 * mesh.areas.sum() / logger.times[-1])
+    diffusion = max(diffusion, 1e-12 * mesh.volumes.sum() ** (2 / mesh.dim) / logger.times[-1])
     drivers, changes = (driving := Driving(unknowns, conditions, is_steady=False)).finished()
     solve = _Concentration(
         in_time(
