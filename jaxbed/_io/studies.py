@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, power_of_two_above, to_device
+from .._base.prisms import Prism
 from .._estimate.tempering import Particles
 from .._problem.forecast import Forecast
 from .._problem.problem import Problem, is_same_witness
@@ -41,6 +42,15 @@ _WITNESSES = 4
 _SAME_LOGS = 0.05, 1e-3
 
 
+def _encode_place(place: Any, dim: int) -> Any:
+    """A shape as GeoJSON; and all else, or what is in space, as `Sensors` takes it."""
+    if isinstance(place, Prism):
+        return np.column_stack([np.reshape(place.plan.bounds, (2, 2)), place[1:]]).tolist()
+    shape = getattr(place, "__geo_interface__", place)
+    is_track = isinstance(shape, dict) and shape["type"] in ("MultiPoint", "MultiLineString")
+    return shape["coordinates"] if is_track and dim == 3 else shape
+
+
 def _encode_space(space: Any) -> Any:
     if isinstance(space, dict) and all(isinstance(name, str) for name in space):
         return {"dict": {name: _encode_space(part) for name, part in space.items()}}
@@ -54,11 +64,11 @@ def _encode_space(space: Any) -> Any:
                     own: np.reshape(stored[own], space.low.shape) for own in ("log", "integer")
                 }
             if isinstance(space, Sensors):
-                stored["region"] = space.region and space.region.__geo_interface__
-                stored["forbidden"] = [zone.__geo_interface__ for zone in space.forbidden]
+                stored["region"] = _encode_place(space.region, space._dim)
+                stored["forbidden"] = [_encode_place(own, space._dim) for own in space.forbidden]
                 for name in ("sites", "on"):
                     if (own := getattr(space, name)) is not None:
-                        stored[name] = getattr(own, "__geo_interface__", own)
+                        stored[name] = _encode_place(own, space._dim)
             return {kind: stored}
     raise ValueError(
         f"A space in a {type(space).__name__} cannot be saved. Use tuples, lists and dicts with "
@@ -75,11 +85,11 @@ def _decode_space(stored: dict[str, Any]) -> Any:
     if kind == "sensors":
         from shapely.geometry import shape
 
-        zones = list(map(shape, parts["forbidden"]))
-        parts = parts | {"region": parts["region"] and shape(parts["region"]), "forbidden": zones}
-        parts |= {
-            name: shape(parts[name]) for name in ("sites", "on") if type(parts.get(name)) is dict
-        }
+        def place(own: Any) -> Any:
+            return shape(own) if isinstance(own, dict) else own
+
+        parts = {name: place(own) for name, own in parts.items()}
+        parts["forbidden"] = list(map(place, parts["forbidden"]))
     return _SPACES[kind][0](**parts)
 
 

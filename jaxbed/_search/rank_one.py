@@ -61,7 +61,7 @@ def _posterior(others: Float[Array, "nodes sensors latents"]) -> Any:
 
 def _exchange_one(
     rows: Rows,
-    sites: Float[Array, "sites 2"],
+    sites: Float[Array, "sites dim"],
     is_open: Bool[Array, " sites"],
     spacing: Array,
     schedule: Int[Array, " moves"],
@@ -103,7 +103,7 @@ _exchange_all = jax.jit(jax.vmap(_exchange_one, (None, None, None, None, None, 0
 
 def exchanged(
     rows: Rows,
-    sites: Float[np.ndarray, "sites 2"],
+    sites: Float[np.ndarray, "sites dim"],
     is_open: Bool[np.ndarray, " sites"],
     spacing: float,
     layouts: Int[np.ndarray, "starts sensors"],

@@ -51,7 +51,7 @@ def _read(criteria: Criteria, states: Any, sites: Host) -> Float[np.ndarray, "no
     return np.asarray(found.squeeze(axis=-1), float).T
 
 
-def is_for_rank_one(criteria: Criteria, design: Float[np.ndarray, "sensors 2"]) -> bool:
+def is_for_rank_one(criteria: Criteria, design: Float[np.ndarray, "sensors dim"]) -> bool:
     """Whether the mixture is past its ceiling at `design`, and `Readings.linearised` applies."""
     if not (len(design) > 1 and criteria.noise._is_alike and criteria.can_linearise):
         return False
@@ -71,12 +71,12 @@ def _in_noise_units(slopes: Host, variances: Host, weights: Host) -> Rows:
 class Readings:
     """For a model with one reading for each sensor."""
 
-    def __init__(self, criteria: Criteria, sites: Float[np.ndarray, "sites 2"]) -> None:
+    def __init__(self, criteria: Criteria, sites: Float[np.ndarray, "sites dim"]) -> None:
         self.criteria, self.sites = criteria, sites
 
     @staticmethod
     def if_one_each(
-        criteria: Criteria, design: Float[np.ndarray, "sensors 2"]
+        criteria: Criteria, design: Float[np.ndarray, "sensors dim"]
     ) -> "Readings | None":
         """None unless a `FieldModel` has one output for each sensor, the same as it gives alone."""
         if not isinstance(criteria.model.source.forward, FieldModel):

@@ -76,7 +76,7 @@ def _peaks(criteria: Criteria, chart: Placement) -> Host:
     """
     mesh, states = criteria.model.source.forward.domain, criteria.whole.states
     if mesh is None or getattr(states, "shape", ())[1:][-1:] != (len(mesh.points),):
-        return np.zeros((0, 2))
+        return np.zeros((0, chart.dim))
     variances, (a, b) = np.asarray(states)[:_SPREAD_NODES].var(axis=0), mesh._edges.T
     spread = variances.reshape(-1, len(mesh.points)).sum(axis=0)
     is_top = np.ones(len(spread), bool)
@@ -93,24 +93,25 @@ class _Survey:
         self, criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
     ) -> None:
         mesh, fixed = criteria.model.source.forward.domain, chart.local(chart.fixed)
-        nodes = np.zeros((0, 2)) if mesh is None else mesh.points
+        nodes = np.zeros((0, chart.dim)) if mesh is None else mesh.points
         if len(nodes) > _MESH_SITES:
             nodes = nodes[rng.choice(len(nodes), _MESH_SITES, replace=False)]
         others = [_peaks(criteria, chart), chart.among(nodes), chart.sites(_RANDOM_SITES, rng)]
-        sites = np.vstack([fixed, starts.reshape(-1, 2), *others])
+        sites = np.vstack([fixed, starts.reshape(-1, chart.dim), *others])
         # Repeating sites up to a round count lets one program serve every key.
-        most = len(fixed) + starts.size // 2 + _PEAKS + len(nodes) + 5 * _RANDOM_SITES // 4
+        most = len(fixed) + starts.size // chart.dim + _PEAKS + len(nodes) + 5 * _RANDOM_SITES // 4
         self.sites = np.vstack([sites, np.resize(sites[len(fixed) :], (most - len(sites), 2))])
         self.chart, self.fixed = chart, len(fixed)
-        own = len(fixed) + np.arange(starts.size // 2).reshape(len(starts), -1)
+        own = len(fixed) + np.arange(starts.size // chart.dim).reshape(len(starts), -1)
         self.layouts = np.hstack([np.tile(np.arange(len(fixed)), (len(starts), 1)), own])
-        places = np.vstack([np.asarray(chart.fixed), chart.in_the_plane(self.sites[len(fixed) :])])
+        places = np.vstack([np.asarray(chart.fixed), chart.places(self.sites[len(fixed) :])])
         self.readings = Readings(criteria, places)
 
     def best_layouts(self, rows: Rows) -> Host:
         """Indices of sites, the fixed sensors first in each row, and the best row first."""
         is_open = rows.is_finite & (np.arange(len(self.sites)) >= self.fixed)
-        return exchanged(rows, self.sites, is_open, self.chart.room, self.layouts, self.fixed)
+        sites = self.chart.true_to_scale(self.sites)
+        return exchanged(rows, sites, is_open, self.chart.room, self.layouts, self.fixed)
 
     def points(self, layouts: Host) -> Float[np.ndarray, "starts size"]:
         return self.sites[layouts[:, self.fixed :]].reshape(len(layouts), -1)
@@ -120,7 +121,10 @@ def _exchange_by_trial(
     criteria: Criteria, chart: Placement, starts: Host, rng: np.random.Generator
 ) -> Float[np.ndarray, "starts size"]:
     """For any `FieldModel` and noise: each site is scored by the Gaussian bound, whole."""
-    layouts, fixed = starts.reshape(len(starts), -1, 2).astype(float), np.asarray(chart.fixed)
+    layouts, fixed = (
+        starts.reshape(len(starts), -1, chart.dim).astype(float),
+        np.asarray(chart.fixed),
+    )
     peaks, score = _peaks(criteria, chart), Scorer(criteria, criteria.get(GAUSSIAN))
     with progress("Trying sites", len(layouts) * _SWEEPS) as advance:
         for layout in (layout for layout in layouts for _ in range(_SWEEPS)):
@@ -129,10 +133,8 @@ def _exchange_by_trial(
                 sites = np.vstack(
                     [layout[k], sites[chart.clear_of(sites, np.delete(layout, k, 0))]]
                 )
-                designs = np.tile(
-                    np.vstack([fixed, chart.in_the_plane(layout)]), (len(sites), 1, 1)
-                )
-                designs[:, len(fixed) + k] = chart.in_the_plane(sites)
+                designs = np.tile(np.vstack([fixed, chart.places(layout)]), (len(sites), 1, 1))
+                designs[:, len(fixed) + k] = chart.places(sites)
                 values = score(designs.astype(chart.origin.dtype))
                 layout[k] = sites[np.nan_to_num(values, nan=-np.inf).argmax()]
             advance(1)

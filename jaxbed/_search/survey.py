@@ -30,11 +30,12 @@ from .scorer import Scorer
 _POINTS_AT_ONCE = 2048
 
 
-def _as_sensors(points: Any, name: str) -> Host:
+def _as_sensors(points: Any, name: str, dims: Sequence[int] = (2, 3)) -> Host:
     array = np.asarray(as_finite(points, name))
-    if array.size and (array.ndim != 2 or array.shape[1] != 2):
-        raise ValueError(f"{name} has shape {array.shape}; give rows of (x, y).")
-    return array.reshape(-1, 2)
+    if array.size and (array.ndim != 2 or array.shape[1] not in dims):
+        forms = " or ".join(f"({', '.join('xyz'[:dim])})" for dim in dims)
+        raise ValueError(f"{name} has shape {array.shape}; give rows of {forms}.")
+    return array if array.size else array.reshape(0, dims[0])
 
 
 def criteria_for(
@@ -73,7 +74,7 @@ def gain_map(
 
     Args:
         problem: The model, the prior and the noise.
-        design: The sensors that are there, as rows of (x, y). It may be empty.
+        design: The sensors that are there, as rows of (x, y) or (x, y, z). It may be empty.
         points: The places to try, such as `mesh.points`.
         key: The same key gives the same answer.
         target: What to learn about: a `Forecast`, or indices of x. By default all of x.
@@ -91,9 +92,9 @@ def gain_map(
         >>> print(jb.gain_map(near, [], [[0.0, 0.0], [1.0, 0.0]], key=key).round(1))
         [0.3 0.1]
     """
-    design, points = _as_sensors(design, "design"), _as_sensors(points, "points")
-    if not len(points):
+    if not len(points := _as_sensors(points, "points")):
         raise ValueError("points is empty. Give the places to try, such as mesh.points.")
+    design = _as_sensors(design, "design", points.shape[1:])
     larger = np.vstack([design, points[:1]])
     campaign = _campaign(problem, rng := generator(key), devices)
     return added_at(criteria_for(problem, larger, target, rng, devices, campaign), design, points)
@@ -202,7 +203,7 @@ def gain_curve(
 
     Args:
         problem: The model, the prior and the noise.
-        design: All the sensors, as rows of (x, y).
+        design: All the sensors, as rows of (x, y) or (x, y, z).
         key: The same key gives the same answer.
         fixed: How many of the first are there from the start.
         rtol: Works until the interval's half-width is below `max(atol, rtol * eig)`.

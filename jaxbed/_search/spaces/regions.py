@@ -1,43 +1,70 @@
 """Where sensors may stand: areas, lines and points, through shapely."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._base.arrays import Host, brief
+from ..._base.prisms import Prism, as_region
 from ..._base.shapes import as_shape
+from ..._base.simplices import uniform_in
+from ..._base.text import listed
 from .box import Box
 
 
-def edges_within(ends: Host, region: Any, name: str) -> Host:
-    """Which of the (edges, 2, 2) lie wholly in a region. Its two corners may span just a line."""
+def facets_named(mesh: Any, names: Sequence[str]) -> Host:
+    known = (
+        {}
+        if mesh is None
+        else mesh.boundaries | {"outline": mesh.boundaries.get("outline", mesh._outline)}
+    )
+    for name in (name for name in names if name not in known):
+        raise ValueError(
+            f"The model's mesh has no boundary {name!r}. It has {listed(known) or 'none'}."
+        )
+    return np.unique(np.sort(np.concatenate([known[name] for name in names]), axis=1), axis=0)
+
+
+def facets_within(corners: Host, region: Any, name: str) -> Host:
+    """Which edges or faces lie wholly in a region. Its two corners may span just a line or a face."""
     import shapely
 
+    # Meshers round, so a facet on the region's own border may lie a little outside.
+    slack = 1e-3 * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min()
     is_pair = not hasattr(region, "__geo_interface__") and len(region) == 2
-    shape = shapely.multipoints(region).envelope if is_pair else as_shape(region, name)
-    if not shape.area:
-        shape = shapely.multipoints(region).convex_hull
-    # Meshers round, so an edge on the region's own border may lie a little outside.
-    slack = 1e-3 * np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).min()
-    if not (is_within := shapely.covers(shape.buffer(slack), shapely.linestrings(ends))).any():
+    if is_pair and len(region[0]) == 3:
+        if corners.shape[2] == 2:
+            raise ValueError(f"{name} has heights, and the mesh is in the plane. Give (x, y).")
+        low, high = np.sort(region, axis=0)
+        is_within = np.all((low - slack <= corners) & (corners <= high + slack), axis=(1, 2))
+    else:
+        shape = shapely.multipoints(region).envelope if is_pair else as_shape(region, name)
+        shape = shape if shape.area else shapely.multipoints(region).convex_hull
+        is_within = shapely.covers(shape.buffer(slack), shapely.linestrings(corners[..., :2]))
+    if not is_within.any():
         raise ValueError(
-            f"{name} holds no whole edge of the outline, which spans "
-            f"{brief(ends.min(axis=(0, 1)))} to {brief(ends.max(axis=(0, 1)))}. Widen it."
+            f"{name} holds no whole {'edge' if corners.shape[2] == 2 else 'face'} of the outline, "
+            f"which spans {brief(corners.min(axis=(0, 1)))} to {brief(corners.max(axis=(0, 1)))}. "
+            "Widen it."
         )
     return is_within
 
 
 def as_zones(zones: Any) -> tuple[Any, ...]:
     """A list of regions, or a single one."""
-    single = isinstance(zones, Box) or hasattr(zones, "__geo_interface__")
+    single = isinstance(zones, Box | Prism | str) or hasattr(zones, "__geo_interface__")
     if not single and len(zones) and hasattr(zones[0], "__len__") and len(zones[0]):
         single = isinstance(zones[0][0], int | float | np.number)
-    return tuple(as_shape(zone, "A forbidden zone") for zone in ([zones] if single else zones))
+    return tuple(as_region(zone, "A forbidden zone") for zone in ([zones] if single else zones))
 
 
 def as_lines(lines: Any) -> Any:
-    """From the points of one line, a shapely line, or a list of either."""
+    """From the points of one line, a shapely line, or a list of either. Names stay, as a tuple."""
     import shapely
+
+    if isinstance(lines, list | tuple) and lines and all(isinstance(own, str) for own in lines):
+        return tuple(lines)
 
     def parts(line: Any) -> Any:
         if hasattr(line, "__geo_interface__"):
@@ -47,12 +74,17 @@ def as_lines(lines: Any) -> Any:
     try:
         is_single = hasattr(lines, "__geo_interface__") or np.ndim(lines[0]) == 1
         found = [part for line in ([lines] if is_single else lines) for part in parts(line)]
-        if all(0 < part.length < np.inf and not part.area for part in found):
-            return shapely.force_2d(shapely.MultiLineString(found))
+        has_z = shapely.has_z(found).all()
+        spans = (
+            np.ptp(shapely.get_coordinates(own, include_z=has_z), axis=0).max() for own in found
+        )
+        if all(0 < own < np.inf for own in spans) and np.all(shapely.get_dimensions(found) == 1):
+            return shapely.MultiLineString(found if has_z else list(shapely.force_2d(found)))
     except (TypeError, ValueError, LookupError, shapely.errors.ShapelyError):
         pass
     raise ValueError(
-        f"on must be a boundary's name, or lines of two or more (x, y) points; got {lines!r:.60}."
+        f"on must be a boundary's name, or lines of two or more (x, y) or (x, y, z) points; got "
+        f"{lines!r:.60}."
     )
 
 
@@ -87,7 +119,4 @@ def uniform_points(shape: Any, count: int, rng: np.random.Generator) -> Host:
     if not shape.area:
         return points_along(outline(shape), count, rng)
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
-    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
-    areas = shapely.area(triangles)
-    chosen = corners[rng.choice(len(areas), count, p=areas / areas.sum())]
-    return np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(3), count), chosen)
+    return uniform_in(shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], count, rng)
