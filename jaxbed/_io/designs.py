@@ -1,5 +1,6 @@
 """The designs of a problem file: those that it lists, and the space that it asks to search."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +17,18 @@ from .spaces import fixed_of, is_searched, listed, space_of
 class Designs(NamedTuple):
     path: Path
     spec: schema.ProblemFile
+    # From a place as it is given to one as the model takes it.
+    standing: Callable[[list[float]], list[float]]
 
     @property
     def fixed(self) -> Host:
         sites = self.spec.sensors.fixed if self.spec.sensors else []
-        return np.array([site.at for site in sites], float).reshape(-1, 2)
+        return self._places([site.at for site in sites])
+
+    def _places(self, given: list[Any]) -> Host:
+        if len(set(map(len, places := list(map(self.standing, given))))) > 1:
+            raise ValueError(f"{self.path}: some sensors have a height. Give all one, or none.")
+        return np.array(places or np.zeros((0, 2)), float)
 
     def sensor_names(self, count: int) -> list[str]:
         sites = self.spec.sensors.fixed if self.spec.sensors else []
@@ -55,8 +63,9 @@ class Designs(NamedTuple):
         if self.spec.design:
             with naming(self.path):
                 return listed(self.spec.design, values)
-        design = as_design(values)
-        is_sensors = len(self.fixed) and np.shape(design)[1:] == (2,)
+        is_borehole = getattr(self.spec.model, "sensor_depths", None) and np.ndim(values) == 2
+        design = as_design(self._places(values) if is_borehole else values)
+        is_sensors = len(self.fixed) and np.shape(design)[1:] == self.fixed.shape[1:]
         return self._with_times(np.vstack([self.fixed, design]) if is_sensors else design)
 
     @property
@@ -77,7 +86,12 @@ class Designs(NamedTuple):
                 f"{self.path} has nothing to place. Give a `count` in [sensors] or, for a Python "
                 "model, `low` and `high` in [design]."
             )
-        return Sensors(count, fixed=self.fixed, **spec.given("count", "fixed"))
+        given: dict[str, Any] = {key: getattr(spec, key) for key in spec.given("count", "fixed")}
+        if "sites" in given:
+            given["sites"] = self._places(given["sites"])
+        elif getattr(self.spec.model, "sensor_depths", None):
+            given.setdefault("on", "top")
+        return Sensors(count, fixed=self.fixed, **given)
 
     def space(self, count: int | None = None) -> Any:
         if design := self.spec.design:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.text import printable
@@ -27,16 +28,20 @@ _SETTINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 }
 
 
-def _sensors_and_times(design: Any, times: Any) -> tuple[Any, Array]:
+def _sensors_and_times(design: Any, times: Any, depths: Any) -> tuple[Any, Array]:
+    """A borehole has a sensor at each of the `depths`."""
     parts = design if isinstance(design, dict) else {"sensors": design}
-    return parts["sensors"], jnp.asarray(parts.get("times", [0.0] if times is None else times))
+    sensors = parts["sensors"]
+    if len(depths):
+        sensors = (jnp.asarray(sensors)[:, None] - np.outer(depths, [0, 0, 1])[None]).reshape(-1, 3)
+    return sensors, jnp.asarray(parts.get("times", [0.0] if times is None else times))
 
 
-def _in_series(correlation_time: float, times: Any) -> Callable[[Any], Array]:
+def _in_series(correlation_time: float, times: Any, depths: Any) -> Callable[[Any], Array]:
     """Each reading's correlation with the one before it, which a sensor's first does not have."""
 
     def correlation(design: Any) -> Array:
-        sensors, own_times = _sensors_and_times(design, times)
+        sensors, own_times = _sensors_and_times(design, times, depths)
         later = jnp.exp(-jnp.abs(jnp.diff(own_times)) / correlation_time)
         return jnp.tile(jnp.append(0, later), len(sensors))
 
@@ -50,6 +55,7 @@ def _gaussian(
     correlation_length: float | None = None,
     correlation_time: float | None = None,
     times: Any = None,
+    depths: Any = (),
 ) -> GaussianNoise:
     """`times` are those at which each sensor of a model in time reads, unless the design says."""
     is_correlated = bool(correlation_length or correlation_time)
@@ -63,7 +69,7 @@ def _gaussian(
     # As one program, where its operations one by one would be thirty.
     @jax.jit
     def covariance(design: Any) -> Any:
-        sensors, own_times = _sensors_and_times(design, times)
+        sensors, own_times = _sensors_and_times(design, times, depths)
         in_space = (
             nearby(sensors)
             if nearby
@@ -85,7 +91,12 @@ _MAKERS: dict[str, Callable[..., AbstractLikelihood]] = {
 
 
 def likelihood_of(
-    kind: str, settings: dict[str, Any], spelled: Callable[[str], str] = str, *, times: Any = None
+    kind: str,
+    settings: dict[str, Any],
+    spelled: Callable[[str], str] = str,
+    *,
+    times: Any = None,
+    depths: Any = (),
 ) -> AbstractLikelihood:
     """A setting of None is not given. `spelled` names one as the user wrote it."""
     if kind not in _SETTINGS:
@@ -114,9 +125,10 @@ def likelihood_of(
             "Remove correlation_length and keep the sensors that far apart, or remove the limit."
         )
     if limits and "correlation_time" in given:
-        correlation = _in_series(given.pop("correlation_time"), times)
+        correlation = _in_series(given.pop("correlation_time"), times, depths)
         return likelihoods.CensoredSeries(_gaussian(**given), correlation, **limits)
-    likelihood = _MAKERS[kind](**given, **({"times": times} if kind == "gaussian" else {}))
+    layout = {"times": times, "depths": depths} if kind == "gaussian" else {}
+    likelihood = _MAKERS[kind](**given, **layout)
     return likelihoods.Censored(likelihood, **limits) if limits else likelihood
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import matmul, to_device
-from .._base.shapes import as_shape
 from .._problem.forecast import AbstractOfBoth, Forecast
-from ..fem.functionals import BoundaryFlux, mean_weights
+from ..fem.functionals import BoundaryFlux
+from ..fem.regions import at_place, in_region
 from ..models.drivers import built_with
 from ..models.elliptic import SteadySolve
 from ..models.inputs import if_any
@@ -80,8 +80,6 @@ class _Listed(AbstractOfBoth):
 
 
 def _part(study: Study, spec: schema.ForecastSpec) -> Callable[[Array, Any], Array]:
-    import shapely
-
     if isinstance(spec, schema.FromFunction):
         return _OfFunction(study.function(spec.function), spec.solved)
     solve = study.solve
@@ -95,14 +93,19 @@ def _part(study: Study, spec: schema.ForecastSpec) -> Callable[[Array, Any], Arr
     quantity = quantity_named(spec.kind, study.quantities)
     if (spec.at is None) == (spec.region is None):
         raise ValueError("give either `at`, a point, or a `region` to average over.")
-    shape = shapely.Point(spec.at) if spec.region is None else as_shape(spec.region, "region")
-    nodal, by_cell = map(to_device, mean_weights(study.mesh, shape))
+    if spec.at is None:
+        patch = in_region(mesh := study.mesh, spec.region, "The region")
+    elif len(spec.at) == (mesh := study.mesh).dim:
+        patch = at_place(mesh, spec.at, "The point")
+    else:
+        raise ValueError(f"`at` must be [{', '.join('xyz'[: mesh.dim])}] on this mesh.")
     if (spec.time is not None) != (study.is_in_time and quantity.is_solution):
         if spec.time is None:
             raise ValueError(f"the {quantity.name} changes in time. Say when, with `time`.")
         raise ValueError("this does not change in time. Remove `time`.")
     row = (solve.equation.times.index(spec.time),) if spec.time else ()
-    return _Mean(quantity, by_cell if quantity.is_by_cell else nodal, row)
+    weights = patch.by_cell(mesh) if quantity.is_by_cell else patch.by_node(mesh)
+    return _Mean(quantity, to_device(weights), row)
 
 
 def forecast_of(study: Study, names: Sequence[str], needs_resolution: bool) -> Forecast:

@@ -60,9 +60,9 @@ def _pumping(inputs: Inputs, model: schema.PumpingTest) -> dict[str, Any]:
     if any((well.rate is None) == (well.schedule is None) for well in model.wells):
         raise ValueError("give each well either a `rate`, or a `schedule` of [start, rate] pairs.")
     return inputs.ground(model, "transmissivity") | {
-        "transmissivity": inputs.of(model.transmissivity),
-        "storage": inputs.of(model.storage),
-        "wells": [well.at for well in model.wells],
+        "transmissivity": inputs.outside_zones(model, "coefficient"),
+        "storage": inputs.outside_zones(model, "storage"),
+        "wells": inputs.wells(model),
         "schedules": [well.schedule or well.rate for well in model.wells],
     }
 
@@ -74,13 +74,15 @@ def _velocity(
         raise ValueError("give either a `velocity`, or a [model.flow] table to solve for it.")
     if model.flow is None:
         return model.velocity
-    solve, unknowns = steady_solve(**inputs.steady(model.flow))
+    solve, unknowns, _ = steady_solve(**inputs.steady(model.flow))
     if unknowns.size:
         return Problem(FieldModel(solve, fem.Probe(inputs.mesh)), unknowns.prior, noise)
     return np.asarray(solve.flux(to_device(np.zeros(0)))) / capacity
 
 
 def _plume(inputs: Inputs, model: schema.Plume, noise: AbstractLikelihood) -> dict[str, Any]:
+    if inputs.mesh.dim == 3 and "thickness" in model.model_fields_set:
+        raise ValueError("a solid has its own thickness. Remove `thickness`.")
     capacity = model.porosity * model.thickness
     return {
         "velocity": _velocity(inputs, model, capacity, noise),
@@ -109,7 +111,7 @@ def problem_in_time(
             *read_at,
             *(time for one in spec.forecasts if (time := getattr(one, "time", 0))),
         ],
-        "sensor_radius": model.sensor_radius,
+        **model.sensor_shape,
         "refine": model.refine * inputs.finer,
     }
     if isinstance(model, schema.PumpingTest):

@@ -9,9 +9,12 @@ import numpy as np
 
 from .. import fem, models
 from .._base.arrays import Host
+from .._base.simplices import closest_of, nearest_in
 from .._problem.priors import LogNormal, Normal, Uniform
+from ..fem.regions import shares_of
 from ..models.field import MAX_TERMS, TERMS
 from . import schema
+from .meshes import place_of
 
 _CONDITIONS = {
     "dirichlet": fem.Dirichlet,
@@ -31,9 +34,26 @@ class Surveyed:
     def __call__(self, points: Host) -> Host:
         from scipy.spatial import KDTree
 
-        distances, rows = KDTree(self.places).query(points, [1, min(2, len(self.places))])
+        distances, rows = KDTree(self.places).query(points[:, :2], [1, min(2, len(self.places))])
         weights = distances[:, ::-1] + np.finfo(float).tiny
         return np.sum(weights / weights.sum(axis=1, keepdims=True) * self.values[rows], axis=1)
+
+    def surface(self, points: Host) -> Host:
+        """Linear within the triangles between the places, as the top of a layer is."""
+        from scipy.interpolate import LinearNDInterpolator
+        from scipy.spatial import QhullError
+
+        try:
+            inside = LinearNDInterpolator(self.places - self.places[0], self.values)
+        except QhullError:  # they lie on one line
+            return self(points)
+        # Beyond them it stays as at the nearest point of their hull, so it has no step there.
+        hull = inside.tri.points[inside.tri.convex_hull]
+        local, values = points - self.places[0], inside(points - self.places[0])
+        outside = local[is_out := np.isnan(values), None]
+        edge = closest_of(nearest_in(hull[None], outside), outside[:, 0])
+        values[is_out] = inside(edge + 1e-9 * (hull.mean(axis=(0, 1)) - edge))
+        return values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +109,16 @@ class Inputs:
         }
 
     def ground(self, spec: schema.Ground, coefficient: str) -> dict[str, Any]:
-        """`coefficient` is the model's own name for a zone's field or transmissivity."""
-        names = dict.fromkeys(("field", "transmissivity"), coefficient)
+        """`coefficient` is the model's own name for that."""
+        for part in (spec, *spec.zones.values()):
+            if len(part.coefficients) > 1:
+                raise ValueError(f"{' and '.join(part.coefficients)} are one thing. Keep one.")
+            if self.mesh.dim == 3 and part.transmissivity is not None:
+                raise ValueError(
+                    "a solid has no transmissivity. Give its `conductivity`, which is that over the "
+                    "thickness."
+                )
+        names = dict.fromkeys(("field", "transmissivity", "conductivity"), coefficient)
         zones = {
             name: {names.get(key, key): own for key, own in self.all_of(zone).items()}
             for name, zone in spec.zones.items()
@@ -98,12 +126,29 @@ class Inputs:
         anisotropy = spec.anisotropy and self.all_of(spec.anisotropy)
         return {"source": self.of(spec.source), "zones": zones, "anisotropy": anisotropy}
 
+    def outside_zones(self, spec: schema.Ground, key: str) -> Any:
+        """The coefficient or the storage, which zones that fill the mesh leave no need for."""
+        if (given := getattr(spec, key)) is not None:
+            return self.of(given)
+        zones = ((name, own) for name, own in spec.zones.items() if getattr(own, key) is not None)
+        shares = (shares_of(self.mesh, own.region, f"The zone {name!r}") for name, own in zones)
+        if np.all(np.max([np.zeros(len(self.mesh.cells)), *shares], axis=0) > 1 - 1e-9):
+            return 1.0
+        solid = "'conductivity' or 'field'" if self.mesh.dim == 3 else "'field' or 'transmissivity'"
+        raise ValueError(
+            f"the model needs the key {repr(key) if key == 'storage' else solid}, unless layers or "
+            "zones of the mesh give one everywhere."
+        )
+
+    def wells(self, spec: Any) -> list[list[float]]:
+        return [place_of(well, self.mesh) for well in spec.wells]
+
     def steady(self, spec: schema.Elliptic | schema.Flow, field: Any = None) -> dict[str, Any]:
         """Those of `models.elliptic`. The `field` may have been built."""
         return self.ground(spec, "field") | {
-            "field": field or self.of(spec.coefficient),
+            "field": field or self.outside_zones(spec, "coefficient"),
             "conditions": self.conditions(spec.boundaries),
-            "wells": [well.at for well in spec.wells],
+            "wells": self.wells(spec),
             "rates": [well.rate for well in spec.wells],
             "mesh": self.mesh,
         }

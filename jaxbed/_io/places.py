@@ -16,7 +16,7 @@ from ..fem.site import Site, site_of
 from . import schema
 from .inputs import Surveyed
 from .tables.reading import Reading
-from .tables.side import SideTable, read_points
+from .tables.side import HEIGHT_HEADINGS, SideTable, read_points
 
 # Points may also be rows of a table.
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -29,7 +29,9 @@ def site_for(model: Any, beside: Callable[[str], Path]) -> Site:
     crs = getattr(model, "crs", None)
     if not isinstance(mesh, schema.Outline):
         is_placed = mesh is not None and crs is not None
-        frame = Frame.around(read_quietly(beside(mesh)).points, None, crs) if is_placed else Frame()
+        frame = Frame()
+        if is_placed:
+            frame = Frame.around(read_quietly(beside(mesh)).points[:, :2], None, crs)
         return Site(frame, [], {})
     outline: Any = mesh.outline
     picks = {"crs": crs} | mesh.picks
@@ -46,6 +48,8 @@ class Places:
 
     frame: Frame
     beside: Callable[[str], Path]
+    # Whether the mesh is one, which may take reading it.
+    is_solid: Callable[[], bool]
     # Those that have been read.
     files: list[Path] = dataclasses.field(default_factory=list)
 
@@ -64,6 +68,7 @@ class Places:
             "designs": lambda designs: [self._design(own) for own in designs],
             "place": self._place,
             "region": self._region,
+            **dict.fromkeys(("top", "bottom"), self._height),
             "forbidden": lambda zones: list(map(self._region, zones)),
             "holes": self._holes,
             "stretches": lambda lines: {name: self._line(own) for name, own in lines.items()},
@@ -95,17 +100,42 @@ class Places:
             return self.frame.brought(table, table.pick(kind, layer.feature), layer.crs)
         return self.frame.read(path, kind, **layer.picks)
 
+    def _point(self, feature: Feature) -> list[float]:
+        """In a solid, with the height that a column gives."""
+        known = [key for key in feature.values if fold(key) in HEIGHT_HEADINGS]
+        heights = [feature.values[key] for key in known[:1] if self.is_solid()]
+        if not all(isinstance(own, int | float) and np.isfinite(own) for own in heights):
+            raise ValueError(f"the {known[0]} of a point is {heights[0]!r:.40}. Give a number.")
+        return [*feature.shape.coords[0][:2], *heights]
+
     def points(self, given: Any) -> list[list[float]]:
         if isinstance(given, schema.Layer):
-            return [list(one.shape.coords[0]) for one in self.features(given, "Point")]
-        return self.frame.inward(np.reshape(given, (-1, 2))).tolist()
+            return list(map(self._point, self.features(given, "Point")))
+        if len(widths := set(map(len, given))) > 1:
+            raise ValueError(
+                f"of the points {given!r:.60}, some have a height. Give all one, or none."
+            )
+        return self.frame.inward(np.reshape(given, (-1, min(widths, default=2)))).tolist()
 
     def _design(self, design: Any) -> Any:
-        is_sensors = isinstance(design, list) and all(np.shape(row) == (2,) for row in design)
+        is_sensors = isinstance(design, list) and all(
+            np.shape(row) == (2,) or (np.shape(row) == (3,) and self.frame.own) for row in design
+        )
         return self.points(design) if is_sensors else design
 
     def _corners(self, low: Any, high: Any) -> Host:
-        return np.array(self.points([low, [high[0], low[1]], high, [low[0], high[1]]]))
+        """Those in the plane; or, of a box in space, the two of the box around it."""
+        ring = np.array(
+            self.points(
+                [
+                    [x[0], y[1]]
+                    for x, y in zip((low, high, high, low), (low, low, high, high), strict=True)
+                ]
+            )
+        )
+        if len(low) == 2:
+            return ring
+        return np.column_stack([[ring.min(axis=0), ring.max(axis=0)], [low[2], high[2]]])
 
     def _place(self, place: Any) -> Any:
         if not isinstance(place, schema.Uncertain):
@@ -133,20 +163,24 @@ class Places:
             [table.filled(*_TIMES), table.levels(level.column, *_TIMES)]
         ).tolist()
 
+    def _height(self, height: Any) -> Any:
+        if isinstance(level := self._level(height), list):
+            raise ValueError(f"{height.file} gives the heights of a layer, and needs x and y.")
+        return level.surface if isinstance(level, Surveyed) else level
+
     def _region(self, region: Any) -> Any:
         import shapely
 
+        if _is_a_name(region):
+            return region.file
         if isinstance(region, schema.Layer):
             shapes = self._areas(region)
             whole = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
             return shapely.union_all(whole)
+        points = self.points(region)
         is_box = len(region) == 2 and np.all(np.less(*region))
         # A box in degrees is none in metres.
-        return (
-            self._corners(*region).tolist()
-            if is_box and self.frame.is_projected
-            else self.points(region)
-        )
+        return self._corners(*region).tolist() if is_box and self.frame.is_projected else points
 
     def _holes(self, holes: list[Any]) -> list[Any]:
         """Typed ones as points, and those of a layer as shapes."""
@@ -166,10 +200,8 @@ class Places:
         return shapely.MultiLineString([one.shape for one in self.features(line, "LineString")])
 
     def _track(self, lines: list[Any]) -> Any:
-        """A name that is no file's is that of a boundary."""
-        first = lines[0] if len(lines) == 1 else None
-        if isinstance(first, schema.Layer) and not first.file.lower().endswith((*SUFFIXES, "json")):
-            return first.file
+        if lines and all(map(_is_a_name, lines)):
+            return [own.file for own in lines]
         return list(map(self._line, lines))
 
     def _sites(self, sites: list[Any], kind: type[schema.Site]) -> list[schema.Site]:
@@ -183,7 +215,9 @@ class Places:
                 _check_column(site, site.name, features[0].values)
             for one in features:
                 own = self._rates(site, one, kind) if isinstance(site, schema.WellLayer) else {}
-                found.append(kind(at=list(one.shape.coords[0]), name=one.text(site.name), **own))
+                if screen := getattr(site, "screen", None):
+                    own["screen"] = screen
+                found.append(kind(at=self._point(one), name=one.text(site.name), **own))
         return found
 
     def _rates(self, layer: schema.WellLayer, well: Feature, kind: type) -> dict[str, Any]:
@@ -193,6 +227,12 @@ class Places:
             raise ValueError("the wells of a steady flow have no schedule. Give their `rate`.")
         column = well.text(layer.name) or None
         return {"schedule": self._level(schema.Table(file=layer.schedule, column=column))}
+
+
+def _is_a_name(given: Any) -> bool:
+    """Of a zone or a boundary of the mesh, since it is no file's."""
+    is_bare = isinstance(given, schema.Layer) and given.model_fields_set == {"file"}
+    return is_bare and not given.file.lower().endswith((*SUFFIXES, *_TABLES, "json"))
 
 
 def _check_column(layer: schema.Layer, column: str, values: Mapping[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,7 +17,10 @@ from .._problem.forecast import Forecast
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.priors import Independent, Prior
 from .._problem.problem import FieldModel, Problem
+from ..fem.files.reader import read_quietly
 from ..fem.frame import Frame
+from ..fem.halving import halved
+from ..fem.regions import heights_at
 from ..fem.site import Site
 from ..models.logger import AtTimes
 from . import schema
@@ -26,7 +30,7 @@ from .fit import Fit
 from .forecasts import forecast_of
 from .in_time import problem_in_time
 from .inputs import Inputs
-from .meshes import mesh_of
+from .meshes import mesh_of, with_layers_as_zones
 from .parsing import naming, parse
 from .places import Places, site_for
 from .quantities import Quantity, Words, quantities_of, words_of
@@ -39,6 +43,13 @@ _RUNS_IN_TIME = 40_000
 
 def _beside(path: Path, name: str) -> Path:
     return path.parent / name.replace("\\", "/")
+
+
+def _is_solid(model: Any, beside: Callable[[str], Path]) -> bool:
+    if not isinstance(model, schema.OnAMesh):
+        return False
+    is_file = isinstance(model.mesh, str)
+    return bool(model.layers) or (is_file and read_quietly(beside(str(model.mesh))).dim == 3)
 
 
 @dataclasses.dataclass
@@ -82,16 +93,14 @@ class Study:
                 f"{path}: [readings] are for a model on a mesh. In a Python model's own file, give "
                 "its problem the data with jaxbed.condition."
             )
-        if isinstance(model := spec.model, schema.Elliptic) and (model.field is None) == (
-            model.transmissivity is None
-        ):
-            raise ValueError(
-                f"{path}: [model] needs the key 'field' or 'transmissivity', not both."
-            )
-        beside = functools.partial(_beside, path)
+        beside, model = functools.partial(_beside, path), spec.model
         with naming(path):
-            places = Places((site := site_for(spec.model, beside)).frame, beside)
-            return cls(path, places.located(spec), spec, text, site, places.files, seed)
+            site, is_solid = site_for(model, beside), functools.partial(_is_solid, model, beside)
+            places = Places(site.frame, beside, functools.cache(is_solid))
+            located = places.located(spec)
+            if isinstance(model, schema.OnAMesh):
+                located.model = with_layers_as_zones(located.model)
+            return cls(path, located, spec, text, site, places.files, seed)
 
     @property
     def inputs(self) -> list[Path]:
@@ -122,14 +131,30 @@ class Study:
     def is_in_time(self) -> bool:
         return isinstance(self.spec.model, schema.InTime)
 
+    @property
+    def depths(self) -> list[float]:
+        return getattr(self.spec.model, "sensor_depths", [])
+
+    def _inside(self) -> list[Any]:
+        """The places that a mesh of an outline must keep."""
+        sensors = self.spec.sensors or schema.Sensors()
+        inside = [own for one in self.spec.forecasts if (own := getattr(one, "at", None))]
+        inside += [] if self.rows is None else list(np.unique(self.rows.places, axis=0))
+        return [*inside, *(site.at for site in sensors.fixed), *(sensors.sites or ())]
+
     @functools.cached_property
     def _own_mesh(self) -> fem.Mesh:
         assert isinstance(self.spec.model, schema.OnAMesh)
-        inside = [own for one in self.spec.forecasts if (own := getattr(one, "at", None))]
-        inside += [] if self.rows is None else list(np.unique(self.rows.places, axis=0))
-        inside += [*self.designs.fixed, *(getattr(self.spec.sensors, "sites", None) or ())]
+        _ = isinstance(self.spec.model.mesh, str) or self.rows  # its faults name the file already
         with naming(self.path):
-            return mesh_of(self.spec.model, self.site, self._beside, inside)
+            return mesh_of(self.spec.model, self.site, self._beside, self._inside)
+
+    def _standing(self, place: list[float]) -> list[float]:
+        """A borehole that is given by (x, y) starts at the top of the ground."""
+        if not self.depths or len(place) == 3 or self._own_mesh.dim == 2:
+            return place
+        with naming(self.path):
+            return [*place, heights_at(self._own_mesh, place, "a borehole")[0]]
 
     @property
     def _inputs(self) -> Inputs:
@@ -138,7 +163,7 @@ class Study:
     def refined(self) -> "Study":
         """With cells and steps in time of half the size, and twice the terms in each field."""
         finer = dataclasses.replace(self, finer=2)
-        vars(finer).update(_own_mesh=self._own_mesh._split(), rows=self.rows)
+        vars(finer).update(_own_mesh=halved(self._own_mesh), rows=self.rows)
         return finer
 
     @functools.cached_property
@@ -182,7 +207,7 @@ class Study:
         domain, fixed = getattr(problem.forward, "domain", None), self.designs.fixed
         if domain is not None and len(fixed):
             try:
-                fem.Probe(domain).load(fixed, np.zeros(len(fixed)))
+                fem.Probe(domain, depths=self.depths)._stencils(fixed)
             except ValueError as error:
                 raise ValueError(f"{self.path}: a fixed sensor cannot be placed. {error}") from None
         return problem
@@ -199,14 +224,18 @@ class Study:
     def rows(self) -> Rows | None:
         if not self.spec.readings:
             return None
+        model: Any = self.spec.model
+        is_solid = bool(model.layers) or (isinstance(model.mesh, str) and self._own_mesh.dim == 3)
         with naming(self.path):
-            return read_rows(self.spec.readings, self._beside, self.site.frame, self.words)
+            return read_rows(
+                self.spec.readings, self._beside, self.site.frame, self.words, is_solid
+            )
 
     @functools.cached_property
     def readings(self) -> Readings | None:
         if self.rows is None:
             return None
-        given = self.rows, self.quantities, self._own_mesh, self.before.forward
+        given = self.rows, self.quantities, self._own_mesh, self.before
         with naming(self.path):
             return Readings.of(*given, self.spec.noise or schema.Noise())
 
@@ -240,7 +269,7 @@ class Study:
             given = inputs.steady(model, field)
             given["wells"] += np.asarray(points).tolist()
             given["rates"] += np.asarray(rates).tolist()
-            options = model.given(*model.model_fields_set - {"sensor_radius", "preconditioner"})
+            options = model.sensor_shape | {"preconditioner": model.preconditioner}
             return models.elliptic(noise=noise, movable_wells=movable, **given, **options)
 
     def with_wells(self, points: Any, rates: Any, *, movable: bool = False) -> Problem:
@@ -281,7 +310,8 @@ class Study:
         if std is not None:
             settings |= {"scale": std} if spec.kind == "student" else {"std": std, "cov": None}
         try:
-            return likelihood_of(spec.kind, settings, times=times or self.reading_times)
+            times = times or self.reading_times
+            return likelihood_of(spec.kind, settings, times=times, depths=self.depths)
         except ValueError as error:
             raise ValueError(f"{self.path}: in [noise], {error}") from None
 
@@ -292,7 +322,7 @@ class Study:
 
     @property
     def designs(self) -> Designs:
-        return Designs(self.path, self.spec)
+        return Designs(self.path, self.spec, self._standing)
 
     def function(self, named: str) -> Any:
         file, _, name = named.rpartition(":")

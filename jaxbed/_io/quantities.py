@@ -22,11 +22,16 @@ class Words(NamedTuple):
 
 
 def words_of(model: Any) -> Words:
+    ground = getattr(model, "flow", None) or model
+    parts = (ground, *ground.zones.values()) if isinstance(ground, schema.Ground) else ()
+    key = next((key for part in parts for key in part.coefficients), "field")
     if isinstance(model, schema.InTime):
         is_pumped = isinstance(model, schema.PumpingTest)
-        return Words("drawdown" if is_pumped else "concentration", "transmissivity")
-    plain = _OF_GROUNDWATER if getattr(model, "transmissivity", None) else Words._fields
-    return Words(*plain)._replace(**model.names.given() if hasattr(model, "names") else {})
+        coefficient = "conductivity" if key == "conductivity" else "transmissivity"
+        return Words("drawdown" if is_pumped else "concentration", coefficient)
+    is_ground = key == "transmissivity" or (key == "conductivity" and model.layers)
+    plain = Words("head" if is_ground else "solution", "coefficient" if key == "field" else key)
+    return plain._replace(**model.names.given() if hasattr(model, "names") else {})
 
 
 class _ByCell(eqx.Module):

@@ -21,14 +21,16 @@ from .._problem.likelihoods import (
     GaussianNoise,
     StudentNoise,
 )
+from .._problem.problem import Problem
+from .._sparse.rows import slots, spread
 from .._tables.cells import spelled
 from ..fem import Mesh
 from ..fem.frame import Frame
-from ..fem.functionals import point_weights
+from ..fem.regions import at_place
 from . import schema
 from .quantities import Quantity, quantity_named
 from .tables.reading import Reading
-from .tables.side import SideTable
+from .tables.side import HEIGHT_HEADINGS, SideTable
 
 # Their covariance is dense, and each draw of the posterior meets them all.
 MOST_READINGS = 2000
@@ -40,7 +42,9 @@ class Rows(NamedTuple):
     """Each array has an entry for each reading. A time or a std may be NaN."""
 
     names: Host
-    places: Float[np.ndarray, "readings 2"]
+    places: Float[np.ndarray, "readings dim"]
+    # In a solid, the length of a screen whose middle is the place.
+    screens: Host
     times: Host
     values: Host
     stds: Host
@@ -54,9 +58,13 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    specs: Sequence[schema.Readings], beside: Callable[[str], Path], frame: Frame, words: Any
+    specs: Sequence[schema.Readings],
+    beside: Callable[[str], Path],
+    frame: Frame,
+    words: Any,
+    is_solid: bool,
 ) -> Rows:
-    tables = [_rows_of(spec, beside(spec.file), frame, words) for spec in specs]
+    tables = [_rows_of(spec, beside(spec.file), frame, words, is_solid) for spec in specs]
     rows = Rows(*map(np.concatenate, zip(*tables, strict=True)))
     if not 0 < len(rows.values) <= MOST_READINGS:
         raise ValueError(
@@ -66,7 +74,24 @@ def read_rows(
     return rows
 
 
-def _rows_of(spec: schema.Readings, path: Path, frame: Frame, words: Any) -> Rows:
+def _heights(table: SideTable) -> Float[np.ndarray, "2 readings"]:
+    """Each is read at a height, or over a screen between a top and a bottom."""
+
+    def column(*choices: str) -> Host:
+        found = [table.numbers(own) for own in choices if own in table.columns]
+        return found[0] if found else np.full(len(next(iter(table.columns.values()))), np.nan)
+
+    ends = np.array([column("top"), column("bottom")])
+    ends = np.where(np.isnan(ends).all(axis=0), column(*HEIGHT_HEADINGS), ends)
+    for row in np.flatnonzero(~np.isfinite(ends).all(axis=0)):
+        raise ValueError(
+            f"{table.path}: {table.label(row)} has no height, and the mesh is a solid. Give a column "
+            "`z`, or the `top` and the `bottom` of its screen."
+        )
+    return ends
+
+
+def _rows_of(spec: schema.Readings, path: Path, frame: Frame, words: Any, is_solid: bool) -> Rows:
     table = SideTable.read(path, Reading(), spec.columns)
     heading = table.heading(
         "value", *([fold(spec.quantity)] if spec.quantity else map(fold, words))
@@ -89,11 +114,18 @@ def _rows_of(spec: schema.Readings, path: Path, frame: Frame, words: Any) -> Row
     places = (
         np.tile(spec.at, (len(values), 1)) if spec.at else frame.inward(table.places, table.crs)
     )
+    screens = np.zeros(len(values))
+    if places.shape[1] > 2 + is_solid:
+        raise ValueError(f"the `at` of {path} has a height, and the mesh is in the plane.")
+    if places.shape[1] < 2 + is_solid:
+        ends = _heights(table)
+        places, screens = np.column_stack([places, ends.mean(axis=0)]), np.ptp(ends, axis=0)
     quantities = texts("quantity", spec.quantity or ("solution" if heading == "value" else heading))
     values, stds = values * scales["value"], numbers("std", spec.std)
     for row in np.flatnonzero(np.isinf(values) | np.isinf(stds) | (stds <= 0)):
         raise ValueError(f"{path}: {table.label(row)} needs a finite value, and a positive std.")
-    return Rows(texts("name", spec.name), places, numbers("time", None), values, stds, quantities)
+    times = numbers("time", None)
+    return Rows(texts("name", spec.name), places, screens, times, values, stds, quantities)
 
 
 class _Group(eqx.Module):
@@ -134,14 +166,23 @@ class Readings(NamedTuple):
 
     @staticmethod
     def of(
-        rows: Rows, quantities: dict[str, Quantity], mesh: Mesh, forward: Any, noise: schema.Noise
+        rows: Rows,
+        quantities: dict[str, Quantity],
+        mesh: Mesh,
+        problem: Problem,
+        noise: schema.Noise,
     ) -> "Readings":
         named = {name: quantity_named(name, quantities) for name in rows.quantities}
         kinds = {own.name: own for own in named.values()}
         rows = rows._replace(quantities=np.array([named[name].name for name in rows.quantities]))
         rows = rows.at(np.lexsort([rows.times, *rows.places.T, rows.quantities]))
+        forward: Any = problem.forward
+        typical: Any = 1.0
+        if rows.screens.any() and "coefficient" in quantities:
+            middle = jnp.ravel(problem.prior.from_latent(jnp.zeros(problem.prior.dim)))
+            typical = quantities["coefficient"].values(middle, None)
         groups = tuple(
-            _group(rows.at(rows.quantities == name), kinds[name], mesh, forward)
+            _group(rows.at(rows.quantities == name), kinds[name], mesh, forward, typical)
             for name in sorted(kinds)
         )
         is_solution = np.array([kinds[name].is_solution for name in rows.quantities])
@@ -231,17 +272,29 @@ def _stds(rows: Rows, is_solution: Host, noise: schema.Noise) -> Host:
     return stds
 
 
-def _group(rows: Rows, quantity: Quantity, mesh: Mesh, forward: Any) -> _Group:
-    """They are points, whatever radius new sensors have."""
-    cells, weights = point_weights(mesh, rows.places)
-    for row in np.flatnonzero(cells < 0):
-        raise ValueError(
-            f"the reading {rows.label(row)} lies outside the mesh, or in a hole of it. Check its "
-            "coordinates and `crs`, or remove it."
-        )
-    if quantity.is_by_cell:
-        return _Group(quantity, to_device(cells[:, None]), to_device(np.ones((len(cells), 1))))
-    entries, times = mesh.cells[cells], getattr(forward.solve.equation, "times", None)
+def _group(rows: Rows, quantity: Quantity, mesh: Mesh, forward: Any, conductivity: Any) -> _Group:
+    """They are points or their own screens, whatever the shape of new sensors."""
+    shapes = np.column_stack([rows.places, rows.screens])
+    _, firsts, which = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+    found = []
+    for row in firsts:
+        place, half = rows.places[row], rows.screens[row] / 2
+        place = np.append(place[:2], place[2] + np.array([half, -half])) if half else place
+        try:
+            patch = at_place(mesh, place, "", 1.0 if quantity.is_by_cell else conductivity)
+        except ValueError:
+            raise ValueError(
+                f"the reading {rows.label(row)} lies outside the mesh, or in a hole of it. Check its "
+                "coordinates and `crs`, or remove it."
+            ) from None
+        own = patch.by_cell(mesh) if quantity.is_by_cell else patch.by_node(mesh)
+        found.append((kept := np.flatnonzero(own), own[kept]))
+    padded = slots(np.repeat(range(len(found)), [len(own) for own, _ in found]), len(found))
+    entries, weights = (
+        np.asarray(spread(np.concatenate(own), *padded)).T[which.ravel()]
+        for own in zip(*found, strict=True)
+    )
+    times = getattr(forward.solve.equation, "times", None)
     if quantity.is_solution and times:
         for row in np.flatnonzero(np.isnan(rows.times)):
             raise ValueError(f"the {quantity.name} {rows.label(row)} has no `time`. Give it one.")

@@ -32,6 +32,7 @@ from .models import (
     Plume,
     PumpingTest,
     Python,
+    Zone,
 )
 
 __all__ = [
@@ -72,4 +73,5 @@ __all__ = [
     "Uncertain",
     "Well",
     "WellLayer",
+    "Zone",
 ]

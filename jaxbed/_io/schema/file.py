@@ -54,7 +54,7 @@ class Places(Section):
     region: Shape | None = None
     forbidden: Shapes = []
     sites: Shape | None = None
-    # A name among these is a boundary's, unless it is a file's.
+    # A name among these is a boundary's, and in a region a zone's, unless it is a file's.
     on: Shapes | None = None
 
 
@@ -115,7 +115,16 @@ class Named(Section):
 
 
 class OnMesh(Named):
-    kind: Literal["solution", "coefficient", "head", "drawdown", "concentration", "transmissivity"]
+    kind: Literal[
+        "solution",
+        "coefficient",
+        "head",
+        "drawdown",
+        "concentration",
+        "temperature",
+        "transmissivity",
+        "conductivity",
+    ]
     at: Point | None = None
     region: Shape | None = None
     time: Positive | None = None

@@ -8,16 +8,15 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag
 Positive = Annotated[float, Field(gt=0)]
 Length = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
-Point = Annotated[list[float], Field(min_length=2, max_length=2)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Point = Annotated[list[float], Field(min_length=2, max_length=3)]
 Array = float | list[float] | list[list[float]]
 # A key that takes a plain value or a table is judged as the one that it looks like.
 BY_FORM = Discriminator(
     lambda value: "table" if isinstance(value, dict | pydantic.BaseModel) else "plain"
 )
-Terms = Annotated[
-    Annotated[Count, Tag("plain")] | Annotated[Literal["all"], Tag("word")],
-    Discriminator(lambda value: "word" if isinstance(value, str) else "plain"),
-]
+_BY_WORD = Discriminator(lambda value: "word" if isinstance(value, str) else "plain")
+Terms = Annotated[Annotated[Count, Tag("plain")] | Annotated[Literal["all"], Tag("word")], _BY_WORD]
 Flags = bool | list[bool] | list[list[bool]]
 Preconditioner = Literal["auto", "poisson", "direct", "multigrid", "jacobi"]
 
@@ -74,6 +73,7 @@ class Uncertain(Section):
     median: Positive | None = None
     std: Positive | None = None
     length: Positive | None = None
+    vertical_length: Positive | None = None
     covariance: Literal["matern", "squared_exponential"] = "matern"
     smoothness: Positive | None = None
     terms: Terms | None = None
@@ -96,13 +96,16 @@ UncertainTable = Annotated[Uncertain, Tag("table")]
 Size = Annotated[Annotated[Positive, Tag("plain")] | UncertainTable, BY_FORM]
 Transfer = Annotated[Annotated[Length, Tag("plain")] | UncertainTable, BY_FORM]
 Signed = Annotated[Annotated[float, Tag("plain")] | UncertainTable, BY_FORM]
-_Timed = Annotated[list[Point], Tag("rows")] | Annotated[Table, Tag("in a file")]
+_Timed = Annotated[list[Pair], Tag("rows")] | Annotated[Table, Tag("in a file")]
 Schedule = Annotated[
     _Timed, Discriminator(lambda own: "rows" if type(own) is list else "in a file"), _FILE
 ]
 Level = Annotated[
     Annotated[float, Tag("plain")] | UncertainTable | _Timed, Discriminator(_form_of_level), _FILE
 ]
+Height = Annotated[Annotated[float, Tag("plain")] | Annotated[Table, Tag("table")], BY_FORM, _FILE]
+# Its top and its bottom, or the name of a layer.
+Screen = Annotated[Annotated[Pair, Tag("plain")] | Annotated[str, Tag("word")], _BY_WORD]
 
 
 class Site(Section):
@@ -112,6 +115,7 @@ class Site(Section):
 
 class Well(Site):
     rate: float
+    screen: Screen | None = None
 
 
 class SiteLayer(Layer):
@@ -124,11 +128,13 @@ class WellLayer(SiteLayer):
     rate: float | str = "rate"
     # Or, in time, a table with a column for each well.
     schedule: str | None = None
+    screen: Screen | None = None
 
 
 class ScheduledWell(Site):
     rate: float | None = None
     schedule: Schedule | None = None
+    screen: Screen | None = None
 
 
 def _or_layers(site: Any, layer: Any, *more: Any) -> Any:

@@ -1,12 +1,13 @@
 """The keys of [model]."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, Tag
 
 from .forms import (
     BY_FORM,
     Count,
+    Height,
     Length,
     Level,
     ListedWells,
@@ -84,27 +85,62 @@ Boundaries = dict[
 ]
 
 
+class Conducting(Section):
+    """Several names for one thing. With a transmissivity, the report speaks of groundwater."""
+
+    transmissivity: Size | None = None
+    conductivity: Size | None = None
+
+    @property
+    def coefficients(self) -> dict[str, Any]:
+        keys = ("field", "transmissivity", "conductivity")
+        return {key: own for key in keys if (own := getattr(self, key, None)) is not None}
+
+    @property
+    def coefficient(self) -> Size | None:
+        return next(iter(self.coefficients.values()), None)
+
+
+class Material(Conducting):
+    field: Size | None = None
+    storage: Size | None = None
+    source: Level | None = None
+    vertical: Size | None = None
+
+
+class Zone(Material):
+    # By default the mesh's own zone of that name.
+    region: Shape | None = None
+
+
+class Stratum(Material):
+    name: str
+    bottom: Height
+    cells: Count = 1
+
+
 class OnAMesh(Section):
     mesh: Annotated[Annotated[str, Tag("plain")] | Annotated[Outline, Tag("table")], BY_FORM]
     crs: str | int | None = None
+    top: Height = 0.0
+    layers: list[Stratum] = []
     boundaries: Boundaries = {}
     sensor_radius: Length = 0.0
+    sensor_screen: Length = 0.0
+    sensor_depths: list[Length] = []
 
-
-class Zone(Section):
-    region: Shape
-    field: Size | None = None
-    transmissivity: Size | None = None
-    storage: Size | None = None
-    source: Level | None = None
+    @property
+    def sensor_shape(self) -> dict[str, Any]:
+        return {key: own for key, own in self if key.startswith("sensor_")}
 
 
 class Anisotropy(Section):
-    ratio: Size
+    ratio: Size = 1.0
     angle: Signed = 0.0
+    vertical: Size = 1.0
 
 
-class Ground(Section):
+class Ground(Conducting):
     source: Level = 0.0
     zones: dict[str, Zone] = {}
     anisotropy: Anisotropy | None = None
@@ -117,16 +153,10 @@ class Names(Section):
 
 class Elliptic(OnAMesh, Ground):
     kind: Literal["elliptic"]
-    # Two names for one thing. With the second, the report speaks of groundwater.
     field: Size | None = None
-    transmissivity: Size | None = None
     names: Names = Names()
     wells: ListedWells = []
     preconditioner: Preconditioner = "auto"
-
-    @property
-    def coefficient(self) -> Size | None:
-        return self.field or self.transmissivity
 
 
 class InTime(OnAMesh):
@@ -136,19 +166,13 @@ class InTime(OnAMesh):
 
 class PumpingTest(InTime, Ground):
     kind: Literal["pumping_test"]
-    transmissivity: Size
-    storage: Size
+    storage: Size | None = None
     wells: ScheduledWells = []
 
 
 class Flow(Ground):
-    transmissivity: Size
     boundaries: Boundaries
     wells: ListedWells = []
-
-    @property
-    def coefficient(self) -> Size:
-        return self.transmissivity
 
 
 class Release(Section):

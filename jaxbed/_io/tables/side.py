@@ -28,6 +28,7 @@ _NAME_HEADINGS = ("name", "obsnme", "column", "measurement")
 _STD_HEADINGS = ("std", "standard_deviation", "sigma", "sd")
 _EAST_HEADINGS = ("x", "easting", "east", "lon", "long", "longitude")
 _NORTH_HEADINGS = ("y", "northing", "north", "lat", "latitude")
+HEIGHT_HEADINGS = ("z", "elevation")
 # Their cells are held as text.
 _MOST_ROWS = 2_000_000
 
