@@ -71,16 +71,16 @@ def design_tables(study: Study, design: Any) -> list[Rows]:
         return [
             (
                 name,
-                f"{x:.{places}f}",
-                f"{y:.{places}f}",
-                last if isinstance(last, str) else f"{last:.5g}",
+                *(f"{own:z.{places}f}" for own in at),
+                last if type(last) is str else f"{last:.5g}",
             )
-            for name, x, y, last in rows
+            for name, *at, last in rows
         ]
 
-    tables: list[Rows] = [[("sensor", "x", "y", "status"), *spell(_sites(study, sensors))]]
+    axes = "xyz"[: sensors.shape[1]]
+    tables: list[Rows] = [[("sensor", *axes, "status"), *spell(_sites(study, sensors))]]
     if study.spec.wells:
-        tables.append([("new well", "x", "y", "rate"), *spell(_wells(study, design))])
+        tables.append([("new well", *axes, "rate"), *spell(_wells(study, design))])
     if study.spec.times:
         times = enumerate(np.asarray(design["times"]), 1)
         tables.append([("reading", "time"), *((str(k), f"{time:.5g}") for k, time in times)])
@@ -94,20 +94,21 @@ def design_files(study: Study, design: Any) -> dict[str, str | bytes]:
     if (sensors := sensors_of(study, design)) is None:
         entries = named_entries(design)
         return {"design.csv": as_csv([("entry", "value"), *entries])} if entries else {}
+    axes = "xyz"[: sensors.shape[1]]
     files: dict[str, str | bytes] = {
-        "sensors.csv": as_csv([("name", "x", "y", "status"), *_sites(study, sensors)])
+        "sensors.csv": as_csv([("name", *axes, "status"), *_sites(study, sensors)])
     }
     if study.spec.wells:
-        files["wells.csv"] = as_csv([("name", "x", "y", "rate"), *_wells(study, design)])
+        files["wells.csv"] = as_csv([("name", *axes, "rate"), *_wells(study, design)])
     if study.frame.own:
         places, rows = (
             [sensors],
-            [{"name": row[0], "status": row[3]} for row in _sites(study, sensors)],
+            [{"name": row[0], "status": row[-1]} for row in _sites(study, sensors)],
         )
         if study.spec.wells:
             places.append(design["wells"])
             rows += [
-                {"name": row[0], "status": "new well", "rate": row[3]}
+                {"name": row[0], "status": "new well", "rate": row[-1]}
                 for row in _wells(study, design)
             ]
         files["sensors.geojson"] = as_geojson(study.frame.in_degrees(np.vstack(places)), rows)

@@ -44,22 +44,24 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
     stored = record(estimate, seed=common.seed, **fields, **answers.fields)
     finish(common, stored, [*shown, *tables, summary(estimate)], warnings, files)
     if common.out and sensors_of(study, design) is not None:
-        from ..plot.canvas import as_png, panels
+        from ..plot.canvas import as_png
         from ..plot.report import Part, render
         from .fit_report import fit_parts, fitted_maps
-        from .place_report import draw_background, draw_sites
+        from .gis import vtu_files
+        from .site_map import SiteMap
 
-        figure, (ax,) = panels(7, height=5)
-        draw_background(study, study.problem, common.seed, ax)
-        draw_sites(study, design, ax)
+        figure, _, maps = (site := SiteMap(study, design)).with_spread(
+            study.problem, common.seed, 7, 5
+        )
         picture, rows = as_png(figure), provenance(common, [path, *study.inputs])
         parts = [
             Part("The sensors", picture=picture, rows=tables[0]),
-            *(fit_parts(fitted, fitted_maps(fitted)) if fitted else ()),
+            *(fit_parts(fitted, site, fitted_maps(fitted)) if fitted else ()),
             Part("To repeat this run", rows=rows, listing=study.text),
         ]
         report = render(f"The sensors of {path.name}", estimate, warnings, parts, answers.lines)
-        write(common, {"design.png": picture, "report.html": report})
+        files = vtu_files(study.mesh, maps, site.sensors)
+        write(common, {"design.png": picture, "report.html": report, **files})
     return None
 
 

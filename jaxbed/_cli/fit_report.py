@@ -2,35 +2,19 @@
 
 import jax
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 
 from .._base.arrays import Host
-from .._io.problem_file import Study
 from ..plot.canvas import ACCENT, INK, as_png, literal, panels
 from ..plot.in_time import short_time
-from ..plot.maps import outlined, painted, plain_colorbar
+from ..plot.maps import plain_colorbar
 from ..plot.report import Part
+from ..plot.views import sheet
 from .fitted import Fitted, spelt
+from .site_map import SiteMap, draw_readings
 
 # The table shows so many readings, those furthest from the fit. `fit.csv` has all.
 _MOST_ROWS = 40
-
-
-def draw_readings(study: Study, ax: Axes) -> None:
-    if study.rows is not None:
-        x, y = np.unique(study.rows.places, axis=0).T
-        ax.scatter(
-            x,
-            y,
-            16,
-            "white",
-            marker="D",
-            edgecolors="black",
-            linewidths=0.7,
-            label="read already",
-            zorder=3,
-        )
 
 
 def fitted_maps(fitted: Fitted) -> dict[str, Host]:
@@ -47,23 +31,26 @@ def fitted_maps(fitted: Fitted) -> dict[str, Host]:
     return maps
 
 
-def fit_parts(fitted: Fitted, maps: dict[str, Host]) -> list[Part]:
+def fit_parts(fitted: Fitted, site: SiteMap, maps: dict[str, Host]) -> list[Part]:
     text = (
         "The best estimate is the median. The truth lies in such an interval nine times in ten, if "
         "the model is right. Units are those of the problem file."
     )
     parts = [Part("What the readings say", text, rows=rows) for rows in fitted.tables]
-    return [*parts, *_ground(fitted.study, maps), _against(fitted)]
+    return [*parts, *_ground(site, maps), _against(fitted)]
 
 
-def _ground(study: Study, maps: dict[str, Host]) -> list[Part]:
-    if not maps or (mesh := study.mesh) is None:
+def _ground(site: SiteMap, maps: dict[str, Host]) -> list[Part]:
+    if not (maps and site.views):
         return []
-    figure, axes = panels(*[5.5] * len(maps), height=4.2)
-    for ax, (name, values) in zip(axes, maps.items(), strict=True):
-        scale = LogNorm() if len(values) != len(mesh.points) else None
-        plain_colorbar(painted(mesh, values, ax, scale), [ax], name)
-        draw_readings(study, outlined(mesh, ax))
+    figure, columns, _ = sheet(site.views, len(maps), 5.5, 4.2)
+    for column, (name, values) in zip(columns, maps.items(), strict=True):
+        is_nodal = len(values) == len(site.views[0].mesh.points)
+        scale = (Normalize if is_nodal else LogNorm)(values.min(), values.max())
+        for view, ax in zip(site.views, column, strict=True):
+            colours = view.painted(values, ax, scale)
+            draw_readings(site.study, view.outlined(ax), view)
+        plain_colorbar(colours, column, name)
     text = "The best estimate at each place. Diamonds are the readings; far from them it is vague."
     return [Part(f"The fitted {' and '.join(maps)}", text, as_png(figure))]
 

@@ -111,7 +111,7 @@ class Fitted:
     def _records(self) -> list[dict[str, Any]]:
         readings = self.readings
         rows, places = readings.rows, self.study.frame.outward(readings.rows.places)
-        columns = {"name": rows.names, "x": places[:, 0], "y": places[:, 1]}
+        columns = {"name": rows.names, **dict(zip("xyz", places.T, strict=False))}
         if np.isfinite(rows.times).any():
             columns["time"] = np.where(np.isnan(rows.times), None, rows.times)  # type: ignore[call-overload]
         columns |= {"quantity": rows.quantities, "value": rows.values, "std": rows.stds}

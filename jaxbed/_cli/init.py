@@ -11,6 +11,8 @@ EXAMPLES = {
     "aquifer": ("aquifer.toml", "aquifer.msh"),
     "pumping_test": ("pumping_test.toml",),
     "plume": ("plume.toml",),
+    "two_aquifers": ("two_aquifers.toml",),
+    "bracket": ("bracket.toml", "bracket.msh"),
     "catchment": (
         "catchment.toml",
         *(f"catchment/{name}.geojson" for name in ("basin", "geology", "roads", "streams")),

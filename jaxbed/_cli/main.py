@@ -91,7 +91,10 @@ def _root(
 def init(
     name: Annotated[str, Argument(metavar="NAME", help="Writes NAME.toml.")],
     example: Annotated[
-        str | None, Option(help="A worked case: aquifer, catchment, pumping_test or plume.")
+        str | None,
+        Option(
+            help="A worked case: aquifer, catchment, pumping_test, plume, two_aquifers or bracket."
+        ),
     ] = None,
 ) -> None:
     """Write a commented problem file to start from."""

@@ -1,6 +1,6 @@
 """Whether an answer would stand on a finer mesh, and whether it rests on an edge of that.
 
-A second estimate on four times the cells would cost many times the first. So both models are
+A second estimate on four or eight times the cells would cost many times the first. So both models are
 linearised at the same few points, with slopes J of the sensors, R of the readings in hand and G of
 the forecasts, and the ratio of their two answers is applied to ours. With C = (I + RᵀR)⁻¹ that is
 
@@ -109,7 +109,8 @@ def _on_the_finer(study: Study, finer: Study, w: Host) -> tuple[Host, Host, Host
         if first._modes is None or second._modes is None:
             w[:, own], shared = 0, shared + other.tolist()
             continue
-        logs, roots = np.tile(w[:, own] @ np.asarray(first._modes), 4), np.sqrt(second.mesh.areas)
+        logs = np.tile(w[:, own] @ np.asarray(first._modes), 2**second.mesh.dim)
+        roots = np.sqrt(second.mesh.volumes)
         modes = np.asarray(second._modes)[: first.terms] * roots
         moved[:, other[: first.terms]] = np.linalg.lstsq(modes.T, (logs * roots).T)[0].T
         shared += other[: first.terms].tolist()
@@ -214,20 +215,23 @@ def _on_the_edges(study: Study, design: Any) -> list[str]:
     model: Any = study.spec.model
     mesh, sensors = study.mesh, sensors_of(study, design)
     assert mesh is not None and sensors is not None
-    if isinstance(model, schema.Plume) and model.flow is None:
+    # The top and the bottom of ground are tight as a rule, and a part ends where its mesh does.
+    if (isinstance(model, schema.Plume) and model.flow is None) or (
+        mesh.dim == 3 and not model.layers
+    ):
         return []
     conditions = study._inputs.conditions((getattr(model, "flow", None) or model).boundaries)
     on_edges = {name: own for name, own in conditions.items() if not isinstance(own, Leakage)}
     told = [mesh._keys(edges) for edges, _ in parts_of(mesh, on_edges).values()]
     silent = mesh._outline[~np.isin(mesh._keys(mesh._outline), np.concatenate([[-1], *told]))]
-    lines, names = (
-        shapely.linestrings(mesh.points[silent]),
-        study.designs.sensor_names(len(sensors)),
-    )
+    if mesh.dim == 3:
+        silent = silent[np.isin(mesh._keys(silent), mesh._keys(mesh.boundaries["sides"]))]
+    lines = shapely.convex_hull(shapely.linestrings(mesh.points[silent][..., :2]))
+    names = study.designs.sensor_names(len(sensors))
     near = [
         names[k]
         for k in range(len(study.designs.fixed), len(sensors))
-        if shapely.dwithin(lines, shapely.Point(sensors[k]), shapely.length(lines) / 2).any()
+        if shapely.dwithin(lines, shapely.Point(sensors[k, :2]), shapely.length(lines) / 2).any()
     ]
     text = (
         f"The design puts {listed(near)} at an edge that the file does not describe, and which is "

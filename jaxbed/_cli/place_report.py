@@ -1,19 +1,18 @@
 """The picture and the report of `jaxbed place`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 import shapely
-from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
 from scipy.interpolate import griddata
+from scipy.spatial import KDTree
 
 from .. import plot
 from .._base.arrays import Host
 from .._base.shapes import as_shape
-from .._io.meshes import wells_of
 from .._io.problem_file import Study
 from .._problem.problem import FieldModel, Problem
 from .._results.display import interval_text
@@ -22,64 +21,29 @@ from .._runtime.campaign import HeldOut
 from .._search.baselines import against_even, baselines
 from .._search.criteria import Criteria
 from .._search.field_spread import field_spreads
-from .._search.spaces.regions import as_lines, as_zones
 from .._search.survey import added_at
 from ..plot.canvas import as_png, literal, panels
 from ..plot.charts import spread_by_count
 from ..plot.in_time import short_time
-from ..plot.maps import before_and_after, closed_in, lines, mark, zones
+from ..plot.maps import before_and_after
 from ..plot.report import Part, render
+from ..plot.views import sheet
 from . import time_report
 from .answers import Answers
 from .curve import Curve
 from .designs import design_tables, sensors_of
 from .emulator_report import held_out_part
-from .fit_report import draw_readings, fit_parts, fitted_maps
+from .fit_report import fit_parts, fitted_maps
 from .fitted import Fitted
-from .gis import as_vtu
+from .gis import vtu_files
 from .mesh_check import MeshCheck
 from .options import Common
 from .output import provenance
+from .site_map import SiteMap
 
 _MAP_POINTS = 1200
 # More panels than this do not fit beside each other. The table has all forecasts.
 _MOST_CURVES = 3
-
-
-def draw_sites(study: Study, design: Any, ax: Axes) -> None:
-    """Sensors, wells and zones. `design` may be an `Optimum`, for its paths."""
-    plain = design.design if isinstance(design, Optimum) else design
-    sensors = sensors_of(study, plain)
-    assert sensors is not None
-    names = study.designs.sensor_names(len(sensors))
-    plot.sensors(design, fixed=len(study.designs.fixed), names=names, ax=ax)
-    wells = wells_of(study.spec.model)
-    mark(ax, [well.at for well in wells], [well.name for well in wells], "v", "gold", "well")
-    draw_readings(study, ax)
-    if study.spec.wells:
-        new = np.asarray(plain["wells"])
-        mark(ax, new, [f"N{k + 1}" for k in range(len(new))], "v", "darkorange", "new well")
-    if spec := study.spec.sensors:
-        zones(ax, as_zones(spec.forbidden), "forbidden", hatch="///", edgecolor="0.35")
-        if spec.sites is not None:
-            ax.plot(*np.array(spec.sites).T, "+", color="0.3", markersize=4, label="listed site")
-        if spec.on is not None and not isinstance(spec.on, str):
-            lines(ax, as_lines(spec.on), "allowed line", colors="saddlebrown", linewidths=1.2)
-        if spec.region is not None:
-            zones(ax, [region := as_shape(spec.region, "region")], "region", linestyle="--")
-            if study.mesh is None:
-                ax.update_datalim(np.reshape(region.bounds, (2, 2)))
-                ax.autoscale_view()
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, fontsize=8, frameon=False)
-
-
-def draw_background(study: Study, problem: Problem, seed: int, ax: Axes) -> None:
-    if study.mesh is not None and isinstance(problem.forward, FieldModel):
-        plot.spread(
-            problem, key=jax.random.key(seed), ax=ax, label=f"± in the {study.words.solution} now"
-        )
-    elif study.mesh is not None:
-        plot.field(study.mesh, ax=ax)
 
 
 @dataclasses.dataclass
@@ -98,6 +62,10 @@ class Pages:
     # Those that have been drawn, by node or by cell.
     maps: dict[str, Host] = dataclasses.field(default_factory=dict)
 
+    @functools.cached_property
+    def site(self) -> SiteMap:
+        return SiteMap(self.study, self.optimum)
+
     def files(self, curve: Curve | None, answers: Answers, warnings: list[str]) -> dict[str, Any]:
         study, design = self.study, self.optimum.design
         sensors, picture = sensors_of(study, design), self._picture()
@@ -106,11 +74,11 @@ class Pages:
         title = "New wells" if study.spec.wells else "When to read"
         parts += [Part(title, rows=rows) for rows in others if any(rows[0])]
         if self.fitted is not None:
-            parts += fit_parts(self.fitted, maps := fitted_maps(self.fitted))
+            parts += fit_parts(self.fitted, self.site, maps := fitted_maps(self.fitted))
             self.maps |= {f"fitted {name}": values for name, values in maps.items()}
         if sensors is not None and study.is_in_time:
             times = design["times"] if study.spec.times else study.reading_times
-            parts.append(time_report.over_time(study, self.criteria, sensors))
+            parts.append(time_report.over_time(self.site, self.criteria))
             parts.append(time_report.readings(study, self.criteria, sensors, np.asarray(times)))
         if sensors is not None:
             parts += self._spreads(sensors)
@@ -146,7 +114,7 @@ class Pages:
         report = render(
             f"Design for {study.path.name}", self.optimum.estimate, warnings, parts, answers.lines
         )
-        vtu = {"maps.vtu": as_vtu(study.mesh, self.maps)} if study.mesh and self.maps else {}
+        vtu = vtu_files(study.mesh, self.maps, sensors)
         return {"design.png": picture, "report.html": report, **vtu}
 
     def _aim(self) -> str:
@@ -187,12 +155,12 @@ class Pages:
         fields = _uncertain_fields(self.study, criteria.secant_points, np.asarray(states))
         parts = []
         for name, values in fields.items():
-            figure, axes = panels(5.5, 5.5, height=3.6)
-            before_and_after(
-                mesh, stds := field_spreads(secants, sensors, values), f"± in {name}", axes
-            )
+            views, stds = self.site.views, field_spreads(secants, sensors, values)
+            figure, columns, _ = sheet(views, 2, 5.5, 3.6)
+            before_and_after(views, stds, f"± in {name}", columns)
             self.maps |= {f"std of {name} now": stds[0], f"std of {name} after": stds[1]}
-            plot.sensors(sensors, fixed=len(self.study.designs.fixed), ax=axes[1])
+            for view, ax in zip(views, columns[1], strict=True):
+                self.site.draw_sensors(ax, view)
             text = (
                 f"The standard deviation of {name} at each place; paler is better known. Both maps "
                 "have one scale. They are a guide from the linearised model, without intervals."
@@ -208,13 +176,9 @@ class Pages:
             left.set(xlabel="improvements", ylabel="entries of the design")
             left.locator_params("x", integer=True)
         else:
-            figure, (left, right) = panels(7, 4.2, height=5)
             model = self.criteria.model
             searched = Problem(model.source.forward, model.prior, self.problem.noise)
-            draw_background(self.study, searched, self.common.seed, left)
-            draw_sites(self.study, self.optimum, left)
-            marks = [own for own in left.collections if isinstance(own, PathCollection)]
-            closed_in(left, np.vstack([own.get_offsets() for own in marks]))
+            figure, (right,), _ = self.site.with_spread(searched, self.common.seed, 7, 5, 4.2)
         plot.history(self.optimum, ax=right)
         return as_png(figure)
 
@@ -234,34 +198,49 @@ class Pages:
         header = ("layout", "its EIG", "the design gains", "95% interval of that gain")
         return Part("Against other layouts", text, rows=[header, *rows])
 
-    def _map(self, sensors: Host) -> Part:
+    def _tried(self) -> Host:
+        """The places of `_map`. In space, those where a sensor may stand."""
         mesh, spec = self.study.mesh, self.study.spec.sensors
-        shape = as_shape(mesh if mesh is not None else spec and spec.region, "region")
-        points = _covering(shape) if mesh is None or len(mesh.points) > _MAP_POINTS else mesh.points
-        figure, (ax,) = panels(7.5, height=5.2)
-        title, label = "What would one more sensor add?", "nats added"
+        if self.site.sensors.shape[1] == 3:
+            chart = self.study.designs.sensors(1)._chart(mesh)
+            places = chart.support.uniform(_MAP_POINTS, np.random.default_rng(0))
+            if mesh is not None:  # nodes are dense where the field changes fast
+                nodes = mesh.points[:: len(mesh.points) // _MAP_POINTS + 1]
+                places = np.vstack([places, chart.support.nearest(chart.local(nodes))])
+            return chart.places(places)
+        if mesh is not None and len(mesh.points) <= _MAP_POINTS:
+            return mesh.points
+        return _covering(as_shape(mesh if mesh is not None else spec and spec.region, "region"))
+
+    def _map(self, sensors: Host) -> Part:
+        mesh, title, label = self.study.mesh, "What would one more sensor add?", "nats added"
         try:
-            gains = added_at(self.criteria, sensors, points)
+            gains = added_at(self.criteria, sensors, points := self._tried())
         except ValueError as error:
             return Part(title, f"There is no map, since the model takes no further sensor: {error}")
+        text = "Darker places would teach more. It is a guide without intervals, and ignores the "
         if mesh is None:
-            figure.colorbar(
-                ax.scatter(points[:, 0], points[:, 1], c=gains, cmap="YlGnBu", marker="s"),
-                label=label,
-            )
+            figure, (ax,), _ = self.site.figure(None, label, 7.5, 5.2)
+            dots = ax.scatter(*points.T[:2], c=gains, cmap="YlGnBu", marker="s", zorder=0)
+            figure.colorbar(dots, label=label)
         else:
-            local = points - mesh._origin
-            nearest, linear = (
-                griddata(local, gains, mesh._local, kind) for kind in ("nearest", "linear")
-            )
-            self.maps[label] = np.where(np.isnan(linear), nearest, linear)
-            plot.field(mesh, self.maps[label], label=label, ax=ax)
-        draw_sites(self.study, self.optimum.design, ax)
-        text = (
-            "Darker places would teach more. It is a guide without intervals, and ignores the "
-            "spacing and the forbidden zones."
-        )
+            self.maps[label] = _at_nodes(mesh, points, gains, bool(self.study.depths))
+            figure = self.site.figure(self.maps[label], label, 7.5, 5.2)[0]
+        if sensors.shape[1] == 2:
+            return Part(title, text + "spacing and the forbidden zones.", as_png(figure))
+        text += "spacing. Where no sensor may stand, it shows the nearest place where one may."
         return Part(title, text, as_png(figure))
+
+
+def _at_nodes(mesh: Any, points: Host, gains: Host, is_by_plan: bool) -> Host:
+    """Linear in the plane, and in a solid the mean of the nearest few by their distances."""
+    local, nodes = points - mesh._origin, mesh._local
+    if mesh.dim == 2:
+        nearest, linear = (griddata(local, gains, nodes, kind) for kind in ("nearest", "linear"))
+        return np.where(np.isnan(linear), nearest, linear)
+    scales = np.array([1, 1, not is_by_plan]) / nodes.max(axis=0)
+    distances, rows = KDTree(local * scales).query(nodes * scales, 4)
+    return np.average(gains[rows], axis=1, weights=(distances + 1e-9) ** -2)
 
 
 def _uncertain_fields(study: Study, points: Host, states: Host) -> dict[str, Host]:

@@ -13,25 +13,29 @@ from .._search.criteria import Criteria
 from .._search.criterion import LINEARISED, value_at
 from .._search.field_spread import field_spreads
 from .._search.survey import stages_of
-from ..plot import sensors as draw_sensors
 from ..plot.canvas import INK, as_png, literal, panels
 from ..plot.in_time import reading_range, snapshots
 from ..plot.report import Part
+from ..plot.views import sheet
+from .site_map import SiteMap
 
 # So many panels fit in a row, and so many sensors are drawn. The table has all.
 _COLUMNS, _MOST_DRAWN = 3, 12
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
-def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
-    assert study.mesh is not None
+def over_time(site: SiteMap, criteria: Criteria) -> Part:
+    study, views = site.study, site.views
     times, states = np.array(study.solve.equation.times), np.asarray(criteria.whole.states)
     shown = np.unique(np.linspace(0, len(times) - 1, _COLUMNS).round().astype(int))
-    width, height = np.ptp(study.mesh.points, axis=0)
-    figure, axes = panels(*[4] * len(shown), height=1 + np.clip(3.2 * height / width, 1, 4))
-    snapshots(study.mesh, times[shown], states[:, shown].mean(axis=0), study.words.solution, axes)
-    for ax in axes:
-        draw_sensors(sensors, fixed=len(study.designs.fixed), ax=ax).label_outer()
+    figure, columns, _ = sheet(views, len(shown), 4, 1 + 3.4 * views[0].tallness)
+    snapshots(views, times[shown], states[:, shown].mean(axis=0), study.words.solution, columns)
+    for column in columns:
+        for view, ax in zip(views, column, strict=True):
+            site.draw_sensors(ax, view)
+            if column is not columns[0]:
+                ax.set_ylabel("")
+                ax.tick_params(labelleft=False)
     text = f"The {study.words.solution}, averaged over all that is possible now, on one scale."
     return Part("The field over time", text, as_png(figure))
 
@@ -39,8 +43,10 @@ def over_time(study: Study, criteria: Criteria, sensors: Host) -> Part:
 def readings(study: Study, criteria: Criteria, sensors: Host, times: Any) -> Part:
     observe = criteria.model.source.forward.observe
     values = np.asarray(jax.jit(jax.vmap(observe, (0, None)))(criteria.whole.states, sensors))
-    ranges = np.quantile(values.reshape(len(values), len(sensors), -1), _QUANTILES, axis=0)
-    names, count = study.designs.sensor_names(len(sensors)), min(len(sensors), _MOST_DRAWN)
+    levels = [f" at {depth:g} down" for depth in study.depths] or [""]
+    names = [name + own for name in study.designs.sensor_names(len(sensors)) for own in levels]
+    ranges = np.quantile(values.reshape(len(values), len(names), -1), _QUANTILES, axis=0)
+    count = min(len(names), _MOST_DRAWN)
     shape = -(-count // _COLUMNS), min(count, _COLUMNS)
     figure = Figure(figsize=(3.8 * shape[1], 2.8 * shape[0]), layout="constrained")
     low: Any = getattr(study.spec.noise, "low", None)

@@ -9,9 +9,9 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
 from .._base.arrays import Host
-from ..fem import Mesh
 from .canvas import ACCENT, INK, literal
-from .maps import outlined, painted
+from .maps import side_by_side
+from .views import View
 
 # Times that span more than this ratio get a logarithmic axis.
 _WIDE = 30
@@ -23,11 +23,11 @@ def short_time(time: float) -> str:
 
 
 def snapshots(
-    mesh: Mesh,
+    views: Sequence[View],
     times: Host,
     values: Float[np.ndarray, "times nodes"],
     label: str,
-    row: Sequence[Axes],
+    columns: Sequence[Sequence[Axes]],
 ) -> None:
     """On one scale, by the square root, or a well or a source would leave all else blank."""
     top = np.abs(values).max() or 1
@@ -35,12 +35,10 @@ def snapshots(
     scale = (
         PowerNorm(0.5, 0, top, clip=True) if is_positive else Normalize(values.min(), values.max())
     )
-    for ax, time, own in zip(row, times, values, strict=True):
-        colours = painted(mesh, own, ax, scale)
-        outlined(mesh, ax).set_title(f"time {short_time(time)}")
-        ax.label_outer()
-    row[0].figure.colorbar(
-        colours, ax=row, label=literal(label, 80), shrink=0.7, ticks=MaxNLocator(4)
+    titles = [f"time {short_time(time)}" for time in times]
+    colours, axes = side_by_side(views, values, titles, columns, scale)
+    axes[0].figure.colorbar(
+        colours, ax=axes, label=literal(label, 80), shrink=0.7, ticks=MaxNLocator(4)
     )
 
 

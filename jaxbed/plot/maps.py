@@ -1,5 +1,6 @@
-"""Fields and sensors in the plane."""
+"""Fields and sensors, on maps."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import AutoLocator, LogLocator
 from scipy.special import softmax
 
-from .._base.arrays import generator
+from .._base.arrays import Host, generator
 from .._estimate.emulated.choice import campaign_for, has_no_other_way
 from .._nodes.stream import Stream
 from .._problem.likelihoods import GaussianNoise
@@ -24,6 +25,8 @@ from .._runtime.model import Model
 from .._search.emulated import in_two_halves
 from ..fem import Mesh, rectangle
 from .canvas import ACCENT, axes, literal
+from .views import View, as_map, usual_view
+from .views import section as section_of
 
 _SPREAD_NODES = 128
 # A move across this share of the map is no step of a climb.
@@ -35,14 +38,24 @@ _WIDE = 8
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
-def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = None) -> Axes:
+def field(
+    mesh: Mesh,
+    values: Any = None,
+    *,
+    label: str = "",
+    ax: Axes | None = None,
+    section: tuple[str, float] | None = None,
+) -> Axes:
     """Values on the nodes or the cells of `mesh`, with a colour bar; without values, the mesh.
 
+    Of a solid it shows the surface: from above if that is low, and otherwise from a corner.
+
     Args:
-        mesh: The triangles.
+        mesh: The triangles or tetrahedra.
         values: One for each node or cell.
         label: Of the colour bar.
         ax: The axes to draw on; by default new ones.
+        section: Shows a cut through a solid instead, such as `("z", -20)`.
 
     Returns:
         The axes.
@@ -51,15 +64,14 @@ def field(mesh: Mesh, values: Any = None, *, label: str = "", ax: Axes | None = 
         >>> mesh = jb.fem.rectangle(4)
         >>> ax = jb.plot.field(mesh, mesh.points[:, 0], label="east")
     """
-    ax, (x, y) = axes(ax), mesh.points.T
+    view, ax = usual_view(mesh) if section is None else section_of(mesh, *section), axes(ax)
     if values is None:
-        ax.triplot(x, y, mesh.cells, color="0.8", linewidth=0.3)
+        view.meshed(ax)
     else:
-        if (values := np.asarray(values)).shape not in ((len(x),), (len(mesh.cells),)):
+        if (values := np.asarray(values)).shape not in ((len(mesh.points),), (len(mesh.cells),)):
             raise ValueError(f"values has shape {values.shape}; give one for each node or cell.")
-        colours = painted(mesh, values, ax)
-        ax.figure.colorbar(colours, ax=ax, label=literal(label, 80), shrink=0.8)
-    return outlined(mesh, ax)
+        ax.figure.colorbar(view.painted(values, ax), ax=ax, label=literal(label, 80), shrink=0.8)
+    return view.outlined(ax)
 
 
 def uncertainty(
@@ -101,19 +113,36 @@ def uncertainty(
         from matplotlib import pyplot
 
         ax = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1].tolist()
-    before_and_after(where, stds, label, ax)
+    before_and_after([usual_view(where)], stds, label, [[own] for own in ax])
     return ax
 
 
-def before_and_after(mesh: Mesh, stds: Any, label: str, pair: Sequence[Axes]) -> None:
+def before_and_after(
+    views: Sequence[View], stds: Any, label: str, pair: Sequence[Sequence[Axes]]
+) -> None:
     """Two maps on one scale, which is logarithmic if the second would otherwise be blank."""
     top, typical = stds.max(), np.median(stds[1])
     is_wide = 0 < _WIDE * typical < top
     scale = LogNorm(typical / 3, top, clip=True) if is_wide else Normalize(0, top or 1)
-    for ax, values, title in zip(pair, stds, ("now", "after the measurements"), strict=True):
-        colours = painted(mesh, np.maximum(values, 1e-300), ax, scale)
-        outlined(mesh, ax).set_title(title)
-    plain_colorbar(colours, pair, label)
+    titles = ("now", "after the measurements")
+    plain_colorbar(*side_by_side(views, np.maximum(stds, 1e-300), titles, pair, scale), label)
+
+
+def side_by_side(
+    views: Sequence[View],
+    maps: Any,
+    titles: Sequence[str],
+    columns: Sequence[Sequence[Axes]],
+    scale: Normalize,
+) -> tuple[Any, list[Axes]]:
+    """Each of the `maps` in all views. Returns what a colour bar needs."""
+    for column, values, title in zip(columns, maps, titles, strict=True):
+        for view, ax in zip(views, column, strict=True):
+            colours = view.painted(values, ax, scale)
+            dataclasses.replace(view, title=view.title and f"{title}: {view.title}").outlined(ax)
+            if not view.title:
+                ax.set_title(title)
+    return colours, [ax for column in columns for ax in column]
 
 
 def plain_colorbar(colours: Any, beside: Sequence[Axes], label: str) -> None:
@@ -124,27 +153,6 @@ def plain_colorbar(colours: Any, beside: Sequence[Axes], label: str) -> None:
     beside[0].figure.colorbar(
         colours, ax=beside, label=literal(label, 80), shrink=0.8, ticks=ticks, format="%g"
     ).minorticks_off()
-
-
-def painted(mesh: Mesh, values: Any, ax: Axes, scale: Normalize | None = None) -> Any:
-    shading: Any = "gouraud" if len(values) == len(mesh.points) else "flat"
-    options: Any = {"cmap": "YlGnBu", "norm": scale, "rasterized": True}
-    x, y = mesh.points.T
-    return ax.tripcolor(x, y, values, triangles=mesh.cells, shading=shading, **options)
-
-
-def outlined(mesh: Mesh, ax: Axes) -> Axes:
-    ax.add_collection(
-        LineCollection(list(mesh.points[mesh._outline]), colors="0.2", linewidths=0.8)
-    )
-    return _as_map(ax)
-
-
-def _as_map(ax: Axes) -> Axes:
-    ax.set(aspect="equal", xlabel="x", ylabel="y")
-    ax.ticklabel_format(useOffset=False, style="plain")
-    ax.locator_params(nbins=5)
-    return ax
 
 
 def spread(
@@ -169,6 +177,12 @@ def spread(
     forward = problem.forward
     if not isinstance(forward, FieldModel) or forward.domain is None:
         raise ValueError("spread needs a FieldModel with a domain, whose solve gives nodal values.")
+    return field(forward.domain, prior_spread(problem, key), label=label, ax=ax)
+
+
+def prior_spread(problem: Problem, key: Array) -> Host | None:
+    """None if the model's solve gives no nodal values."""
+    forward: Any = problem.forward
     site = forward.domain.centroids[:1]
     if has_no_other_way(problem):
         # The noise only says how finely to fit, and the problem's own may be for other sensors.
@@ -179,21 +193,20 @@ def spread(
     w = model.at_nodes(Stream(problem.prior.dim, generator(key), 1).take(_SPREAD_NODES))
     states, logs = model.source.states(w), model.log_weights(w)
     if getattr(states, "shape", ())[1:][-1:] != (len(forward.domain.points),):
-        return field(forward.domain, ax=ax)
+        return None
     weights = softmax(logs)
     mean = np.average(states, axis=0, weights=weights)
     std = np.sqrt(np.average((np.asarray(states) - mean) ** 2, axis=0, weights=weights))
-    std = std.reshape(-1, std.shape[-1]).max(axis=0)
-    return field(forward.domain, std, label=label, ax=ax)
+    return std.reshape(-1, std.shape[-1]).max(axis=0)
 
 
 def sensors(
     design: Any, *, fixed: int = 0, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Sensors on a map.
+    """Sensors on a map. Those in space are seen from above.
 
     Args:
-        design: A (sensors, 2) array, or an `Optimum` for the paths of its last climb too.
+        design: Rows of (x, y) or (x, y, z), or an `Optimum` for the paths of its last climb too.
         fixed: How many of the first are drawn as existing ones.
         names: One for each sensor.
         ax: The axes to draw on; by default new ones.
@@ -209,18 +222,19 @@ def sensors(
         design, path = design.design, design.path
     if isinstance(design, dict):
         design, path = design["sensors"], path and path["sensors"]
-    if (points := np.asarray(design, float)).ndim != 2 or points.shape[1] != 2:
-        raise ValueError(f"design has shape {points.shape}; give rows of (x, y).")
+    if (points := np.asarray(design, float)).ndim != 2 or points.shape[1] not in (2, 3):
+        raise ValueError(f"design has shape {points.shape}; give rows of (x, y), or of (x, y, z).")
+    points = points[:, :2]
     if path is not None:
         # An exchange is a jump, and lines across the map would only hide it.
         steps = np.abs(np.diff(path, axis=0)).max(axis=(1, 2))
         jumps = np.flatnonzero(steps > _JUMP * np.ptp(path, axis=(0, 1)).max())
         path = path[jumps[-1] + 1 :] if len(jumps) else path
         ax.plot(path[:, fixed:, 0], path[:, fixed:, 1], color=ACCENT, linewidth=0.9)
-        ax.plot(*path[0, fixed:].T, ".", color=ACCENT, markersize=4)
+        ax.plot(*path[0, fixed:, :2].T, ".", color=ACCENT, markersize=4)
     mark(ax, points[:fixed], names and names[:fixed], "s", "white", "existing")
     mark(ax, points[fixed:], names and names[fixed:], "o", ACCENT, "placed")
-    return _as_map(ax)
+    return as_map(ax)
 
 
 def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str) -> None:
@@ -274,5 +288,5 @@ def zones(ax: Axes, shapes: Sequence[Any], label: str, **style: Any) -> None:
 
 def lines(ax: Axes, shape: Any, label: str, **style: Any) -> None:
     """The same for a shapely line, or several."""
-    parts = [np.array(part.coords) for part in shape.geoms]
+    parts = [np.array(part.coords)[:, :2] for part in shape.geoms]
     ax.add_collection(LineCollection(parts, label=literal(label, 30), **style), autolim=False)
