@@ -29,7 +29,7 @@ class Input(eqx.Module):
     value: Array | None
     field: RandomField | None
     entries: tuple[int, int] = eqx.field(static=True)
-    # Each with its share of every cell. A later one lies on top.
+    # Each with its share of every cell, as booleans if it cuts none. Later ones lie on top.
     zones: tuple[tuple[Float[Array, " cells"], "Input"], ...] = ()
 
     def __call__(self, x: Array) -> Array:
@@ -40,7 +40,10 @@ class Input(eqx.Module):
             own = x[slice(*self.entries)]
             value = self.field(own) if self.field else own[0] if len(own) == 1 else own
         for shares, zone in self.zones:
-            value *= (zone(x) / value) ** shares.astype(x.dtype)
+            if shares.dtype == bool:
+                value = jnp.where(shares, zone(x), value)
+            else:
+                value *= (zone(x) / value) ** shares.astype(x.dtype)
         return value
 
     @property
@@ -133,7 +136,10 @@ class Unknowns:
     def zoned(self, given: Any, key: str, called: str = "") -> Input:
         whole = self.add(given, called or key, "field")
         zones = [
-            (to_device(shares), self.add(own, f"{called or key} in {name}", "field"))
+            (
+                to_device(shares if np.any(shares % 1) else shares > 0),
+                self.add(own, f"{called or key} in {name}", "field"),
+            )
             for name, shares, own in self.in_zones(key)
         ]
         return Input(whole.value, whole.field, whole.entries, tuple(zones))
