@@ -12,6 +12,7 @@ SPEED = [
     "readings",
     "emulator",
     "solves",
+    "solids",
     "transient",
     "calls",
     "kernels",

@@ -2,11 +2,8 @@
 
 import functools
 import json
-import os
 import runpy
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -16,7 +13,7 @@ from tomography import Tomography, gain_of, greedy_with_exchanges
 
 import jaxbed as jb
 from benchmarks import ROOT
-from benchmarks.measure import alone, table, timed
+from benchmarks.measure import alone, cold, table, timed
 
 # The stds are checked at so many cells.
 PLACES = 200
@@ -99,19 +96,13 @@ def linear_rows():
 
 
 def placed(smoothness, terms):
-    """Cold, in a new process."""
     with tempfile.TemporaryDirectory() as folder:
         text = (ROOT / "examples" / "aquifer.toml").read_text()
         text = text.replace("terms = 30", f"terms = {json.dumps(terms)}")
         text = text.replace("smoothness = 1.5", f"smoothness = {smoothness}")
         (path := Path(folder, "p.toml")).write_text(text)
         shutil.copy(ROOT / "examples" / "aquifer.msh", folder)
-        command = [sys.executable, "-m", "jaxbed", "place", path, "--json"]
-        options = {"env": os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}}
-        seconds, done = timed(
-            lambda: subprocess.run(command, capture_output=True, check=True, **options)
-        )
-    return seconds, json.loads(done.stdout)
+        return cold("place", path)
 
 
 def aquifer_rows():

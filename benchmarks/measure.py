@@ -1,8 +1,10 @@
 """Timing, peak memory and tables."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
@@ -41,6 +43,15 @@ def alone(function, *arguments):
         [sys.executable, "-c", code], cwd=ROOT, check=True, stdout=subprocess.PIPE
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def cold(*arguments):
+    """The seconds and the answer of a command in a new process, with nothing compiled."""
+    command = [sys.executable, "-m", "jaxbed", *arguments, "--json"]
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, "check": True}
+        seconds, done = timed(lambda: subprocess.run(command, capture_output=True, **options))
+    return seconds, json.loads(done.stdout)
 
 
 def rmse(values, truth):

@@ -24,9 +24,8 @@ class ScikitFem:
 
     def __init__(self, mesh, source):
         rich = basis_of(mesh)
-        self.basis = skfem.Basis(
-            rich.mesh, rich.elem, quadrature=(np.full((2, 1), 1 / 3), np.array([0.5]))
-        )
+        centre = np.full((mesh.dim, 1), 1 / (mesh.dim + 1)), rich.W.sum(keepdims=True)
+        self.basis = skfem.Basis(rich.mesh, rich.elem, quadrature=centre)
         self.load = mass.assemble(rich) @ np.broadcast_to(source, len(mesh.points))
         self.free = rich.mesh.interior_nodes()
 

@@ -18,8 +18,9 @@ def mass(u, v, w):
 
 
 def basis_of(mesh):
-    twin = skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy())
-    return skfem.Basis(twin, skfem.ElementTriP1(), intorder=2)
+    kind = skfem.MeshTri if mesh.dim == 2 else skfem.MeshTet
+    twin = kind(mesh.points.T.copy(), mesh.cells.T.copy())
+    return skfem.Basis(twin, twin.elem(), intorder=2)
 
 
 def skfem_solve(mesh, coefficient, source, dirichlet=None, neumann=None, robin=None, wells=()):
@@ -31,7 +32,7 @@ def skfem_solve(mesh, coefficient, source, dirichlet=None, neumann=None, robin=N
         chosen = np.array([facets[tuple(edge)] for edge in mesh.boundaries[name].tolist()])
         return mass.assemble(skfem.FacetBasis(basis.mesh, basis.elem, facets=chosen))
 
-    matrix = stiffness.assemble(basis, a=np.asarray(coefficient)[:, None] * np.ones(3))
+    matrix = stiffness.assemble(basis, a=np.asarray(coefficient)[:, None] * np.ones(len(basis.W)))
     rhs = mass.assemble(basis) @ np.broadcast_to(source, len(mesh.points))
     for point, rate in wells:
         rhs += rate * basis.point_source(np.array(point))

@@ -8,7 +8,7 @@ from problems import aquifer_study
 
 import jaxbed as jb
 from jaxbed import fem
-from jaxbed.fem import elimination, graph
+from jaxbed.fem import elimination
 
 
 def rough(mesh, *batch, seed=0):

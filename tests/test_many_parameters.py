@@ -295,3 +295,15 @@ def test_a_problem_file_takes_a_whole_field(tmp_path):
         _ = study.problem
     with pytest.raises(ValueError, match=r"terms is 'every'. Input should be 'all'"):
         Study.read(written(tmp_path / "p.toml", text.replace('"all"', '"every"')))
+
+
+@pytest.mark.slow
+def test_the_trend_of_a_variance_is_found_among_many_latents(key):
+    """Var(q | y) is about exp(u) for the u that is read, whose mean is exp(1 / 2)."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 9)))[0].T
+    noise = jb.GaussianNoise(std=0.001)
+    problem = jb.Problem(lambda x, _: axes[:8] @ x, jb.Normal(np.zeros(300), std=1), noise)
+    forecast = jb.Forecast(lambda x: jnp.exp(axes[0] @ x / 2) * (axes[8] @ x), resolution=0.1)
+    found = jb.uncertainty(problem, None, key=key, target=forecast)
+    assert found.lower[0] <= np.exp(0.25) <= found.upper[0]
+    assert found.evaluations < 25_000

@@ -89,7 +89,7 @@ def nearest_in(corners: Corners, point: Float[Any, "... axes"]) -> Float[Any, ".
     if count == 1:
         return corners[..., 0, :] + 0 * point
     foot, is_among = _foot(corners, point)
-    on_faces = nearest_in(corners[..., FACES[count], :], point[..., None, :])
+    on_faces = nearest_in(corners[..., FACES[count].astype(np.int32), :], point[..., None, :])
     return xp.where(is_among, foot, closest_of(on_faces, point))
 
 

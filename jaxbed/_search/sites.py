@@ -100,7 +100,8 @@ class _Survey:
         sites = np.vstack([fixed, starts.reshape(-1, chart.dim), *others])
         # Repeating sites up to a round count lets one program serve every key.
         most = len(fixed) + starts.size // chart.dim + _PEAKS + len(nodes) + 5 * _RANDOM_SITES // 4
-        self.sites = np.vstack([sites, np.resize(sites[len(fixed) :], (most - len(sites), 2))])
+        repeats = np.resize(sites[len(fixed) :], (most - len(sites), chart.dim))
+        self.sites = np.vstack([sites, repeats])
         self.chart, self.fixed = chart, len(fixed)
         own = len(fixed) + np.arange(starts.size // chart.dim).reshape(len(starts), -1)
         self.layouts = np.hstack([np.tile(np.arange(len(fixed)), (len(starts), 1)), own])

@@ -107,12 +107,12 @@ class Probe(ByIdentity):
 
     def _stencils(self, points: Any) -> tuple[Array, Array]:
         dim = self.mesh.dim
-        if points is None or np.shape(points)[-1:] != (dim,) or np.ndim(points) > 2:
-            shape = None if points is None else np.shape(points)
+        points = None if points is None else as_float(points, "points")
+        if points is None or points.shape[-1:] != (dim,) or points.ndim > 2:
+            shape = None if points is None else points.shape
             raise ValueError(
                 f"Sensors and wells must be rows of ({', '.join('xyz'[:dim])}); got shape {shape}."
             )
-        points = as_float(points, "points")
         points = points if points.ndim == 2 else points[None]
         nodes, weights = _stencils(self, points)
         if is_concrete(weights) and (bad := np.flatnonzero(np.isnan(weights).any(axis=1))).size:

@@ -181,7 +181,9 @@ def section(mesh: Mesh, axis: str, level: float) -> View:
         met = np.flatnonzero(np.ptp(np.sign(corners[..., k] - offset), axis=1) > 0)
         pieces, parents = cut_at(corners[met], met, lambda own: own[..., k] - offset)
         is_on = np.abs(pieces[..., k] - offset) <= slack
-        is_kept = is_on.sum(axis=1) == simplices.shape[1] - 1
+        # Those on one side of it, which at the far end of the mesh is the near one.
+        is_beyond = pieces[..., k].mean(axis=1) > offset
+        is_kept = (is_on.sum(axis=1) == simplices.shape[1] - 1) & (is_beyond == is_beyond.any())
         return pieces[is_kept][is_on[is_kept]].reshape(-1, simplices.shape[1] - 1, 3), parents[
             is_kept
         ]
