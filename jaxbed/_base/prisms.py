@@ -47,9 +47,7 @@ class Prism(NamedTuple):
         far, corners, parents = corners[is_far], corners[~is_far], np.flatnonzero(~is_far)
         for ends, normal in faces:
             is_near, through = _meets(corners, ends), np.nan_to_num(ends[0], posinf=0, neginf=0)
-            pieces, theirs = cut_at(
-                corners[is_near], parents[is_near], lambda own, a=through, n=normal: (own - a) @ n
-            )
+            pieces, theirs = cut_at(corners[is_near], parents[is_near], through, normal)
             corners = np.concatenate([corners[~is_near], pieces])
             parents = np.append(parents[~is_near], theirs)
         return np.concatenate([far, corners]), np.append(np.flatnonzero(is_far), parents)

@@ -1,7 +1,6 @@
 """The geometry of points, segments, triangles and tetrahedra, each given by its corners."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -100,13 +99,13 @@ def closest_of(places: Float[Any, "... places axes"], point: Any) -> Float[Any, 
 
 
 def cut_at(
-    corners: Corners, parents: Int[np.ndarray, " simplices"], height: Callable[[Host], Host]
+    corners: Corners, parents: Int[np.ndarray, " simplices"], through: Host, normal: Any
 ) -> tuple[Corners, Int[np.ndarray, " pieces"]]:
-    """Pieces of which none crosses the plane where the linear `height` is zero, and their parents.
+    """Pieces of which none crosses the plane `through` a point, and their parents.
 
     A simplex is split in two where an edge crosses the plane, until none does.
     """
-    heights = height(corners)
+    heights = (corners - through) @ normal
     heights[np.abs(heights) <= _ON_THE_PLANE * np.ptp(heights, axis=1, keepdims=True)] = 0
     for first, second in EDGES.get(corners.shape[1], ()):
         crossing = np.flatnonzero(heights[:, first] * heights[:, second] < 0)

@@ -60,8 +60,8 @@ def run(path: Path, options: TableOptions, common: Common) -> None:
             Part("To repeat this run", rows=rows, listing=study.text),
         ]
         report = render(f"The sensors of {path.name}", estimate, warnings, parts, answers.lines)
-        files = vtu_files(study.mesh, maps, site.sensors)
-        write(common, {"design.png": picture, "report.html": report, **files})
+        vtu = vtu_files(study.mesh, maps, site.sensors)
+        write(common, {"design.png": picture, "report.html": report, **vtu})
     return None
 
 

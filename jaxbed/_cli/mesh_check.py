@@ -1,8 +1,9 @@
 """Whether an answer would stand on a finer mesh, and whether it rests on an edge of that.
 
-A second estimate on four or eight times the cells would cost many times the first. So both models are
-linearised at the same few points, with slopes J of the sensors, R of the readings in hand and G of
-the forecasts, and the ratio of their two answers is applied to ours. With C = (I + RᵀR)⁻¹ that is
+A second estimate on four or eight times the cells would cost many times the first. So both models
+are linearised at the same few points, with slopes J of the sensors, R of the readings in hand and G
+of the forecasts, and the ratio of their two answers is applied to ours. With C = (I + RᵀR)⁻¹ that
+is
 
     ½ log det(I + J C Jᵀ)  for the gain, and  G (C⁻¹ + JᵀJ)⁻¹ Gᵀ  for the forecasts.
 """

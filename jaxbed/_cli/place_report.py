@@ -221,7 +221,9 @@ class Pages:
         text = "Darker places would teach more. It is a guide without intervals, and ignores the "
         if mesh is None:
             figure, (ax,), _ = self.site.figure(None, label, 7.5, 5.2)
-            dots = ax.scatter(*points.T[:2], c=gains, cmap="YlGnBu", marker="s", zorder=0)
+            dots = ax.scatter(
+                points[:, 0], points[:, 1], c=gains, cmap="YlGnBu", marker="s", zorder=0
+            )
             figure.colorbar(dots, label=label)
         else:
             self.maps[label] = _at_nodes(mesh, points, gains, bool(self.study.depths))

@@ -79,7 +79,10 @@ class SiteMap:
         figure, (axes,), others = sheet(self.views, 1, width, height, beside)
         scale = None if values is None else Normalize(values.min(), values.max())
         for view, ax in zip(self.views, axes, strict=True):
-            colours = view.meshed(ax) if values is None else view.painted(values, ax, scale)
+            if values is None:
+                view.meshed(ax)
+            else:
+                colours = view.painted(values, ax, scale)
             self.draw(view.outlined(ax), view, ax is axes[0])
         if values is not None:
             plain_colorbar(colours, axes, label)
@@ -129,17 +132,10 @@ class SiteMap:
         if (spec := study.spec.sensors) and (view is None or view.is_plan):
             self._draw_limits(ax, spec)
         if has_legend:
-            place = (0.5, 1) if len(self.views) < 2 else (1, 1)
-            side = "lower center" if len(self.views) < 2 else "lower right"
-            ax.legend(
-                loc=side,
-                bbox_to_anchor=place,
-                ncols=5,
-                fontsize=8,
-                frameon=False,
-                columnspacing=0.8,
-                handletextpad=0.2,
-            )
+            # Several views have their titles at the left.
+            side: Any = "lower center" if len(self.views) < 2 else "lower right"
+            style: Any = {"fontsize": 8, "frameon": False, "columnspacing": 0.8, "ncols": 5}
+            ax.legend(loc=side, bbox_to_anchor=(0.5 if len(self.views) < 2 else 1, 1), **style)
 
     def _draw_limits(self, ax: Axes, spec: Any) -> None:
         """From above. Zones of the mesh have their own edges."""

@@ -115,8 +115,8 @@ class Inputs:
                 raise ValueError(f"{' and '.join(part.coefficients)} are one thing. Keep one.")
             if self.mesh.dim == 3 and part.transmissivity is not None:
                 raise ValueError(
-                    "a solid has no transmissivity. Give its `conductivity`, which is that over the "
-                    "thickness."
+                    "a solid has no transmissivity. Give its `conductivity`, which is that over "
+                    "the thickness."
                 )
         names = dict.fromkeys(("field", "transmissivity", "conductivity"), coefficient)
         zones = {

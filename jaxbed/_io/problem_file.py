@@ -269,7 +269,7 @@ class Study:
             given = inputs.steady(model, field)
             given["wells"] += np.asarray(points).tolist()
             given["rates"] += np.asarray(rates).tolist()
-            options = model.sensor_shape | {"preconditioner": model.preconditioner}
+            options: Any = model.sensor_shape | {"preconditioner": model.preconditioner}
             return models.elliptic(noise=noise, movable_wells=movable, **given, **options)
 
     def with_wells(self, points: Any, rates: Any, *, movable: bool = False) -> Problem:

@@ -85,8 +85,8 @@ def _heights(table: SideTable) -> Float[np.ndarray, "2 readings"]:
     ends = np.where(np.isnan(ends).all(axis=0), column(*HEIGHT_HEADINGS), ends)
     for row in np.flatnonzero(~np.isfinite(ends).all(axis=0)):
         raise ValueError(
-            f"{table.path}: {table.label(row)} has no height, and the mesh is a solid. Give a column "
-            "`z`, or the `top` and the `bottom` of its screen."
+            f"{table.path}: {table.label(row)} has no height, and the mesh is a solid. Give a "
+            "column `z`, or the `top` and the `bottom` of its screen."
         )
     return ends
 
@@ -284,8 +284,8 @@ def _group(rows: Rows, quantity: Quantity, mesh: Mesh, forward: Any, conductivit
             patch = at_place(mesh, place, "", 1.0 if quantity.is_by_cell else conductivity)
         except ValueError:
             raise ValueError(
-                f"the reading {rows.label(row)} lies outside the mesh, or in a hole of it. Check its "
-                "coordinates and `crs`, or remove it."
+                f"the reading {rows.label(row)} lies outside the mesh, or in a hole of it. Check "
+                "its coordinates and `crs`, or remove it."
             ) from None
         own = patch.by_cell(mesh) if quantity.is_by_cell else patch.by_node(mesh)
         found.append((kept := np.flatnonzero(own), own[kept]))

@@ -1,7 +1,7 @@
 """An order of elimination by nested dissection, and the pattern of the factor that it gives.
 
-A line or a sheet of nodes that cuts a part of the mesh in two is eliminated after both halves, and so on
-down. In the plane the factor then has O(n log n) entries and takes O(n^1.5) products (George,
+A line or a sheet of nodes that cuts a part of the mesh in two is eliminated after both halves, and
+so on down. In the plane the factor then has O(n log n) entries and takes O(n^1.5) products (George,
 "Nested dissection of a regular finite element mesh"). All of this is NumPy, once for a mesh.
 """
 

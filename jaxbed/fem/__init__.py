@@ -1,4 +1,4 @@
-"""Differentiable P1 finite elements on triangles and tetrahedra. Knows nothing of information gain."""
+"""Differentiable P1 finite elements on triangles and tetrahedra. Knows nothing of the EIG."""
 
 from .conditions import Dirichlet, Leakage, Neumann, Robin
 from .diffusion import Diffusion, Solution

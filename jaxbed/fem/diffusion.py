@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base.arrays import as_count, as_float, brief, is_concrete, to_device
+from .._base.blocks import run_by_run
 from .._base.callables import ByIdentity
 from .._sparse.dissection import widest_cut
 from .changes import Changes
@@ -81,6 +82,8 @@ class Diffusion(ByIdentity):
     max_iterations: int = eqx.field(static=True)
     _operator: Stencil | Graph = eqx.field(repr=False)
     _boundary: tuple[Array, Array, Array] = eqx.field(repr=False)
+    # Whether the given values of u differ from each other, and so put a load on their neighbours.
+    _is_lifted: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -101,6 +104,7 @@ class Diffusion(ByIdentity):
             max_iterations = 200 + 50 * math.isqrt(len(mesh.points))
         self.max_iterations = as_count(max_iterations, "max_iterations")
         boundary = assemble_boundary(mesh, conditions)
+        self._is_lifted = bool(boundary.values.any())
         regular = mesh._grid is not None and bool(boundary.fixed[mesh._outline].all())
         regular &= not boundary.row_sums[~boundary.fixed].any()
         if preconditioner == "poisson" and not regular:
@@ -126,9 +130,9 @@ class Diffusion(ByIdentity):
 
         `source` is f: a number, nodal values or cell values. `load` adds to the assembled
         right-hand side, as from `Probe.load`. `anisotropy` multiplies the coefficient: a symmetric
-        positive definite (dim, dim) matrix, or one for each cell. Derivatives in all four are implicit,
-        in forward and reverse mode. A failure raises an error, or under `jit`, `grad` and `vmap`
-        gives NaN.
+        positive definite (dim, dim) matrix, or one for each cell. Derivatives in all four are
+        implicit, in forward and reverse mode. A failure raises an error, or under `jit`, `grad` and
+        `vmap` gives NaN.
         """
         return self._solved(coefficient, source, load, anisotropy, None)
 
@@ -254,7 +258,14 @@ def _as_typical(given: Any, mesh: Mesh) -> Float[np.ndarray, "cells-or-1 dim dim
 
 
 @eqx.filter_jit
-def _solve(
+def _solve(equation: Diffusion, *inputs: Any) -> Solution:
+    if getattr(equation._operator, "levels", None) is None:
+        return _one_solve(equation, *inputs)
+    arrays, rest = eqx.partition((equation, *inputs), eqx.is_array)
+    return run_by_run(lambda arrays: _one_solve(*eqx.combine(arrays, rest)), arrays)
+
+
+def _one_solve(
     equation: Diffusion,
     coefficient: Array,
     load: Array,
@@ -277,7 +288,9 @@ def _solve(
     held = jax.lax.stop_gradient(coefficient)
     scale = jnp.where(jnp.min(held) > 0, jnp.max(held), jnp.nan)
     system, lifted = operator.assemble(coefficient / scale, fixed, scale)
-    rhs = operator.unknowns(load + boundary_load) / scale + lifted
+    rhs = operator.unknowns(load + boundary_load) / scale
+    if equation._is_lifted or (changes is not None and changes.lifts is not None):
+        rhs += lifted
     unknowns, iterations, residual = solve_system(
         system, rhs, equation.rtol, equation.max_iterations
     )

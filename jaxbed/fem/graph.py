@@ -169,13 +169,15 @@ class Graph(eqx.Module):
             return lambda u: jnp.where(self.free, flow(self.unknowns(u)), u)
 
         matrix = self._matrix(conductance, held_sums)
+        apply = on_unknowns(lambda u: outflow(u, conductance, held_sums))
         system = System(
-            apply=on_unknowns(lambda u: outflow(u, conductance, held_sums)),
+            apply=apply,
             diagonal=matrix.values[0],
-            precondition=self._preconditioner(matrix),
+            precondition=self._preconditioner(matrix, apply),
             differentiable=on_unknowns(outflow_by_cells),
             # Fronts hold inverses, which lose digits to a contrast. Iterating wins those back.
             factored=self.elimination is not None,
+            is_in_turn=self.levels is not None,
         )
         return system, -self.unknowns(outflow_by_cells(boundary_values))
 
@@ -200,7 +202,7 @@ class Graph(eqx.Module):
             )
         return total
 
-    def _preconditioner(self, matrix: Rows) -> Callable[[Array], Array]:
+    def _preconditioner(self, matrix: Rows, apply: Callable) -> Callable[[Array], Array]:
         if self.elimination is not None:
             return direct_solver(matrix.values, self.elimination)
         if self.fronts is not None:
@@ -208,5 +210,5 @@ class Graph(eqx.Module):
             factor = factorise(fronts, matrix.values / scale)
             return lambda residual: substitute(fronts, factor, residual / scale)
         if self.levels is not None:
-            return v_cycle(matrix, self.levels)
+            return v_cycle(matrix, self.levels, apply)
         return lambda residual: residual / matrix.values[0]

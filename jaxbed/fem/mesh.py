@@ -131,11 +131,10 @@ class Mesh:
         self.boundaries: dict[str, Host] = {}
         keys, (facets, cells, _) = self._keys(self._facets), _WORDS[self.dim]
         for name, given in boundaries.items():
-            own = np.asarray(given, int)
-            is_known = own.size and not own.size % self.dim
-            if is_known := is_known and own.min() >= 0 and own.max() < len(renumber):
+            own, is_known = np.asarray(given, int), False
+            if own.size and not own.size % self.dim and 0 <= own.min() <= own.max() < len(renumber):
                 wanted = self._keys(own := renumber[own.reshape(-1, self.dim)])
-                is_known = np.all(keys[np.searchsorted(keys, wanted) % len(keys)] == wanted)
+                is_known = np.array_equal(keys[np.searchsorted(keys, wanted) % len(keys)], wanted)
             if not is_known:
                 raise ValueError(f"The boundary {name!r} must consist of {facets} of the {cells}.")
             self.boundaries[name] = np.unique(np.sort(own, axis=1), axis=0)

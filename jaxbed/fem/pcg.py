@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.blocks import all_lanes
+from .._base.blocks import all_lanes, run_by_run
 
 
 class System(NamedTuple):
@@ -20,6 +20,8 @@ class System(NamedTuple):
     differentiable: Callable[[Array], Array]
     # Whether `precondition` is the inverse itself, up to rounding.
     factored: bool = False
+    # Whether a CPU should take a batch of solves one after another, as suits many gathers.
+    is_in_turn: bool = False
 
 
 def solve_system(
@@ -29,10 +31,14 @@ def solve_system(
 
     A solve that fails gives NaN. Tangent and adjoint solves run the same code, so they do too.
     """
+
+    def solve(rhs: Array) -> tuple[Array, Array]:
+        return _solve_and_check(system, rhs, rtol, max_iterations)
+
     values, report = jax.lax.custom_linear_solve(
         system.differentiable,
         rhs,
-        lambda _, rhs: _solve_and_check(system, rhs, rtol, max_iterations),
+        lambda _, rhs: run_by_run(solve, rhs) if system.is_in_turn else solve(rhs),
         symmetric=True,
         has_aux=True,
     )

@@ -171,7 +171,7 @@ class Unknowns:
 
 
 class Typical(NamedTuple):
-    """What a screen draws on, and what multigrid plans for. Each is one for all cells, or by cell."""
+    """What a screen draws on, and what multigrid plans for. Each may be by cell."""
 
     coefficient: Host | None
     tensor: Host | None

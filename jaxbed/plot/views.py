@@ -1,4 +1,4 @@
-"""A mesh as it is drawn: whole if it is plane, and of a solid a section or a view of its surface."""
+"""A mesh as it is drawn: whole if it is plane, and of a solid a section or its surface."""
 
 import dataclasses
 import itertools
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -86,23 +86,16 @@ class View:
             values = np.sum(weights * values[mesh.cells[cells]], axis=1)
         options: Any = {"cmap": "YlGnBu", "norm": scale, "rasterized": True}
         options |= {"shading": "gouraud" if is_nodal else "flat", "triangles": self.triangles}
-        return ax.tripcolor(*self._drawn(self.points).T, values, **options)
+        x, y = self._drawn(self.points).T
+        return ax.tripcolor(x, y, values, **options)
 
     def _drawn(self, local: Host) -> Host:
         return (local + self.mesh._origin) @ self.axes.T
 
     def meshed(self, ax: Axes) -> None:
-        corners = self._drawn(self.points).T
-        ax.tripcolor(
-            *corners,
-            self.triangles,
-            facecolors=np.zeros(len(self.triangles)),
-            cmap="Greys",
-            vmin=0,
-            vmax=1,
-            edgecolors="0.8",
-            linewidth=0.3,
-        )
+        faces = list(self._drawn(self.points)[self.triangles])
+        ax.add_collection(PolyCollection(faces, facecolors="w", edgecolors="0.8", linewidths=0.3))
+        ax.autoscale_view()
 
     def outlined(self, ax: Axes) -> Axes:
         colour = "0.5" if self.title else "0.2"  # within a solid they cross dark colours too
@@ -179,7 +172,7 @@ def section(mesh: Mesh, axis: str, level: float) -> View:
         """The facets there of the pieces, and their parents."""
         corners = mesh._local[simplices]
         met = np.flatnonzero(np.ptp(np.sign(corners[..., k] - offset), axis=1) > 0)
-        pieces, parents = cut_at(corners[met], met, lambda own: own[..., k] - offset)
+        pieces, parents = cut_at(corners[met], met, np.full(3, offset), np.eye(3)[k])
         is_on = np.abs(pieces[..., k] - offset) <= slack
         # Those on one side of it, which at the far end of the mesh is the near one.
         is_beyond = pieces[..., k].mean(axis=1) > offset

@@ -130,7 +130,7 @@ class Placement(Chart):
     def settle(self, points: Host) -> tuple[Host, Host]:
         settled, is_on = self.support.settled(points.reshape(-1, self.dim), self.clearance / 4)
         layouts = settled.reshape(len(points), self.count, self.dim)
-        is_feasible = is_on.reshape(len(points), self.count).all(axis=1)
+        is_feasible: Any = is_on.reshape(len(points), self.count).all(axis=1)
         for k in range(self.count if self.spacing else 0):
             fixed = np.broadcast_to(self.local(self.fixed), (len(points), *self.fixed.shape))
             gaps = np.concatenate([layouts[:, :k], fixed], axis=1) - layouts[:, k, None]

@@ -27,7 +27,7 @@ def facets_named(mesh: Any, names: Sequence[str]) -> Host:
 
 
 def facets_within(corners: Host, region: Any, name: str) -> Host:
-    """Which edges or faces lie wholly in a region. Its two corners may span just a line or a face."""
+    """Which edges or faces lie wholly in a region. Its two corners may span no width."""
     import shapely
 
     # Meshers round, so a facet on the region's own border may lie a little outside.
