@@ -195,3 +195,17 @@ def test_ground_that_is_refused():
         fem.Diffusion(mesh, {"left": held}).solve(1.0, anisotropy=[[1, 2], [2, 1]])
     with pytest.raises(ValueError, match="Priors and schedules are for"):
         fem.Diffusion(mesh, fem.Dirichlet(UNSURE))
+
+
+def test_a_model_may_be_built_from_traced_wells():
+    field = jb.models.RandomField(jb.fem.rectangle(4), length=0.5, terms=2)
+
+    def head(wells, rates):
+        given = {"wells": wells, "rates": rates}
+        model = jb.models.elliptic(field, jb.fem.Dirichlet(), jb.GaussianNoise(std=1), **given)
+        return model.forward(np.zeros(2), np.array([[0.5, 0.5]]))[0]
+
+    wells, rates = np.array([[0.3, 0.4]]), np.array([2.0])
+    assert jax.grad(head, 1)(wells, rates)[0] == pytest.approx(head(wells, rates) / 2)
+    slope = (head(np.array([[0.31, 0.4]]), rates) - head(wells, rates)) / 0.01
+    assert jax.grad(head)(wells, rates)[0, 0] == pytest.approx(slope)

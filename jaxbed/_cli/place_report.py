@@ -240,7 +240,9 @@ def _at_nodes(mesh: Any, points: Host, gains: Host, is_by_plan: bool) -> Host:
     if mesh.dim == 2:
         nearest, linear = (griddata(local, gains, nodes, kind) for kind in ("nearest", "linear"))
         return np.where(np.isnan(linear), nearest, linear)
-    scales = np.array([1, 1, not is_by_plan]) / nodes.max(axis=0)
+    scales = np.array([1, 1, not is_by_plan]) / np.maximum(
+        np.ptp(local, axis=0), 1e-3 * nodes.max(axis=0)
+    )
     distances, rows = KDTree(local * scales).query(nodes * scales, 4)
     return np.average(gains[rows], axis=1, weights=(distances + 1e-9) ** -2)
 

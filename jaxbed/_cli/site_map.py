@@ -86,6 +86,10 @@ class SiteMap:
             self.draw(view.outlined(ax), view, ax is axes[0])
         if values is not None:
             plain_colorbar(colours, axes, label)
+        for view, ax in zip(self.views, axes, strict=True):
+            if not view.is_oblique and (beside or view.mesh.dim == 3):
+                marks = [own for own in ax.collections if isinstance(own, PathCollection)]
+                closed_in(ax, np.vstack([own.get_offsets() for own in marks]), view.is_plan)
         return figure, axes, others
 
     def with_spread(
@@ -95,10 +99,7 @@ class SiteMap:
         is_solved = self.study.mesh is not None and isinstance(problem.forward, FieldModel)
         std = prior_spread(problem, jax.random.key(seed)) if is_solved else None
         word = self.study.words.solution
-        figure, axes, others = self.figure(std, f"± in the {word} now", *sizes)
-        if len(axes) == 1 and others:
-            marks = [own for own in axes[0].collections if isinstance(own, PathCollection)]
-            closed_in(axes[0], np.vstack([own.get_offsets() for own in marks]))
+        figure, _, others = self.figure(std, f"± in the {word} now", *sizes)
         return figure, others, {} if std is None else {f"std of the {word} now": std}
 
     def draw_sensors(self, ax: Axes, view: View | None, is_named: bool = False) -> Axes:
@@ -132,10 +133,11 @@ class SiteMap:
         if (spec := study.spec.sensors) and (view is None or view.is_plan):
             self._draw_limits(ax, spec)
         if has_legend:
-            # Several views have their titles at the left.
-            side: Any = "lower center" if len(self.views) < 2 else "lower right"
-            style: Any = {"fontsize": 8, "frameon": False, "columnspacing": 0.8, "ncols": 5}
-            ax.legend(loc=side, bbox_to_anchor=(0.5 if len(self.views) < 2 else 1, 1), **style)
+            style: Any = {"fontsize": 8, "frameon": False, "ncols": 5}
+            if len(self.views) < 2:
+                ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), **style)
+            else:  # they have titles there
+                ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside upper left", **style)
 
     def _draw_limits(self, ax: Axes, spec: Any) -> None:
         """From above. Zones of the mesh have their own edges."""

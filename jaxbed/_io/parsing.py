@@ -12,6 +12,7 @@ from typing import Any
 import pydantic
 
 from .._base.files import read_text
+from . import schema
 from .schema import FORMAT, ProblemFile, Section
 
 
@@ -91,3 +92,27 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def check_tables(spec: schema.ProblemFile, path: Path) -> None:
+    """Raises for those that do not go together."""
+    if spec.wells and not isinstance(spec.model, schema.Elliptic):
+        raise ValueError(f'{path}: [wells] needs [model] kind = "elliptic".')
+    if spec.wells and spec.forecasts:
+        raise ValueError(
+            f"{path}: new [wells] would change the [[forecasts]] themselves. Place the wells "
+            "first, list them in [model], and then ask for forecasts."
+        )
+    if spec.times and not isinstance(spec.model, schema.InTime):
+        raise ValueError(
+            f'{path}: [times] is for a pumping test or a plume. See kind = "times" in [design].'
+        )
+    if spec.design and (spec.sensors or not isinstance(spec.model, schema.Python)):
+        raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
+    if spec.sensors and isinstance(spec.model, schema.Deconvolution):
+        raise ValueError(f"{path}: deconvolution has no sensors. Remove [sensors].")
+    if spec.readings and not isinstance(spec.model, schema.OnAMesh):
+        raise ValueError(
+            f"{path}: [readings] are for a model on a mesh. In a Python model's own file, give "
+            "its problem the data with jaxbed.condition."
+        )

@@ -31,7 +31,7 @@ from .forecasts import forecast_of
 from .in_time import problem_in_time
 from .inputs import Inputs
 from .meshes import mesh_of, with_layers_as_zones
-from .parsing import naming, parse
+from .parsing import check_tables, naming, parse
 from .places import Places, site_for
 from .quantities import Quantity, Words, quantities_of, words_of
 from .readings import Readings, Rows, read_rows
@@ -73,26 +73,7 @@ class Study:
     @classmethod
     def read(cls, path: Path, seed: int = 0) -> "Study":
         spec, text = parse(path)
-        if spec.wells and not isinstance(spec.model, schema.Elliptic):
-            raise ValueError(f'{path}: [wells] needs [model] kind = "elliptic".')
-        if spec.wells and spec.forecasts:
-            raise ValueError(
-                f"{path}: new [wells] would change the [[forecasts]] themselves. Place the wells "
-                "first, list them in [model], and then ask for forecasts."
-            )
-        if spec.times and not isinstance(spec.model, schema.InTime):
-            raise ValueError(
-                f'{path}: [times] is for a pumping test or a plume. See kind = "times" in [design].'
-            )
-        if spec.design and (spec.sensors or not isinstance(spec.model, schema.Python)):
-            raise ValueError(f'{path}: [design] is for kind = "python", in place of [sensors].')
-        if spec.sensors and isinstance(spec.model, schema.Deconvolution):
-            raise ValueError(f"{path}: deconvolution has no sensors. Remove [sensors].")
-        if spec.readings and not isinstance(spec.model, schema.OnAMesh):
-            raise ValueError(
-                f"{path}: [readings] are for a model on a mesh. In a Python model's own file, give "
-                "its problem the data with jaxbed.condition."
-            )
+        check_tables(spec, path)
         beside, model = functools.partial(_beside, path), spec.model
         with naming(path):
             site, is_solid = site_for(model, beside), functools.partial(_is_solid, model, beside)

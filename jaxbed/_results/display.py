@@ -4,10 +4,14 @@ import html
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .._base.arrays import brief
 from .._base.text import printable
+
+_MOST_LINES = 40
 
 
 class Shown:
@@ -40,6 +44,13 @@ def interval_text(lower: float, upper: float) -> str:
     spread = (upper - lower) / max(abs(upper), abs(lower), 1e-300)
     digits = int(np.clip(1 - math.floor(math.log10(spread)), 3, 7)) if 0 < spread < math.inf else 7
     return f"[{lower:.{digits}g}, {upper:.{digits}g}]"
+
+
+def lines_of(array: Any) -> list[str]:
+    """A few points get a line each."""
+    if np.ndim(array) != 2 or len(array) > _MOST_LINES:
+        return [brief(array)]
+    return np.array2string(np.asarray(array), 10**6, 6, True, ", ", threshold=500).split("\n")
 
 
 def two_digits(value: float) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import Host, brief
+from .._base.arrays import Host
 from .._base.text import listed, printable
-from .display import Shown, interval_text, two_digits
+from .display import Shown, interval_text, lines_of, two_digits
 
 # An interval narrower than this share of its value says no more than the two digits of that do.
 _SHARP = 0.2
@@ -217,7 +217,11 @@ class Optimum(Shown):
     def _rows(self) -> list[tuple[str, ...]]:
         leaves = jax.tree.leaves_with_path(self.design)
         names = (f"design{jax.tree_util.keystr(path)}" for path, _ in leaves)
-        rows = [(name, brief(leaf)) for name, (_, leaf) in zip(names, leaves, strict=True)]
+        rows = [
+            (name * (k == 0), text)
+            for name, (_, leaf) in zip(names, leaves, strict=True)
+            for k, text in enumerate(lines_of(leaf))
+        ]
         left = self.uncertainty._rows() if self.uncertainty else []
         return [*rows, *left, *self._search_rows(), *self.estimate._rows()]
 

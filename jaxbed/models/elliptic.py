@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_design, as_finite, as_float, to_device
+from .._base.arrays import as_design, as_finite, as_float, is_concrete, matmul, to_device
 from .._base.callables import ByIdentity
 from .._problem.likelihoods import AbstractLikelihood
 from .._problem.problem import FieldModel, Problem
@@ -93,11 +93,14 @@ def steady_solve(
     load = equation.load(source if is_by_place else driving.add_sources(source))
     if (wells is None) != (rates is None):
         raise ValueError("Give wells= and rates= together: one (x, y) and one rate for each well.")
-    if wells is not None and len(wells):
+    if wells is not None and not is_concrete(wells):  # points, to be differentiated in
+        load = load + Probe(mesh).load(wells, rates)
+    elif wells is not None and len(wells):
         loads, rates = well_loads(mesh, wells, typical.coefficient), as_finite(rates, "rates")
         if rates.size != len(loads):
             raise ValueError(f"There are {rates.size} rates for {len(loads)} wells.")
-        load = to_device(np.asarray(load) + np.ravel(rates) @ loads, load.dtype)
+        rates = np.ravel(rates) if is_concrete(rates) else rates.ravel()
+        load = load + to_device(matmul(rates, loads), load.dtype)
     drivers = driving.finished()[0]
     layout = unknowns.numbers, unknowns.size
     return SteadySolve(equation, coefficient, tensor, load, drivers, *layout), unknowns, typical

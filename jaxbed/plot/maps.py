@@ -262,13 +262,18 @@ def mark(ax: Axes, points: Any, names: Any, marker: str, colour: str, label: str
         )
 
 
-def closed_in(ax: Axes, points: Any) -> None:
-    """On points that would crowd into a speck of the map, as loggers do around a well."""
+def closed_in(ax: Axes, points: Any, is_plan: bool = True) -> None:
+    """On points that would crowd into a speck of the map, as loggers do around a well.
+
+    A section keeps its height.
+    """
     low, high = np.min(points, axis=0), np.max(points, axis=0)
-    span, whole = (high - low).max(), max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
-    if 0 < span < _SPECK * whole:
+    span = (high - low)[: 1 + is_plan].max()
+    if 0 < span < _SPECK * max(np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)):
+        # Points in one row across a section would leave nothing of it.
+        span = max(span, 0 if is_plan else np.ptp(ax.get_ylim()))
         x, y = (low + high)[:, None] / 2 + np.array([-span, span]) * 1.5
-        ax.set(xlim=x, ylim=y)
+        ax.set(xlim=x, ylim=y if is_plan else ax.get_ylim())
 
 
 def zones(ax: Axes, shapes: Sequence[Any], label: str, **style: Any) -> None:
