@@ -28,7 +28,7 @@ gmsh.model.addPhysicalGroup(3, [tag for _, tag in aluminium], name="aluminium")
 gmsh.model.addPhysicalGroup(2, faces_in((0.017, 0, 0.073), (0.027, 0.06, 0.083)), name="bore")
 gmsh.model.addPhysicalGroup(2, faces_in((0, 0, 0), (0.08, 0.06, 0)), name="base")
 for option, value in (
-    ("MeshSizeMax", 0.005),
+    ("MeshSizeMax", 0.004),
     ("MeshSizeFromCurvature", 12),
     ("MshFileVersion", 4.1),
 ):

@@ -4,7 +4,7 @@ from .._sparse.dissection import widest_cut
 from .elimination import MAX_NODES
 from .mesh import Mesh, TooLarge
 
-# A solid's factor holds some 25 times the square of the nodes on its widest cut: here 0.5 GB.
+# A solid's factor holds some 35 times the square of the nodes on its widest cut: here 0.7 GB.
 MOST_ON_A_CUT = 1600
 
 
