@@ -29,6 +29,7 @@ nav:
   - problem-files.md
   - site.md
   - in-time.md
+  - solids.md
   - slow-models.md
   - tables.md
   - jacobians.md
