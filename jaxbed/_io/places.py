@@ -125,14 +125,8 @@ class Places:
 
     def _corners(self, low: Any, high: Any) -> Host:
         """Those in the plane; or, of a box in space, the two of the box around it."""
-        ring = np.array(
-            self.points(
-                [
-                    [x[0], y[1]]
-                    for x, y in zip((low, high, high, low), (low, low, high, high), strict=True)
-                ]
-            )
-        )
+        (west, south), (east, north) = low[:2], high[:2]
+        ring = np.array(self.points([[west, south], [east, south], [east, north], [west, north]]))
         if len(low) == 2:
             return ring
         return np.column_stack([[ring.min(axis=0), ring.max(axis=0)], [low[2], high[2]]])

@@ -69,6 +69,7 @@ class Study:
     seed: int = 0
     finer: int = 1
     _modules: dict[Path, ModuleType] = dataclasses.field(default_factory=dict, repr=False)
+    _tops: dict[tuple[float, ...], float] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
     def read(cls, path: Path, seed: int = 0) -> "Study":
@@ -134,8 +135,10 @@ class Study:
         """A borehole that is given by (x, y) starts at the top of the ground."""
         if not self.depths or len(place) == 3 or self._own_mesh.dim == 2:
             return place
-        with naming(self.path):
-            return [*place, heights_at(self._own_mesh, place, "a borehole")[0]]
+        if (key := tuple(place)) not in self._tops:
+            with naming(self.path):
+                self._tops[key] = heights_at(self._own_mesh, place, "a borehole")[0]
+        return [*place, self._tops[key]]
 
     @property
     def _inputs(self) -> Inputs:

@@ -5,7 +5,8 @@ their rows J, in units of the noise. An option adds ½ log det(I + J C Jᵀ), an
 every row by a root of the new C. For a linear Gaussian problem that is the gain itself.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -55,6 +56,17 @@ def by_option(
     if is_leading:
         return rows.reshape(*rows.shape[:-2], count, -1, rows.shape[-1])
     return rows.reshape(*rows.shape[:-2], -1, count, rows.shape[-1]).swapaxes(-2, -3)
+
+
+def in_their_layout(
+    found: list[Host], count: int, agrees: Callable[[Host, bool], Any]
+) -> tuple[Float[np.ndarray, "... options each dim"], bool] | None:
+    """The rows of `in_designs` by option, in the first layout that `agrees` with a trial."""
+    for is_leading in (True, False):
+        slopes = np.concatenate([by_option(own, count, is_leading) for own in found], axis=-3)
+        if agrees(slopes, is_leading):
+            return slopes, is_leading
+    return None
 
 
 class _Options(NamedTuple):
@@ -115,15 +127,14 @@ def greedy_choice(
     together = rows_at(trial)
     if together.shape[1] % count or together.size * options > count * _MOST_NUMBERS:
         return nothing
-    found = list(map(rows_at, in_designs(options, count)))
-    for is_leading in (True, False):
-        slopes = np.concatenate([by_option(own, count, is_leading) for own in found], axis=1)
+
+    def agrees(slopes: Host, is_leading: bool) -> Any:
         misses = slopes[:, trial] - by_option(together, count, is_leading)
-        if np.all(np.abs(misses) <= ROUNDINGS * eps**0.75 * np.abs(together).max()):
-            break
-    else:
+        return np.all(np.abs(misses) <= ROUNDINGS * eps**0.75 * np.abs(together).max())
+
+    if not (found := in_their_layout([*map(rows_at, in_designs(options, count))], count, agrees)):
         return nothing
-    is_finite = np.isfinite(slopes := slopes[:, :options]).all(axis=(0, 2, 3))
+    is_finite = np.isfinite(slopes := found[0][:, :options]).all(axis=(0, 2, 3))
     rows = Rows(
         np.nan_to_num(slopes).reshape(len(slopes), -1, slopes.shape[3]), np.ones(1), is_finite
     )

@@ -20,7 +20,7 @@ from .._problem.problem import FieldModel
 from .._runtime.sources import source_of
 from .criteria import Criteria
 from .feasible import Feasible
-from .greedy import by_option, in_designs
+from .greedy import by_option, in_designs, in_their_layout
 from .spaces.base import Listed
 
 # The slopes of all options take 1 GB at most.
@@ -70,14 +70,14 @@ def tabled(criteria: Criteria, space: Feasible, listed: Listed) -> Secants | Non
 
     w = criteria.rng(7).standard_normal(dim)
     change = np.diff(criteria.outputs_at(np.array([centre, w]), [design_of(trial)])[0], axis=0)[0]
-    for is_leading in (True, False):
-        slopes = np.concatenate([by_option(own[:outputs], count, is_leading) for own in found])
-        misses = slopes[trial] @ w - by_option(change[:, None], count, is_leading)[..., 0]
-        if np.abs(misses).max() <= _AGREEMENT * np.abs(change).max():
-            break
-    else:
-        return None
 
+    def agrees(slopes: Host, is_leading: bool) -> Any:
+        misses = slopes[trial] @ w - by_option(change[:, None], count, is_leading)[..., 0]
+        return np.abs(misses).max() <= _AGREEMENT * np.abs(change).max()
+
+    if not (laid_out := in_their_layout([own[:outputs] for own in found], count, agrees)):
+        return None
+    slopes, is_leading = laid_out
     rows, forecasts, nuisance = slopes[:options].reshape(-1, dim), None, None
     if criteria.forecast is not None:
         resolution = np.reshape(np.asarray(criteria.forecast.resolution), (-1, 1))

@@ -175,8 +175,9 @@ class Graph(eqx.Module):
             diagonal=matrix.values[0],
             precondition=self._preconditioner(matrix, apply),
             differentiable=on_unknowns(outflow_by_cells),
-            # Fronts hold inverses, which lose digits to a contrast. Iterating wins those back.
-            factored=self.elimination is not None,
+            # Fronts hold inverses, which lose digits to a solid's thin layers. Iterating wins
+            # those back.
+            factored=self.elimination is not None or (bool(self.fronts) and len(self.corners) == 3),
             is_in_turn=self.levels is not None,
         )
         return system, -self.unknowns(outflow_by_cells(boundary_values))

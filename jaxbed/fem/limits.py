@@ -11,8 +11,8 @@ MOST_ON_A_CUT = 1600
 def check_factor(mesh: Mesh, remedy: str) -> None:
     if (nodes := len(mesh.points)) > MAX_NODES:
         raise TooLarge(
-            f"The mesh has {nodes:,} nodes, and the direct solver takes up to {MAX_NODES:,}. "
-            f"{remedy}"
+            f"The mesh has {nodes:,} nodes, and the direct solver takes up to {MAX_NODES:,} "
+            f"nodes. {remedy}"
         )
     if mesh.dim == 3 and (widest := widest_cut(mesh._local, mesh._edges)) > MOST_ON_A_CUT:
         raise TooLarge(
