@@ -315,7 +315,11 @@ def test_forecasts_in_a_problem_file(tmp_path):
     shutil.copy(ROOT / "examples" / "aquifer.msh", tmp_path)
     text = (SAMPLES / "forecasts-v1" / "aquifer.toml").read_text()
     for old, new, message in [
-        ("[504500.0, 4002000.0]", "[0.0, 0.0]", "'<b>head</b>': [0., 0.] lies outside the mesh"),
+        (
+            "[504500.0, 4002000.0]",
+            "[0.0, 0.0]",
+            "'<b>head</b>': The point, at [0., 0.], lies outside",
+        ),
         ('boundary = "river"', 'boundary = "hills"', "'baseflow' is constant"),
         ('boundary = "river"', 'boundary = "sea"', "Choose from 'river'"),
         ('target = ["<b>head</b>"]', 'target = ["baseflow"]', "needs a `resolution`"),
