@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import fem, models
-from .._base.arrays import Host
-from .._base.simplices import closest_of, nearest_in
+from .._base.simplices import sizes
 from .._problem.priors import LogNormal, Normal, Uniform
 from ..fem.regions import shares_of
 from ..models.field import MAX_TERMS, TERMS
 from . import schema
 from .meshes import place_of
+from .surveyed import Surveyed
 
 _CONDITIONS = {
     "dirichlet": fem.Dirichlet,
@@ -22,38 +22,6 @@ _CONDITIONS = {
     "robin": fem.Robin,
     "leakage": fem.Leakage,
 }
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Surveyed:
-    """A level that is known at some places, as along a stream. It is linear between neighbours."""
-
-    places: Host
-    values: Host
-
-    def __call__(self, points: Host) -> Host:
-        from scipy.spatial import KDTree
-
-        distances, rows = KDTree(self.places).query(points[:, :2], [1, min(2, len(self.places))])
-        weights = distances[:, ::-1] + np.finfo(float).tiny
-        return np.sum(weights / weights.sum(axis=1, keepdims=True) * self.values[rows], axis=1)
-
-    def surface(self, points: Host) -> Host:
-        """Linear within the triangles between the places, as the top of a layer is."""
-        from scipy.interpolate import LinearNDInterpolator
-        from scipy.spatial import QhullError
-
-        try:
-            inside = LinearNDInterpolator(self.places - self.places[0], self.values)
-        except QhullError:  # they lie on one line
-            return self(points)
-        # Beyond them it stays as at the nearest point of their hull, so it has no step there.
-        hull = inside.tri.points[inside.tri.convex_hull]
-        local, values = points - self.places[0], inside(points - self.places[0])
-        outside = local[is_out := np.isnan(values), None]
-        edge = closest_of(nearest_in(hull[None], outside), outside[:, 0])
-        values[is_out] = inside(edge + 1e-9 * (hull.mean(axis=(0, 1)) - edge))
-        return values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,13 +68,24 @@ class Inputs:
         return {key: self.of(getattr(section, key), region) for key in keys if key not in without}
 
     def conditions(self, boundaries: Mapping[str, schema.Boundary]) -> dict[str, Any]:
+        return {name: self._condition(name, part) for name, part in boundaries.items()}
+
+    def _condition(self, name: str, part: schema.Boundary) -> Any:
         """The region of any but a leakage has become a boundary of the mesh."""
-        return {
-            name: _CONDITIONS[part.kind](
-                **self.all_of(part, "kind", *["region"] * (part.kind != "leakage"))
-            )
-            for name, part in boundaries.items()
-        }
+        given = self.all_of(part, "kind", *["region"] * (part.kind != "leakage"))
+        for key, level in given.items():
+            if isinstance(level, Surveyed) and part.kind == "leakage":
+                given[key] = level.within(part.region)
+            elif isinstance(level, Surveyed) and self._covers_an_area(name):
+                given[key] = level.surface
+        return _CONDITIONS[part.kind](**given)
+
+    def _covers_an_area(self, name: str) -> bool:
+        """Whether a boundary is more of a solid's top or bottom than of its walls."""
+        if self.mesh.dim == 2:
+            return False
+        corners = self.mesh.points[self.mesh.boundaries.get(name, self.mesh._outline)]
+        return bool(2 * sizes(corners * [1, 1, 0]).sum() > sizes(corners).sum())
 
     def ground(self, spec: schema.Ground, coefficient: str) -> dict[str, Any]:
         """`coefficient` is the model's own name for that."""

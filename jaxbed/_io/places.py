@@ -14,7 +14,7 @@ from ..fem.files.reader import read_quietly
 from ..fem.frame import Frame
 from ..fem.site import Site, site_of
 from . import schema
-from .inputs import Surveyed
+from .surveyed import Surveyed
 from .tables.reading import Reading
 from .tables.side import HEIGHT_HEADINGS, SideTable, read_points
 
@@ -152,7 +152,8 @@ class Places:
         self.files.append(path := self.beside(level.file))
         table = SideTable.read(path, Reading())
         if table.has_places:
-            return Surveyed(self.frame.inward(table.places, table.crs), table.levels(level.column))
+            places = self.frame.inward(table.places, table.crs)
+            return Surveyed.of(places, table.levels(level.column), level.file)
         return np.column_stack(
             [table.filled(*_TIMES), table.levels(level.column, *_TIMES)]
         ).tolist()
