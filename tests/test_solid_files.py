@@ -2,13 +2,14 @@
 
 import itertools
 import json
+import shutil
 import warnings
 
 import meshio
 import numpy as np
 import pytest
 import skfem
-from commands import ROOT, answer, refusal, written
+from commands import ROOT, SAMPLES, answer, refusal, written
 from matplotlib.figure import Figure
 
 import jaxbed as jb
@@ -99,53 +100,18 @@ def test_sections_and_views_show_what_is_there():
     ]
 
 
-GROUND = """
-[model]
-kind = "elliptic"
-top = "ground.csv"
-sensor_depths = [5.0, 35.0]
-sensor_screen = 2.0
-wells = [{ name = "PW", at = [500.0, 300.0], screen = "gravel", rate = -400.0 }]
-mesh.outline = [[0, 0], [900, 0], [900, 600], [0, 600]]
-mesh.stretches.river = [[0, 0], [0, 600]]
-mesh.size = 300
-mesh.well_size = 150
-boundaries.river_sand = { kind = "dirichlet", value = 8.0 }
-layers = [
-  { name = "sand", bottom = -5.0, conductivity = { median = 15.0, std = 0.3 }, vertical = 0.2 },
-  { name = "clay", bottom = -10.0, conductivity = { median = 0.02, std = 0.3 } },
-  { name = "gravel", bottom = -40.0, conductivity = { median = 40, length = 600, terms = 2 } },
-]
-[noise]
-std = 0.05
-correlation_length = 20.0
-[sensors]
-count = 1
-fixed = [[450.0, 100.0]]
-[search]
-starts = 2
-steps = 8
-nodes = 128
-[estimate]
-rtol = 0.1
-std_rtol = 0.2
-[[forecasts]]
-name = "head in the gravel"
-kind = "head"
-region = "gravel"
-"""
-READINGS = "name,x,y,z,top,bottom,head\nA,300,300,0,,,7.3\nB,700,400,,-8,-30,6.4\n"
+SAMPLE = SAMPLES / "solids-v1" / "ground.toml"
+GROUND = SAMPLE.read_text().partition("[readings]")[0]
 
 
 @pytest.fixture
 def site(tmp_path):
-    written(tmp_path / "ground.csv", "x,y,level\n0,0,10\n900,0,19\n900,500,19\n0,500,10\n")
-    written(tmp_path / "heads.csv", READINGS)
-    return written(tmp_path / "p.toml", GROUND)
+    shutil.copytree(SAMPLE.parent, tmp_path, dirs_exist_ok=True)
+    return tmp_path / SAMPLE.name
 
 
-def test_layers_screens_and_readings_of_a_file(site):
-    study = Study.read(written(site, GROUND + '[readings]\nfile = "heads.csv"\n'))
+def test_the_sample_of_layers_screens_and_readings_opens_whole():
+    study = Study.read(SAMPLE)
     mesh, x = study.mesh, np.array([15, 0.02, 0, 0])
     top = mesh.points[np.unique(mesh.boundaries["top"])]
     np.testing.assert_allclose(top[:, 2], 10 + top[:, 0] / 100)
@@ -186,7 +152,6 @@ def test_bad_ground_is_refused(old, new, message, site):
 
 @pytest.mark.long
 def test_a_report_on_layered_ground_after_readings(site):
-    written(site, GROUND + '[readings]\nfile = "heads.csv"\n')
     found = answer("place", site, "--out", out := site.parent / "out")
     (x, _, z), maps = found["sensors"][1], meshio.read(out / "maps.vtu")
     assert z == pytest.approx(10 + x / 100)
