@@ -64,6 +64,12 @@ def test_a_level_over_an_area_keeps_a_plane(more, tmp_path):
     np.testing.assert_allclose(found, 5 + points[:, :2] @ [0.01, 0.02], atol=1e-6)
 
 
+def test_a_source_by_place_is_refused_with_its_remedy(tmp_path):
+    written(tmp_path / "levels.csv", PLANE)
+    path = written(tmp_path / "p.toml", SQUARE + 'source = "levels.csv"')
+    assert "give `zones` their own" in refusal("place", path)
+
+
 def test_two_levels_at_one_place_are_refused(tmp_path):
     written(tmp_path / "levels.csv", PLANE + "900,0,15\n")
     message = refusal("place", written(tmp_path / "p.toml", SQUARE + LEAK + " }"))

@@ -74,7 +74,8 @@ class Places:
             "stretches": lambda lines: {name: self._line(own) for name, own in lines.items()},
             "on": self._track,
             "outline": self._noted,
-            **dict.fromkeys(("value", "flux", "source", "schedule"), self._level),
+            **dict.fromkeys(("value", "flux"), self._level),
+            **dict.fromkeys(("source", "schedule"), self._schedule),
         }
         if isinstance(value, schema.Sensors):
             rules["fixed"] = lambda sites: self._sites(sites, schema.Site)
@@ -158,6 +159,14 @@ class Places:
             [table.filled(*_TIMES), table.levels(level.column, *_TIMES)]
         ).tolist()
 
+    def _schedule(self, given: Any) -> Any:
+        if isinstance(rows := self._level(given), Surveyed):
+            raise ValueError(
+                f"{given.file} has coordinates, and a source or a schedule takes a table by time "
+                "alone. For a source that differs by place, give `zones` their own."
+            )
+        return rows
+
     def _height(self, height: Any) -> Any:
         if isinstance(level := self._level(height), list):
             raise ValueError(f"{height.file} gives the heights of a layer, and needs x and y.")
@@ -221,7 +230,7 @@ class Places:
         if kind is not schema.ScheduledWell:
             raise ValueError("the wells of a steady flow have no schedule. Give their `rate`.")
         column = well.text(layer.name) or None
-        return {"schedule": self._level(schema.Table(file=layer.schedule, column=column))}
+        return {"schedule": self._schedule(schema.Table(file=layer.schedule, column=column))}
 
 
 def _is_a_name(given: Any) -> bool:
