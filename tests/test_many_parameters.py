@@ -1,5 +1,6 @@
 """Large priors and models, against dense algebra, SciPy's sparse solver and hidden closed forms."""
 
+import json
 import runpy
 import shutil
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from commands import ROOT, written
+from commands import ROOT, SAMPLES, written
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 from tomography import NOISE, Tomography, gain_of, greedy_with_exchanges
@@ -165,6 +166,44 @@ def test_a_large_linear_model_is_conditioned_in_closed_form(rays, key, tmp_path)
         jb.save(later, tmp_path / "posterior.json")
     with pytest.raises(ValueError, match="Particles cannot follow 1,296"):
         jb.Adaptive(problem, jb.Choice(EVERY), key=key)
+
+
+def halves(x, design):
+    return jnp.array([x[:3].sum(), x[3:].sum()]) ** design
+
+
+def in_parts():
+    prior = jb.Independent(jb.Normal([1, 2], cov=[[2, 1], [1, 1]]), jb.Normal(np.zeros(4), std=0.5))
+    return jb.Problem(halves, prior, jb.GaussianNoise(std=0.5))
+
+
+def test_a_closed_form_is_stored_and_opens_whole(key, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxbed._estimate.linear_update.MOST_LATENTS", 4)
+    later = jb.condition(jb.condition(in_parts(), 1, [2.0, 1.0], key=key), 1, [3.0, 0.0], key=key)
+    jb.save(later, path := tmp_path / "posterior.json")
+    # The sums have the variances 5.25 and 0.75, and each has been read twice.
+    variances = 1 / (1 / np.array([5.25, 0.75]) + 8)
+    for own in (path, SAMPLES / "linear-posterior-v1" / "posterior.json"):
+        again = jb.load(own, problem=in_parts())
+        np.testing.assert_allclose(again.prior.std, later.prior.std)
+        np.testing.assert_allclose(halves(again.prior.mean, 1), variances * [3 / 5.25 + 20, 4])
+        assert jb.eig(again, 1, key=key).eig == pytest.approx(np.log1p(4 * variances).sum() / 2)
+    stored = json.loads(path.read_text())
+    stored["root"]["axes"].pop()
+    with pytest.raises(ValueError, match="damaged"):
+        jb.load(written(path, json.dumps(stored)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_data", [0, 1])
+def test_many_plain_parameters_of_a_bent_model_get_particles(linear_data, key, monkeypatch):
+    monkeypatch.setattr("jaxbed._estimate.linear_update.MOST_LATENTS", 4)
+    problem, sums = in_parts(), np.linspace(-5, 5, 2001)
+    for _ in range(linear_data):
+        problem = jb.condition(problem, 1, [2.0, 1.0], key=key)
+    found = jb.condition(problem, 3, [8.0, 0.5], key=key).prior.mean[3:].sum()
+    logs = -(sums**2) / 1.5 - 2 * (sums**3 - 0.5) ** 2 - 2 * linear_data * (sums - 1) ** 2
+    assert found == pytest.approx(np.average(sums, weights=np.exp(logs)), abs=0.04)
 
 
 @pytest.mark.slow

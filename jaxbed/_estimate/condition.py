@@ -20,7 +20,7 @@ from .._runtime.runs import needs_emulator
 from .driver import checked_design
 from .emulated.choice import is_worth_emulating
 from .emulated.posterior import updated_by_emulator
-from .linear_update import is_beyond_particles, linear_posterior
+from .linear_update import NoClosedForm, for_particles, is_beyond_particles, linear_posterior
 from .objective import check_problem
 from .update import OutOfRuns, updated
 
@@ -39,8 +39,8 @@ def condition(
 
     The sample is reweighted; where that would leave under half of it, the likelihood is tempered in
     stages, with resampling and Metropolis moves between them. `save` stores the result. Beyond
-    4,096 parameters, or 1,000 from `precision=` or `root=`, the model must be linear, and the
-    posterior is then a `Normal` in closed form.
+    4,096 parameters a linear model gets a `Normal` posterior in closed form. Beyond 32,768, or
+    1,000 from `precision=` or `root=`, the model must be linear.
 
     Args:
         problem: The model, the prior and the noise.
@@ -73,8 +73,13 @@ def condition(
     noise = problem.noise.at(design)._suited_to(y[None], are_data=True)
     new = Observation(problem.forward, design, noise, noise._as_read(y))
     if is_beyond_particles(prior):
-        closed = linear_posterior(prior, new, rng, devices, budget)
-        return Problem(problem.forward, closed, problem.noise)
+        try:
+            closed = linear_posterior(prior, new, rng, devices, budget)
+            return Problem(problem.forward, closed, problem.noise)
+        except NoClosedForm:
+            if (dense := for_particles(prior)) is None:
+                raise
+            prior = dense
     earlier = prior if isinstance(prior, Posterior) else None
     base, seen = (earlier._base, (*earlier._observations, new)) if earlier else (prior, (new,))
     posterior = _by_the_cheaper_way(base, seen, earlier, count, rng, devices, budget)

@@ -7,6 +7,7 @@ prove linear at draws from the prior, and from that posterior.
 
 import math
 
+import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,22 +15,37 @@ from .._base.arrays import to_device
 from .._bounds.linear.closed_forms import Affine, error_of_variances
 from .._bounds.probes import PROBES
 from .._problem.priors import Prior
-from .._problem.priors.gaussian import LinearPosterior
+from .._problem.priors.gaussian import LinearPosterior, Normal
 from .._problem.priors.posterior import Observation
 from .._problem.priors.roots import Scaled
 from .._runtime.likelihoods import prepared
 from .._runtime.model import Model
 
-# Particles are moved by dense matrices of the latents, which take minutes at this size.
-MOST_LATENTS = 4096
+# Particles are moved by dense matrices of the latents. Those take minutes at the first size, beyond
+# which the closed form is tried first, and 8 GB each at the second.
+MOST_LATENTS, _MOST_DENSE = 4096, 2**15
 _REFUSAL = (
     "With {:,} parameters, condition takes only a linear model in JAX, a Normal prior and Gaussian "
     "noise, and {}. Keep the leading terms of the prior, or give the Jacobian to models.linear."
 )
 
 
+class NoClosedForm(ValueError):
+    pass
+
+
 def is_beyond_particles(prior: Prior) -> bool:
     return prior._has_operator or prior.dim > MOST_LATENTS
+
+
+def for_particles(prior: Prior) -> Prior | None:
+    """The same prior for data that have no closed form, if its matrices can be held."""
+    if prior.dim > _MOST_DENSE:
+        return None
+    if isinstance(prior, LinearPosterior) and prior.dim > MOST_LATENTS:
+        dense = to_device(prior._root.times(np.eye(prior.dim)).T)
+        return eqx.tree_at(lambda own: own._root, Normal(prior.mean, std=1.0), dense)
+    return None if prior._has_operator else prior
 
 
 def linear_posterior(
@@ -39,7 +55,7 @@ def linear_posterior(
     if (root := prior._gaussian_root) is None or not (
         source.is_compiled and new.noise._is_additive
     ):
-        raise ValueError(_REFUSAL.format(dim, "this problem has another kind"))
+        raise NoClosedForm(_REFUSAL.format(dim, "this problem has another kind"))
     w = rng.standard_normal((PROBES, dim))
     (outputs,) = source.outputs(w, [new.design])
     if (size := outputs.shape[1]) != len(new.y):
@@ -47,7 +63,7 @@ def linear_posterior(
             f"y has {len(new.y)} entries, and the model {size} outputs at this design."
         )
     if math.isinf(needed := 2 * PROBES + source.jacobian_runs(new.design, size)):
-        raise ValueError(_REFUSAL.format(dim, "this model has no derivatives"))
+        raise NoClosedForm(_REFUSAL.format(dim, "this model has no derivatives"))
     if needed > budget:
         raise ValueError(f"max_evaluations is {budget:,}; this update needs {needed:,}.")
     noise = prepared(new.noise, outputs)
@@ -56,7 +72,7 @@ def linear_posterior(
     def check(w: np.ndarray, outputs: np.ndarray) -> None:
         misses = noise._whiten(centre, (outputs - centre - w @ jacobian.T).T).T
         if error_of_variances(Affine(jacobian.T, misses, misses)) is None:
-            raise ValueError(
+            raise NoClosedForm(
                 _REFUSAL.format(dim, "this model is not linear to a thousandth of its noise")
             )
 

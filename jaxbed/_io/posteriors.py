@@ -19,6 +19,7 @@ from .._problem.priors.posterior import Observation
 from .._problem.priors.proposal import Proposal
 from .._problem.priors.quantiles import KNOTS, Quantiles
 from .._problem.problem import Problem, is_same_witness, witness
+from . import linear_posteriors
 from .distributions import likelihood_of
 from .encoding import decode_design, encode_design, finite, plain
 
@@ -112,10 +113,7 @@ def _decode_prior(stored: dict[str, Any]) -> Prior:
 def record(saved: Problem | Prior) -> dict[str, Any]:
     posterior = saved.prior if isinstance(saved, Problem) else saved
     if isinstance(posterior, LinearPosterior):
-        raise ValueError(
-            "A posterior of so many parameters is not stored. Keep the design and the data, and "
-            "call condition again: it takes one pass for each measurement."
-        )
+        return linear_posteriors.record(posterior)
     if not isinstance(posterior, Posterior):
         raise ValueError("This prior has seen no data. Save the problem that condition returns.")
     observations = [
@@ -185,8 +183,8 @@ def build(stored: dict[str, Any]) -> Posterior:
     return dataclasses.replace(posterior, _proposal=proposal_around(latents, finite(weights)))
 
 
-def resumed(posterior: Posterior, problem: Problem | None) -> Posterior | Problem:
-    if posterior._base is None:
+def resumed(posterior: Posterior | LinearPosterior, problem: Problem | None) -> Prior | Problem:
+    if isinstance(posterior, Posterior) and posterior._base is None:
         if problem is None:
             raise ValueError(
                 "This posterior began with a prior that is a function of yours. Give the problem "

@@ -27,7 +27,7 @@ from .._results.types import (
     Uncertainty,
 )
 from .._studies.adaptive import Adaptive
-from . import posteriors, studies
+from . import linear_posteriors, posteriors, studies
 from .encoding import decode_design, encode_design, plain
 
 FORMAT = 1
@@ -40,6 +40,7 @@ _KINDS: dict[str, Any] = {
     "uncertainty": Uncertainty,
     "rehearsal": Rehearsal,
 }
+_POSTERIORS: dict[str, Any] = {own.KIND: own.build for own in (posteriors, linear_posteriors)}
 # A result has these only where they apply, and files from before them have none.
 _OF_A_LINEAR_MODEL = ("present", "losses", "spare")
 _OPTIONAL = ("search_evaluations", "starts", "uncertainty", *_OF_A_LINEAR_MODEL)
@@ -168,9 +169,9 @@ def load(path: str | os.PathLike[str], *, problem: Problem | Adaptive | None = N
     path = Path(path)
     stored = read_record(path / "result.json" if path.is_dir() else path)
     kind = stored.get("kind")
-    if kind not in [*_KINDS, posteriors.KIND, studies.KIND]:
+    if kind not in [*_KINDS, *_POSTERIORS, studies.KIND]:
         raise ValueError(f"{path} is of kind {kind!r}. Read it with json.load.")
-    takes: Any = {posteriors.KIND: Problem, studies.KIND: (Problem, Adaptive)}.get(kind, ())
+    takes: Any = (Problem, Adaptive) if kind == studies.KIND else (Problem,) * (kind in _POSTERIORS)
     if problem is not None and not isinstance(problem, takes):
         raise ValueError(
             f"problem= takes a Problem, for a saved posterior or study. {path} is a {kind}."
@@ -178,9 +179,9 @@ def load(path: str | os.PathLike[str], *, problem: Problem | Adaptive | None = N
     if kind == studies.KIND:
         return _study(path, stored, problem)
     with _as_damage(path):
-        if kind != posteriors.KIND:
+        if kind not in _POSTERIORS:
             return _build(_KINDS[kind], stored)
-        posterior = posteriors.build(stored)
+        posterior = _POSTERIORS[kind](stored)
     assert not isinstance(problem, Adaptive)
     return posteriors.resumed(posterior, problem)
 

@@ -19,7 +19,7 @@ class Levels(NamedTuple):
 
 
 FACTORS = Levels(
-    prior=[*priors.FAMILIES, "fitted", "on a simplex"],
+    prior=[*priors.FAMILIES, "fitted", "on a simplex", priors.MANY],
     data=list(data.KINDS),
     gain=["low, by quadrature", "high, by a hidden linear model"],
     question=["all of x", "an index", "a forecast", "a std"],
@@ -31,19 +31,22 @@ FACTORS = Levels(
 # The share of the problems that have a high gain.
 _HIGH = 0.25
 # A seed keeps its problem, so a level that is added is drawn only from a higher seed on.
-_FIRST_SEEDS = {"on a simplex": 50_000, "a std from the model": 50_000}
+_FIRST_SEEDS = {"on a simplex": 50_000, "a std from the model": 50_000, priors.MANY: 60_000}
 
 
 def levels_of(seed):
     """A linear model can hide only behind a smooth prior and Gaussian noise."""
     rng = np.random.default_rng([seed, 0])
-    choices = FACTORS._replace(gain=FACTORS.gain[:1])
+    choices = FACTORS._replace(prior=FACTORS.prior[:-1], gain=FACTORS.gain[:1])
     if rng.random() < _HIGH:
         choices = FACTORS._replace(
-            prior=list(priors.INVERTIBLE), data=data.GAUSSIAN, gain=FACTORS.gain[1:]
+            prior=[*priors.INVERTIBLE, priors.MANY], data=data.GAUSSIAN, gain=FACTORS.gain[1:]
         )
     known = ([level for level in own if seed >= _FIRST_SEEDS.get(level, 0)] for own in choices)
-    return Levels(*(own[rng.integers(len(own))] for own in known))
+    levels = Levels(*(own[rng.integers(len(own))] for own in known))
+    # Under a precision, `condition` refuses a black box.
+    is_refused = levels.prior == priors.MANY and levels.earlier
+    return levels._replace(model=FACTORS.model[0]) if is_refused else levels
 
 
 class Scale(NamedTuple):

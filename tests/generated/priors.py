@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri as jax_ndtri
 from jax.tree_util import Partial
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import ndtr, ndtri
 
 import jaxbed as jb
@@ -116,6 +116,33 @@ INVERTIBLE = {
     "heavy-tailed": (_johnson_su, lambda s, xp: xp.arcsinh(2 * s)),
     "with gaps": (_parted, lambda s, xp: s - xp.where(s > 1, 1, 0)),
 }
+
+
+MANY = "many, by a sparse precision"
+# The correlation of each of many parameters with the next.
+_LINK = 0.8
+
+
+def links(s, xp):
+    """The independent standard normals of such a chain."""
+    steps = (s[..., 1:] - _LINK * s[..., :-1]) / (1 - _LINK**2) ** 0.5
+    return xp.concatenate([s[..., :1], steps], axis=-1)
+
+
+def chain(dim, scale):
+    """How to state that prior, and its map from latents to standard units."""
+    whitener = links(np.eye(dim), np).T
+    precision = sparse.csr_array(whitener.T @ whitener / scale.unit**2)
+    return (
+        lambda: jb.Normal(np.full(dim, scale.offset), precision=precision),
+        lambda z: np.linalg.solve(whitener, z),
+    )
+
+
+def independent(level, dim, scale, rng):
+    """Likewise."""
+    margin = INVERTIBLE[level][0](rng)
+    return lambda: jb.Independent(*[margin.stated(scale)] * dim), margin.quantile
 
 
 class Plane(NamedTuple):

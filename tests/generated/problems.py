@@ -49,7 +49,7 @@ class Hidden(eqx.Module):
 
     def _linear(self, s):
         xp = _namespace(s)
-        z = priors.INVERTIBLE[self.level][1](s, xp)
+        z = (priors.links if self.level == priors.MANY else priors.INVERTIBLE[self.level][1])(s, xp)
         return xp.concatenate([z[..., :1], twisted(z[..., 1:], self.twist, xp)], axis=-1)
 
     def rows(self, design, xp=np):
@@ -153,10 +153,17 @@ def _curved(levels, scale, kind, earlier, design, is_of_first, rng):
 
 
 def _hidden(levels, scale, kind, earlier, design, is_of_first, rng):
-    dim, margin = rng.choice([3, 6, 12]), priors.INVERTIBLE[levels.prior][0](rng)
+    is_many = levels.prior == priors.MANY
+    dim = rng.choice([300, 1200] if is_many else [3, 6, 12])
+    stated, quantiles = (
+        priors.chain(dim, scale) if is_many else priors.independent(levels.prior, dim, scale, rng)
+    )
     aim = rng.normal(size=dim) / np.arange(1, dim + 1)
-    model = Hidden(rng.uniform(0, 7, dim), aim, np.asarray(rng.uniform(0, 0.15)), levels.prior)
-    true = margin.quantile(rng.standard_normal(dim))
+    phases, twist = rng.uniform(0, 7, dim), rng.uniform(0, 0.15)
+    # Under a precision, `condition` takes only a linear model.
+    twist *= not (is_many and levels.earlier)
+    model = Hidden(phases, aim, np.asarray(twist), levels.prior)
+    true = quantiles(rng.standard_normal(dim))
     y = kind.sample(model.signals(true, earlier), earlier, rng)
     seen, new = (kind.independent(model.rows(d).T, d) / kind.std for d in (earlier, design))
     before = np.linalg.inv(np.eye(dim) + seen @ seen.T)
@@ -169,4 +176,4 @@ def _hidden(levels, scale, kind, earlier, design, is_of_first, rng):
         truth = 0.5 * np.linalg.slogdet(before @ np.linalg.inv(after))[1]
     elif levels.question == "a std":
         truth = np.sqrt(row @ after @ row)
-    return model, lambda: jb.Independent(*[margin.stated(scale)] * dim), y, resolution, truth, 0.0
+    return model, stated, y, resolution, truth, 0.0
