@@ -10,6 +10,7 @@ from oracles import skfem_solve
 
 import jaxbed as jb
 from jaxbed import fem
+from jaxbed._sparse.rows import Sliced
 from jaxbed.fem.diffusion import general_solver
 from jaxbed.fem.functionals import BoundaryFlux
 from jaxbed.fem.halving import halved
@@ -294,3 +295,30 @@ def test_a_solid_too_thick_to_factor_is_refused(monkeypatch):
     monkeypatch.setattr("jaxbed.fem.limits.MOST_ON_A_CUT", 20)
     with pytest.raises(ValueError, match=r"meets 25 nodes.*coarsen"):
         fem.Transient(fem.box(4), {}, [1.0])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_in_slices_give_the_product_with_little_padding(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(np.arange(9000).repeat(rng.geometric(0.08, 9000) - 1))
+    columns, values, vector = rng.integers(50, size=len(rows)), *rng.normal(size=(2, len(rows)))
+    pattern = Sliced.of(rows, columns, 1 + np.arange(len(rows)), 9000)
+    expected = np.bincount(rows, values * vector[columns], 9000)
+    found = pattern.filled(values).times(jnp.asarray(vector[:50]))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert sum(part.columns.size for part in pattern.parts) < 2 * len(rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_multigrid_leaves_out_only_the_edges_that_conduct_nothing(is_turned, monkeypatch):
+    monkeypatch.setattr("jaxbed._sparse.rows._LEAST_SPARED", 50)
+    mesh = fem.box((7, 5, 4), high=(0.7, 0.3, 0.9))
+    ends = {"left": fem.Dirichlet(1.0), "top": fem.Robin(30.0, lambda at: at[:, 0])}
+    tensor = [[2, 0.7, -0.3], [0.7, 1, 0.2], [-0.3, 0.2, 1]] if is_turned else None
+    coefficient = np.exp(np.random.default_rng(0).normal(size=len(mesh.cells)))
+    ours, direct = (
+        fem.Diffusion(mesh, ends, preconditioner=own).solve(coefficient, 1.0, anisotropy=tensor)
+        for own in ("multigrid", "direct")
+    )
+    np.testing.assert_allclose(ours.values, direct.values, rtol=1e-7)

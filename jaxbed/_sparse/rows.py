@@ -1,5 +1,6 @@
 """Sparse matrices as padded rows, whose product is a gather and needs no scatter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, to_device
+
+# A further group of rows must spare so many entries of padding, and this share of all entries.
+_LEAST_SPARED, _SHARE_SPARED = 20_000, 0.08
 
 
 class Rows(NamedTuple):
@@ -55,3 +59,51 @@ def spread(values: Host, where: tuple[Host, Host], shape: tuple[int, int]) -> Ar
     padded = np.zeros(shape, values.dtype)
     padded[where] = values
     return to_device(padded, jnp.int32 if values.dtype.kind in "iu" else None)
+
+
+class Sliced(NamedTuple):
+    """The rows in a few groups by their length, since in a solid half of one array is padding."""
+
+    parts: tuple[Rows, ...]
+    # Where each row stands among those of all parts; None if there is one part.
+    places: Array | None
+
+    @staticmethod
+    def of(rows: Host, columns: Host, values: Host, count: int) -> "Sliced":
+        """Each row keeps the order of its entries."""
+        lengths = np.bincount(rows, minlength=count)
+        groups = np.searchsorted(_widths(lengths), lengths)
+        order, parts = np.argsort(groups, kind="stable"), []
+        for group in np.unique(groups):
+            members, own = np.flatnonzero(groups == group), groups[rows] == group
+            where = slots(np.searchsorted(members, rows[own]), len(members))
+            parts.append(Rows(spread(columns[own], *where), spread(values[own], *where)))
+        return Sliced(tuple(parts), to_device(np.argsort(order), jnp.int32) if parts[1:] else None)
+
+    def filled(self, entries: Array) -> "Sliced":
+        """For a pattern whose values are places among the `entries`, counted from one."""
+        entries = stored(jnp.append(0, entries))
+        parts = (Rows(own.columns, take(entries, own.values)) for own in self.parts)
+        return self._replace(parts=tuple(parts))
+
+    def by_row(self, function: Callable[[Rows], Array]) -> Array:
+        whole = jnp.concatenate([function(part) for part in self.parts])
+        return whole if self.places is None else take(stored(whole), self.places)
+
+    def times(self, vector: Array) -> Array:
+        vector = stored(vector)
+        return self.by_row(
+            lambda own: add_up(own.values.astype(vector.dtype) * take(vector, own.columns))
+        )
+
+
+def _widths(lengths: Host) -> list[int]:
+    """Each cut is that which spares the most padding, while that repays a further kernel."""
+    counts, widths = np.cumsum(np.bincount(lengths)), [int(lengths.max())]
+    while True:
+        cuts, ends = np.arange(1, widths[-1]), np.array([0, *widths])
+        above = np.searchsorted(ends, cuts)
+        spared = (counts[cuts] - counts[ends[above - 1]]) * (ends[above] - cuts)
+        if spared.max(initial=0) < max(_LEAST_SPARED, _SHARE_SPARED * lengths.sum()):
+            return widths
+        widths = sorted([*widths, int(cuts[spared.argmax()])])

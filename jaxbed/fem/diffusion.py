@@ -259,7 +259,7 @@ def _as_typical(given: Any, mesh: Mesh) -> Float[np.ndarray, "cells-or-1 dim dim
 
 @eqx.filter_jit
 def _solve(equation: Diffusion, *inputs: Any) -> Solution:
-    if getattr(equation._operator, "levels", None) is None:
+    if getattr(equation._operator, "multigrid", None) is None:
         return _one_solve(equation, *inputs)
     arrays, rest = eqx.partition((equation, *inputs), eqx.is_array)
     return run_by_run(lambda arrays: _one_solve(*eqx.combine(arrays, rest)), arrays)

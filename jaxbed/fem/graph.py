@@ -1,7 +1,6 @@
 """The P1 operator on any mesh, as conductances between neighbouring nodes."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,14 +15,14 @@ from .._base.blocks import has_large_blocks
 from .._base.simplices import EDGES
 from .._sparse.fronts import Level as Fronts
 from .._sparse.fronts import plan_fronts
-from .._sparse.rows import Rows, add_up, slots, spread, stored, take
+from .._sparse.rows import Rows, add_up, added_at, slots, spread, stored, take
 from .conditions import Boundary
 from .direct import direct_solver
 from .elimination import MOST_NODES_OF_A_SOLID, Elimination, plan_elimination
 from .limits import check_factor
 from .mesh import Mesh
 from .multifrontal import factorise, substitute
-from .multigrid import Level, build_levels, v_cycle
+from .multigrid import Multigrid, Operator, Product
 from .pcg import System
 
 
@@ -49,6 +48,16 @@ def _sides_of_edges(mesh: Mesh) -> Int[np.ndarray, "most edges"]:
     return sides
 
 
+def _idle(mesh: Mesh, by_side: Host) -> Host:
+    """The inner edges that face only right angles, and so conduct nothing but rounding."""
+    is_live = np.abs(by_side) > 1e-13 * np.abs(by_side).max(axis=1, keepdims=True)
+    is_idle = np.bincount(mesh._cell_edges.ravel(), is_live.ravel()) == 0
+    on_facets = mesh._keys(
+        np.vstack([mesh._outline, *mesh.boundaries.values()])[:, EDGES[mesh.dim]]
+    )
+    return is_idle & ~np.isin(mesh._keys(mesh._edges), on_facets)
+
+
 def edges_by_node(mesh: Mesh, on_edges: Host) -> Float[Array, "width nodes"]:
     """In the order of each node's neighbours."""
     return spread(np.tile(on_edges, 2), *slots(mesh._edges.T.ravel(), len(mesh.points)))
@@ -69,7 +78,9 @@ class Graph(eqx.Module):
     # Each cell's corners, and what each of its edges conducts: (corners or edges, cells).
     corners: Array
     cell_shares: Array
-    levels: tuple[Level, ...] | None
+    multigrid: Multigrid | None
+    # For that: where each edge first stands among the `edges`, and the edges of each cell.
+    of_edges: tuple[Array, Array] | None
     elimination: Elimination | None
     fronts: tuple[Fronts, ...] | None
 
@@ -93,7 +104,7 @@ class Graph(eqx.Module):
         self.free = to_device(~boundary.fixed)
         self.corners = to_device(mesh.cells.T.astype(np.int32))
         self.cell_shares = to_device(by_side.T)
-        self.levels = self.elimination = self.fronts = None
+        self.multigrid = self.of_edges = self.elimination = self.fronts = None
         if preconditioner == "direct":
             coupled = np.asarray(spread(~(boundary.fixed[start] | boundary.fixed[end]), *place))
             own = np.arange(len(mesh.points))
@@ -113,16 +124,20 @@ class Graph(eqx.Module):
             usual = np.append(_conductances(mesh, typical), 0)[sides].sum(axis=0)
             sums = np.bincount(start, np.tile(usual, 2))
             least = 1e-9 * sums[mesh._edges].min(axis=1)
-            usual = by_node(np.where(np.abs(usual) < least, least, usual))
-            matrix = self._matrix(usual, to_device(1e-4 * sums * (boundary.row_sums > 0)))
-            self.levels = build_levels(np.asarray(matrix.columns), np.asarray(matrix.values, float))
+            usual = np.where(np.abs(usual) < least, least, usual)
+            row_sums, is_idle = 1e-4 * sums * (boundary.row_sums > 0), _idle(mesh, by_side)
+            self.multigrid = Multigrid(mesh._edges, ~boundary.fixed, is_idle, usual, row_sums)
+            self.of_edges = _indices((np.ravel_multi_index(*place)[:count], mesh._cell_edges.T))
 
     def turned(self, mesh: Mesh, anisotropy: Float[Array, "... dim dim"]) -> "Graph":
         """For a coefficient that is multiplied by this tensor."""
         by_side = _conductances(mesh, anisotropy)
         # The padding gets the zero in front.
         shares = take(jnp.append(0, by_side), to_device(_sides_of_edges(mesh) + 1))
-        return eqx.tree_at(lambda own: (own.shares, own.cell_shares), self, (shares, by_side.T))
+        graph = eqx.tree_at(lambda own: (own.shares, own.cell_shares), self, (shares, by_side.T))
+        if self.multigrid is None:
+            return graph
+        return eqx.tree_at(lambda own: own.multigrid.isotropic, graph, self.multigrid.pattern)
 
     def with_exchange(self, row_sums: Array, across: Array) -> "Graph":
         """With more Robin terms."""
@@ -151,36 +166,52 @@ class Graph(eqx.Module):
         robin_edges, row_sums = (
             part.astype(dtype) / scale for part in (self.robin_edges, self.robin_sums)
         )
-        conductance, held, held_sums, held_shares = jax.lax.stop_gradient(
-            (-robin_edges, coefficient, row_sums, self.shares)
-        )
-        by_edge = add_up(held_shares.astype(dtype) * take(stored(held), self.cells))
-        conductance += take(stored(jnp.append(by_edge, 0)), self.edges)
-
-        def outflow(u: Array, conductance: Array, row_sums: Array) -> Array:
-            # Differences first: they are exact where the solution is nearly level.
-            u = stored(u)
-            return add_up(conductance * (u[None] - take(u, self.neighbours))) + row_sums * u
 
         def outflow_by_cells(u: Array) -> Array:
-            return self._scattered_outflow(u, coefficient) + outflow(u, -robin_edges, row_sums)
+            return self._scattered_outflow(u, coefficient) + self._outflow(
+                u, -robin_edges, row_sums
+            )
 
-        def on_unknowns(flow: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda u: jnp.where(self.free, flow(self.unknowns(u)), u)
-
-        matrix = self._matrix(conductance, held_sums)
-        apply = on_unknowns(lambda u: outflow(u, conductance, held_sums))
+        held, *given = jax.lax.stop_gradient((self, coefficient, -robin_edges, row_sums))
+        build = held._by_nodes if self.multigrid is None else held._by_edges
+        apply, diagonal, precondition = build(*given)
         system = System(
             apply=apply,
-            diagonal=matrix.values[0],
-            precondition=self._preconditioner(matrix, apply),
-            differentiable=on_unknowns(outflow_by_cells),
+            diagonal=diagonal,
+            precondition=precondition,
+            differentiable=self._on_unknowns(outflow_by_cells),
             # Fronts hold inverses, which lose digits to a solid's thin layers. Iterating wins
             # those back.
             factored=self.elimination is not None or (bool(self.fronts) and len(self.corners) == 3),
-            is_in_turn=self.levels is not None,
+            is_in_turn=self.multigrid is not None,
         )
         return system, -self.unknowns(outflow_by_cells(boundary_values))
+
+    def _on_unknowns(self, flow: Product) -> Product:
+        return lambda u: jnp.where(self.free, flow(self.unknowns(u)), u)
+
+    def _outflow(self, u: Array, conductance: Array, row_sums: Array) -> Array:
+        """Differences first: they are exact where the solution is nearly level."""
+        u = stored(u)
+        return add_up(conductance * (u[None] - take(u, self.neighbours))) + row_sums * u
+
+    def _by_nodes(self, coefficient: Array, robin: Array, row_sums: Array) -> Operator:
+        """In padded rows, by gathers alone, which suits a batch of runs side by side."""
+        shares = self.shares.astype(coefficient.dtype)
+        by_edge = add_up(shares * take(stored(coefficient), self.cells))
+        conductance = robin + take(stored(jnp.append(by_edge, 0)), self.edges)
+        matrix = self._matrix(conductance, row_sums)
+        apply = self._on_unknowns(lambda u: self._outflow(u, conductance, row_sums))
+        return apply, matrix.values[0], self._preconditioner(matrix)
+
+    def _by_edges(self, coefficient: Array, robin: Array, row_sums: Array) -> Operator:
+        """Without padding, for a large run that goes alone."""
+        assert self.multigrid is not None and self.of_edges is not None
+        firsts, cell_edges = self.of_edges
+        by_edge, coefficient = take(robin.ravel(), firsts), stored(coefficient)
+        for edges, shares in zip(cell_edges, self.cell_shares, strict=True):
+            by_edge = added_at(by_edge, edges, shares.astype(coefficient.dtype) * coefficient)
+        return self.multigrid.system(by_edge, row_sums)
 
     def _scattered_outflow(self, u: Array, coefficient: Array) -> Array:
         """The stiffness matrix times `u`, cell by cell.
@@ -203,13 +234,11 @@ class Graph(eqx.Module):
             )
         return total
 
-    def _preconditioner(self, matrix: Rows, apply: Callable) -> Callable[[Array], Array]:
+    def _preconditioner(self, matrix: Rows) -> Product:
         if self.elimination is not None:
             return direct_solver(matrix.values, self.elimination)
         if self.fronts is not None:
             scale, fronts = matrix.values[0].max(), self.fronts
             factor = factorise(fronts, matrix.values / scale)
             return lambda residual: substitute(fronts, factor, residual / scale)
-        if self.levels is not None:
-            return v_cycle(matrix, self.levels, apply)
         return lambda residual: residual / matrix.values[0]

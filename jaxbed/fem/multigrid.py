@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, matmul, to_device
-from .._sparse.rows import Rows, add_up, added_at, slots, spread, stored, take
+from .._sparse.rows import Rows, Sliced, add_up, added_at, slots, stored, take
 
 _COARSEST = 80
 # A coupling is strong above this share of its two diagonal entries. A node of a solid has some
@@ -28,8 +28,12 @@ _STRONG = 0.03
 # work of the Galerkin product goes as the square of that.
 _MOST_PARENTS = 3
 
+Product = Callable[[Array], Array]
+# A matrix's product, its diagonal, and an approximation to its inverse.
+Operator = tuple[Product, Array, Product]
 
-class _Product(eqx.Module):
+
+class _Transfer(eqx.Module):
     """A sparse product with the prolongator, as a linear map of the other factor's entries."""
 
     source: Array
@@ -47,15 +51,14 @@ class _Product(eqx.Module):
 
 
 class Level(NamedTuple):
-    prolong: Rows
-    restrict: Rows
+    prolong: Sliced
+    restrict: Sliced
     # A = L + Lᵀ, with half of the diagonal in each. These give L P, and then Pᵀ L P folded onto
     # the lower half of the coarse matrix.
-    first: _Product
-    second: _Product
-    # Of the coarse matrix; and where in its lower half each of its entries stands.
-    columns: Array
-    mirror: Array
+    first: _Transfer
+    second: _Transfer
+    # The pattern of the coarse matrix, with places in its lower half.
+    coarse: Sliced
 
 
 def _distinct(rows: Host, columns: Host, size: int) -> tuple[Host, Host, Host]:
@@ -64,22 +67,30 @@ def _distinct(rows: Host, columns: Host, size: int) -> tuple[Host, Host, Host]:
     return *np.divmod(keys, size), which
 
 
-def _level(prolong: Any, rows: Host, columns: Host, places: Host) -> tuple[Level, Host, Host, Host]:
-    """From the entries of L and their places in the flattened A. Also those of the next level."""
+def _level(prolong: Any, rows: Host, columns: Host) -> tuple[Level, Host, Host]:
+    """From the entries of L. Also those of the next level."""
     size, terms = prolong.shape[1], prolong[columns].tocoo()
     halves = np.where(rows == columns, 0.5, 1)[terms.row]
     rows, columns, which = _distinct(rows[terms.row], terms.col, size)
-    first = _Product(places[terms.row], which, halves * terms.data)
+    first = _Transfer(terms.row, which, halves * terms.data)
     terms = prolong[rows].tocoo()
     ends = np.sort([terms.col, columns[terms.row]], axis=0)
     rows, columns, which = _distinct(ends[1], ends[0], size)
-    second = _Product(terms.row, which, np.where(ends[0] == ends[1], 2, 1) * terms.data)
-    below = np.flatnonzero(rows != columns)
-    where, shape = slots(np.append(rows, columns[below]), size)
-    neighbours = spread(np.append(columns, rows[below]), where, shape)
-    mirror = spread(np.append(np.arange(len(rows)), below) + 1, where, shape)
-    level = Level(_as_rows(prolong), _as_rows(prolong.T), first, second, neighbours, mirror)
-    return level, rows, columns, np.ravel_multi_index(where, shape)[: len(rows)]
+    second = _Transfer(terms.row, which, np.where(ends[0] == ends[1], 2, 1) * terms.data)
+    coarse = _mirrored(rows, columns, np.arange(len(rows)))
+    return Level(_sliced(prolong), _sliced(prolong.T), first, second, coarse), rows, columns
+
+
+def _mirrored(rows: Host, columns: Host, kept: Host) -> Sliced:
+    """The pattern of a symmetric matrix, from the `kept` entries of its lower half."""
+    below = kept[rows[kept] != columns[kept]]
+    whole = np.append(rows[kept], columns[below]), np.append(columns[kept], rows[below])
+    return Sliced.of(*whole, np.append(kept, below) + 1, rows.max() + 1)
+
+
+def _sliced(matrix: Any) -> Sliced:
+    entries = matrix.tocoo()
+    return Sliced.of(entries.row, entries.col, entries.data, matrix.shape[0])
 
 
 def _truncated(prolong: Any, constant: Host) -> Any:
@@ -96,56 +107,91 @@ def _truncated(prolong: Any, constant: Host) -> Any:
     return entries.tocsr()
 
 
-def build_levels(columns: Host, values: Host) -> tuple[Level, ...]:
-    """The hierarchy for a matrix in padded rows, whose nonzero entries give the pattern."""
+def _levels(rows: Host, columns: Host, values: Host) -> tuple[Level, ...]:
+    """The hierarchy for the lower half of a matrix."""
     import pyamg
     from scipy.sparse import csr_array
 
-    places = np.flatnonzero(values)
-    rows, columns = places % columns.shape[1], columns.ravel()[places]
-    matrix = csr_array((values.ravel()[places], (rows.astype(np.int32), columns.astype(np.int32))))
+    halves = np.where(rows == columns, values / 2, values)
+    half = csr_array((halves, (rows.astype(np.int32), columns.astype(np.int32))))
     solver = pyamg.smoothed_aggregation_solver(
-        matrix,
+        csr_array(half + half.T),
         strength=("symmetric", {"theta": _STRONG}),
         smooth=("jacobi", {"omega": 1.6, "weighting": "local", "filter_entries": True}),
         improve_candidates=None,
         max_coarse=_COARSEST,
         max_levels=20,
     )
-    levels, lower = [], [own[rows >= columns] for own in (rows, columns, places)]
+    levels = []
     # A large solve waits for memory. Any P will do, so it is rounded to half the bytes.
     for fine, coarse in itertools.pairwise(solver.levels):
         prolong = _truncated(csr_array(fine.P), coarse.B[:, 0])
-        level, *lower = _level(prolong.astype(np.float32), *lower)
+        level, rows, columns = _level(prolong.astype(np.float32), rows, columns)
         levels.append(level)
     return tuple(levels)
 
 
-def _as_rows(matrix: Any) -> Rows:
-    entries = matrix.tocoo()
-    place = slots(entries.row, matrix.shape[0])
-    return Rows(spread(entries.col, *place), spread(entries.data, *place))
+class Multigrid(eqx.Module):
+    """For conductances on edges, and row sums. Fixed nodes have rows of the identity."""
+
+    levels: tuple[Level, ...]
+    # Each node's row sum, and then the conductances of its edges. The second pattern lacks the
+    # edges that are idle without anisotropy, which are over half of those in a box.
+    pattern: Sliced
+    isotropic: Sliced
+    free: Array
+    is_coupled: Array
+
+    def __init__(self, edges: Host, free: Host, is_idle: Host, usual: Host, row_sums: Host) -> None:
+        """The levels are planned for the `usual` conductances and these row sums."""
+        nodes, is_coupled = np.arange(len(free)), free[edges].all(axis=1)
+        rows, columns = np.append(nodes, edges.max(axis=1)), np.append(nodes, edges.min(axis=1))
+        diagonal = np.where(free, np.bincount(edges.ravel(), usual.repeat(2)) + row_sums, 1)
+        self.levels = _levels(rows, columns, np.append(diagonal, -usual * is_coupled))
+        self.pattern = self.isotropic = _mirrored(rows, columns, np.arange(len(rows)))
+        if is_idle.any():
+            kept = np.append(nodes, len(nodes) + np.flatnonzero(~is_idle))
+            self.isotropic = _mirrored(rows, columns, kept)
+        self.free, self.is_coupled = to_device(free), to_device(is_coupled)
+
+    def system(self, conductances: Array, row_sums: Array) -> Operator:
+        graph = self.isotropic.filled(jnp.append(row_sums, conductances))
+
+        def times(vector: Array) -> Array:
+            u = stored(jnp.where(self.free, vector, 0))
+
+            def outflow(part: Rows) -> Array:
+                # Differences first: they are exact where the solution is nearly level. Slot by
+                # slot, XLA makes one pass of the gathers and the sum.
+                own, *others = (take(u, column) for column in part.columns)
+                flows = (
+                    a * (own - other) for a, other in zip(part.values[1:], others, strict=True)
+                )
+                return sum(flows, part.values[0] * own)
+
+            return jnp.where(self.free, graph.by_row(outflow), vector)
+
+        diagonal = jnp.where(self.free, graph.by_row(lambda part: add_up(part.values)), 1)
+        lower = jnp.append(diagonal, jnp.where(self.is_coupled, -conductances, 0))
+        return times, diagonal, _v_cycle(lower, self.isotropic, self.levels, times)
 
 
-def v_cycle(matrix: Rows, levels: tuple[Level, ...], times: Any = None) -> Callable[[Array], Array]:
-    """A symmetric positive definite approximation to the inverse of `matrix`.
+def _v_cycle(
+    lower: Array, pattern: Sliced, levels: tuple[Level, ...], times: Product | None = None
+) -> Product:
+    """A symmetric positive definite approximation to the inverse, from the matrix's lower half.
 
     `times` is its product, if the caller has that in memory already.
     """
-    count = matrix.columns.shape[1]
+    matrix = pattern.filled(lower := stored(lower))
     if not levels:
-        rows = jnp.broadcast_to(jnp.arange(count), matrix.columns.shape)
-        dense = jnp.zeros((count, count), matrix.values.dtype)
-        inverse = _invert(dense.at[rows, matrix.columns].add(matrix.values))
+        count = sum(part.columns.shape[1] for part in matrix.parts)
+        inverse = _invert(jax.vmap(matrix.times)(jnp.eye(count, dtype=lower.dtype)))
         return lambda residual: matmul(inverse + inverse.T, residual) / 2
-    level = levels[0]
-    lower = level.second.of(level.first.of(matrix.values.ravel()))
-    values = take(jnp.append(0, lower), level.mirror)
-    coarse = v_cycle(Rows(level.columns, stored(values.ravel()).reshape(values.shape)), levels[1:])
+    level, times = levels[0], times or matrix.times
+    coarse = _v_cycle(level.second.of(level.first.of(lower)), level.coarse, levels[1:])
     # Absolute row sums bound the spectrum, so any factor below 2 converges on any mesh.
-    damping = 1.7 / add_up(jnp.abs(matrix.values))
-
-    times = times or matrix.times
+    damping = 1.7 / matrix.by_row(lambda part: add_up(jnp.abs(part.values)))
 
     def cycle(residual: Array) -> Array:
         x = damping * residual
