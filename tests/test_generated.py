@@ -47,6 +47,13 @@ def test_shares_and_a_std_from_the_model(seed):
     assert (verdict.covered, verdict.converged) == (True, True)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [60155, 60619, 60933])
+def test_many_parameters_under_a_precision(seed):
+    verdict = trial(seed)
+    assert (verdict.covered, verdict.converged) == (True, True)
+
+
 def test_a_std_that_is_summed_exactly_allows_for_rounding():
     verdict = trial(20000)
     assert verdict.covered

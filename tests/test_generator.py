@@ -16,7 +16,15 @@ def test_a_thousand_seeds_meet_every_level_often():
     drawn = zip(*map(levels_of, range(50_000, 51_000)), strict=True)
     for levels, own in zip(FACTORS, drawn, strict=True):
         counts = collections.Counter(own)
-        assert min(counts[level] for level in levels) >= 50
+        assert min(counts[level] for level in levels if level != priors.MANY) >= 50
+    assert sum(levels_of(seed).prior == priors.MANY for seed in range(60_000, 62_000)) >= 50
+
+
+def test_a_chain_has_the_covariance_of_its_links():
+    stated, quantiles = priors.chain(5, SCALE)
+    ours = SCALE.standard(jax.vmap(stated().from_latent)(np.eye(5))).T
+    for root in (ours, quantiles(np.eye(5))):
+        np.testing.assert_allclose(root @ root.T, 0.8 ** abs(np.arange(5) - np.c_[:5]), atol=1e-9)
 
 
 def test_quadrature_gives_the_closed_forms_of_a_linear_model():
