@@ -167,3 +167,16 @@ def test_probe_averages_over_a_disc():
     assert fem.Probe(mesh, radius=0.3)(squares, [[0.5, 0.5]])[0] == pytest.approx(
         0.3**2 / 2, rel=5e-3
     )
+
+
+@pytest.mark.slow
+def test_multigrid_takes_a_node_with_hundreds_of_neighbours():
+    """A disc of radius one, where a unit source gives 1/4 at the centre."""
+    spokes, rings = np.arange(300), np.arange(20)[:, None]
+    places = np.append(0, (rings + 1) / 20 * np.exp(2j * np.pi * spokes / 300))
+    a, b = (1 + 300 * rings + own for own in (spokes, (spokes + 1) % 300))
+    triangles = (0 * a[0], a[0], b[0]), (a[:-1], a[1:], b[1:]), (a[:-1], b[1:], b[:-1])
+    cells = np.vstack([np.stack(own, axis=-1).reshape(-1, 3) for own in triangles])
+    mesh = fem.Mesh(np.column_stack([places.real, places.imag]), cells)
+    found = fem.Diffusion(mesh, preconditioner="multigrid").solve(1.0, 1.0)
+    assert found.values[0] == pytest.approx(0.25, rel=0.01)

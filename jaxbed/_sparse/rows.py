@@ -9,6 +9,8 @@ from jax import Array
 
 from .._base.arrays import Host, to_device
 
+# A sum of so many terms is always written out, and compiles quickly.
+FEW_TERMS = 40
 # A further group of rows must spare so many entries of padding, and this share of all entries.
 _LEAST_SPARED, _SHARE_SPARED = 20_000, 0.08
 
@@ -43,7 +45,7 @@ def add_up(terms: Array) -> Array:
     Written out, it fuses with the gather before it and is six times as fast. Many terms take long
     to compile, which only long rows repay.
     """
-    is_written_out = len(terms) <= 40 or len(terms) <= min(terms.size // len(terms) // 4, 160)
+    is_written_out = len(terms) <= max(FEW_TERMS, min(terms.size // len(terms) // 4, 160))
     return sum(terms[1:], terms[0]) if is_written_out else terms.sum(axis=0)
 
 

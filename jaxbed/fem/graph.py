@@ -168,9 +168,8 @@ class Graph(eqx.Module):
         )
 
         def outflow_by_cells(u: Array) -> Array:
-            return self._scattered_outflow(u, coefficient) + self._outflow(
-                u, -robin_edges, row_sums
-            )
+            exchange = self._outflow(u, -robin_edges, row_sums)
+            return self._scattered_outflow(u, coefficient) + exchange
 
         held, *given = jax.lax.stop_gradient((self, coefficient, -robin_edges, row_sums))
         build = held._by_nodes if self.multigrid is None else held._by_edges

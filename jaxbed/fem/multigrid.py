@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Host, matmul, to_device
-from .._sparse.rows import Rows, Sliced, add_up, added_at, slots, stored, take
+from .._sparse.rows import FEW_TERMS, Rows, Sliced, add_up, added_at, slots, stored, take
 
 _COARSEST = 80
 # A coupling is strong above this share of its two diagonal entries. A node of a solid has some
@@ -161,12 +161,12 @@ class Multigrid(eqx.Module):
             u = stored(jnp.where(self.free, vector, 0))
 
             def outflow(part: Rows) -> Array:
-                # Differences first: they are exact where the solution is nearly level. Slot by
-                # slot, XLA makes one pass of the gathers and the sum.
-                own, *others = (take(u, column) for column in part.columns)
-                flows = (
-                    a * (own - other) for a, other in zip(part.values[1:], others, strict=True)
-                )
+                # Differences first: they are exact where the solution is nearly level.
+                own, values, columns = take(u, part.columns[0]), part.values[1:], part.columns[1:]
+                if len(values) > FEW_TERMS:
+                    return add_up(values * (own[None] - take(u, columns))) + part.values[0] * own
+                # Slot by slot, XLA makes one pass of the gathers and the sum.
+                flows = (a * (own - take(u, b)) for a, b in zip(values, columns, strict=True))
                 return sum(flows, part.values[0] * own)
 
             return jnp.where(self.free, graph.by_row(outflow), vector)
