@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from .._base.arrays import Host, brief
 from .._base.prisms import as_region
 from .._base.simplices import closest_of, nearest_in
+from .._search.spaces.regions import nearest_points
 
 # Two places are no neighbours if a third sees them under a wider angle: it lies between them.
 _WIDEST = np.radians(120)
@@ -83,14 +84,9 @@ class Surveyed:
         import shapely
 
         shape = None if region is None else as_region(region, "The region of a leakage")
-        spacing = np.median(np.linalg.norm(np.diff(self.places[self._links], axis=1), axis=2))
         if not isinstance(shape, shapely.Geometry):
             return self.surface
+        spacing = np.median(np.linalg.norm(np.diff(self.places[self._links], axis=1), axis=2))
         if 2 * shape.area / shape.length > _NARROW * spacing:
             return self.surface
-
-        def along(points: Host) -> Host:
-            lines = shapely.shortest_line(shape, shapely.points(points[:, :2]))
-            return self(shapely.get_coordinates(lines)[::2])
-
-        return along
+        return lambda points: self(nearest_points(shape, points[:, :2]))
